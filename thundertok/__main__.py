@@ -1,0 +1,5 @@
+import sys
+
+from thundertok.cli.main import main
+
+sys.exit(main())

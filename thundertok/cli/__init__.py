@@ -1,0 +1,1 @@
+"""Parsing and printing. The work is done elsewhere."""

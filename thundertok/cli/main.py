@@ -1,0 +1,56 @@
+"""The `thundertok` command.
+
+Each subcommand is a module with `add_arguments(parser)` and `run(arguments)`. Those modules import
+the heavy libraries inside `run`, which keeps `--help` quick.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from thundertok import __version__
+from thundertok.errors import ThunderTokError
+
+COMMANDS = {
+    "train": "learn a tokenizer from a corpus",
+    "encode": "turn text into ids",
+    "decode": "turn ids back into text",
+    "show": "display the tokens of a text",
+    "inspect": "list what a vocabulary is made of",
+    "baseline": "train BPE, Unigram, SuperBPE or BPE-Mecab on the same corpus",
+    "compare": "measure tokenizers against each other on your text",
+}
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="thundertok", description="Train and use multi-word tokenizers.")
+    parser.add_argument("--version", action="version", version=f"thundertok {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in argv[:1]:
+            module = import_module(f"thundertok.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments.run(arguments)
+        sys.stdout.flush()
+    except ThunderTokError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # The reader left, as `head` does. Python flushes once more on exit, so give it somewhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
+    return 0

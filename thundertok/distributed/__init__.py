@@ -1,0 +1,1 @@
+"""Training on Ray: the same workers, as actors."""

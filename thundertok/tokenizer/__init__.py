@@ -1,0 +1,1 @@
+"""Text to ids and back: pre-tokenizer, vocabulary, automaton, Viterbi, tokenizer.json."""

@@ -1,0 +1,1 @@
+"""Documents to a vocabulary: shards, seeds, scores, pruning."""
