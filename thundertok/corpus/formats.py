@@ -1,0 +1,144 @@
+"""Telling what a file is from its first bytes and its name, and cutting it into pieces."""
+
+import codecs
+import re
+from pathlib import PurePosixPath
+
+from thundertok.corpus.fields import ABSENT, BadRecord, lookup, text_of
+from thundertok.corpus.files import File
+from thundertok.corpus.json_lines import JsonLinesPiece, parse_line
+from thundertok.corpus.lines import TextPiece
+from thundertok.corpus.piece import Piece, ReadOptions
+from thundertok.corpus.streams import compression_of, open_bytes
+from thundertok.corpus.tables import arrow_pieces, parquet_pieces, split_evenly
+from thundertok.errors import ThunderTokError
+
+_HEAD_BYTES = 1 << 16
+_TYPICAL_COMPRESSION = 3
+_COMPRESSED_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"}
+_JSON_SUFFIXES = {".jsonl", ".ndjson", ".json", ".jsonlines", ".jl"}
+_TABLE_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow"}
+_MARKS = (  # UTF-32 comes first, as its mark begins with that of UTF-16.
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OTHER_FORMATS = {
+    rb"PK\x03\x04": "a zip archive or an office document. Unpack it, or export its text",
+    rb"(?s).{257}ustar(\x0000|  \x00)": "a tar archive. Unpack it",
+    rb"%PDF-\d": "a PDF. Extract its text",
+    rb"SQLite format 3\x00": "a database. Export its text",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull",
+}
+_CONTROLS = re.compile("[\x01-\x08\x0e-\x1a\x1c-\x1f]")
+
+
+def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
+    """The pieces of a file. Whatever its first bytes show to be wrong fails here."""
+    head = _head(file, None)
+    if compression := compression_of(head):
+        head = _head(file, compression)
+    if not head:
+        return []
+    path = PurePosixPath(file.name.partition("::")[0].lower())
+    suffix = (path.with_suffix("") if path.suffix in _COMPRESSED_SUFFIXES else path).suffix
+
+    is_parquet = head.startswith((b"PAR1\x15", b"PAR1\x00"))
+    is_arrow_file = head.startswith(b"ARROW1\x00\x00")
+    if compression and (is_parquet or is_arrow_file or compression_of(head)):
+        raise ThunderTokError(f"{file.name}: cannot be read inside {compression}. Decompress it first.")
+    for magic, what in _OTHER_FORMATS.items():
+        if re.match(magic, head):
+            raise ThunderTokError(f"{file.name}: is {what}.")
+    if is_arrow_file or head.startswith(b"\xff\xff\xff\xff"):
+        return list(arrow_pieces(file, options, piece_bytes, not is_arrow_file, compression))
+    if is_parquet or (head.startswith(b"PAR1") and suffix in _TABLE_SUFFIXES):
+        return list(parquet_pieces(file, options, piece_bytes))
+    if suffix in _TABLE_SUFFIXES:
+        raise ThunderTokError(
+            f"{file.name}: is no {_TABLE_SUFFIXES[suffix]} file. Fetch it again, or rename it."
+        )
+    if suffix in (".csv", ".tsv"):
+        raise ThunderTokError(
+            f"{file.name}: CSV and TSV are not read. Convert it to JSON Lines or Parquet, "
+            "or rename it to .txt to train on whole lines."
+        )
+
+    encoding = _encoding(file, head, options)
+    is_json = _is_json_lines(file, head.decode(encoding, "replace"), len(head) < _HEAD_BYTES, suffix, options)
+    make = JsonLinesPiece if is_json else TextPiece
+    size = file.size or piece_bytes
+    if compression or encoding != "utf-8" or not file.has_ranges:
+        size *= _TYPICAL_COMPRESSION if compression else 1
+        return [make(file=file, options=options, size=size, compression=compression, encoding=encoding)]
+    return [
+        make(file=file, options=options, size=len(part), start=part.start, stop=part.stop)
+        for part in split_evenly(size, -(-size // piece_bytes))
+    ]
+
+
+def _head(file: File, compression: str | None) -> bytes:
+    with open_bytes(file, compression) as stream:
+        return stream.read(_HEAD_BYTES)
+
+
+def _encoding(file: File, head: bytes, options: ReadOptions) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    unmarked = {None: "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+    encoding = unmarked.get(options.encoding, options.encoding or "")
+    if options.encoding is None and head.count(0) >= 4:
+        # Without its mark, English in UTF-16 is valid UTF-8 with a NUL after each letter.
+        for _, wide in _MARKS[:4]:
+            text = head.decode(wide, "replace")
+            if "\0" not in text and 2 * len(text.encode("ascii", "ignore")) > len(text):
+                raise ThunderTokError(f"{file.name}: looks like {wide}. If it is, pass --encoding {wide}.")
+    text = head.decode(encoding, "replace")
+    controls = len(_CONTROLS.findall(text))
+    is_garbled = "\ufffd" in text[:-1] and (
+        controls > 4 + len(text) // 50 or text.count("\0") > len(text) // 4
+    )
+    if is_garbled:
+        raise ThunderTokError(
+            f"{file.name}: is binary data, not {encoding} text. Leave it out, or pass its --encoding."
+        )
+    return encoding
+
+
+def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: ReadOptions) -> bool:
+    """Decide by the name and the first line, and check that line's field."""
+    lines = re.split("\r\n|\r|\n", head.removeprefix("\ufeff"))
+    number, line = next(((n, line.strip()) for n, line in enumerate(lines, 1) if line.strip()), (0, ""))
+    is_named = suffix in _JSON_SUFFIXES
+    is_cut = number == len(lines) and not is_whole
+    try:
+        record = parse_line(line)
+    except BadRecord:
+        record = None
+    if is_named and (line in ("[", "{") or (suffix == ".json" and line.startswith("["))):
+        raise ThunderTokError(
+            f"{file.name}: is one JSON value, not JSON Lines. Put one object on each line, "
+            "as jq -c '.[]' does for an array."
+        )
+    if not isinstance(record, dict):
+        return is_named or (is_cut and suffix != ".txt" and line.startswith('{"'))
+    if suffix == ".txt" and lookup(record, options.text_field) is ABSENT:
+        return False
+    try:
+        text_of(record, options.text_field)
+    except BadRecord as problem:
+        # When bad records are skipped, one proves nothing, but a whole head of them is a wrong field.
+        if options.on_error == "stop" or not any(_has_text(other, options.text_field) for other in lines):
+            raise ThunderTokError(f"{file.name}, line {number}: {problem}.") from None
+    return True
+
+
+def _has_text(line: str, name: str) -> bool:
+    try:
+        text_of(parse_line(line), name)
+    except BadRecord:
+        return False
+    return True

@@ -1,0 +1,111 @@
+"""Texts from a Python iterable, read once and kept as pieces that can be read again."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from thundertok.corpus import piece
+from thundertok.corpus.fields import BadRecord, text_of
+from thundertok.corpus.hashing import digest
+from thundertok.corpus.piece import TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
+from thundertok.errors import ThunderTokError
+from thundertok.remote import retry
+
+Stash = Callable[[pa.Array], Callable[[], pa.Array]]
+_OVERHEAD_BYTES = 48  # Of a Python object, so that many short texts do not add up to a huge list.
+
+
+@dataclass(frozen=True, kw_only=True)
+class StashedPiece(Piece):
+    """`skips` are the records left out when the iterable was consumed. Each reading reports them."""
+
+    fetch: Callable[[], pa.Array]
+    skips: Tally
+
+    def _decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        tally.skipped, tally.reasons = tally.skipped + self.skips.skipped, (tally + self.skips).reasons
+        yield as_batch([self.fetch()], columns)
+
+
+class Spool:
+    """The default stash: Arrow files in a temporary folder."""
+
+    def __init__(self) -> None:
+        self._folder = Path(retry(partial(tempfile.mkdtemp, prefix="thundertok-"), "make a temporary folder"))
+        self._count = 0
+        self.close = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+
+    def __call__(self, texts: pa.Array) -> Callable[[], pa.Array]:
+        self._count += 1
+        path = str(self._folder / f"{self._count}.arrow")
+        batch = as_batch([texts], ())
+
+        def write() -> None:
+            with pa.OSFile(path, "wb") as sink, pa.ipc.new_stream(sink, batch.schema) as writer:
+                writer.write_batch(batch)
+
+        retry(write, f"keep the texts in {self._folder} (TMPDIR chooses the place)")
+        return partial(_unspool, path)
+
+
+def _unspool(path: str) -> pa.Array:
+    with retry(partial(pa.OSFile, path), f"read {path}") as source:
+        return pa.ipc.open_stream(source).read_next_batch().column(0)
+
+
+def stash_iterable(
+    items: Iterable[Any], options: ReadOptions, piece_bytes: int, stash: Stash
+) -> tuple[list[Piece], np.ndarray]:
+    """The pieces, and the digest of their content."""
+    pieces: list[Piece] = []
+    total = np.zeros(4, np.uint64)
+    for texts, skips in _gather(items, options, piece_bytes):
+        array = pa.array(texts, pa.large_binary()).view(pa.large_string())
+        part = digest(array)
+        total += part
+        pieces.append(StashedPiece(fetch=stash(array), skips=skips, size=int(part[1]), options=options))
+    return pieces, total
+
+
+def _gather(items: Iterable[Any], options: ReadOptions, limit: int) -> Iterator[tuple[list[bytes], Tally]]:
+    texts: list[bytes] = []
+    size, skips = 0, Tally()
+    for number, item in enumerate(items, 1):
+        try:
+            text = _encode(item, options.text_field)
+        except BadRecord as problem:
+            reject(options, skips, partial("the iterable, item {}".format, number), str(problem))
+            continue
+        if text:
+            texts.append(text)
+            size += len(text) + _OVERHEAD_BYTES
+        if size >= limit:
+            yield texts, skips
+            texts, size, skips = [], 0, Tally()
+    if texts or skips.skipped:
+        yield texts, skips
+
+
+def _encode(item: Any, name: str) -> bytes:
+    if isinstance(item, Path):
+        raise ThunderTokError(f"{item}: an iterator yields texts, not paths. Pass paths as a list.")
+    if isinstance(item, list | tuple):
+        raise BadRecord("expected one text, found a batch. Flatten it with itertools.chain.from_iterable")
+    try:
+        if isinstance(item, bytes):
+            item = item.decode()
+        text = item if item is None or isinstance(item, str) else text_of(item, name)
+        data = (text or "").encode()
+    except UnicodeError:
+        raise BadRecord("not valid utf-8. Mend it") from None
+    if len(data) > piece.RECORD_LIMIT:
+        raise BadRecord(TOO_LONG)
+    return data

@@ -1,0 +1,199 @@
+"""Parquet and Arrow files, split by row groups and record batches."""
+
+import shutil
+import tempfile
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from thundertok.corpus import piece
+from thundertok.corpus.fields import check_schema, column
+from thundertok.corpus.files import File
+from thundertok.corpus.piece import (
+    TOO_LONG,
+    Piece,
+    ReadOptions,
+    Tally,
+    as_batch,
+    invalid_rows,
+    lengths,
+    reject,
+)
+from thundertok.corpus.streams import open_bytes
+from thundertok.errors import ThunderTokError
+
+# A row group and an Arrow stream can only be read from their start, so each part passes over those before
+# it. That is much quicker than training on them, but only while the parts are few.
+_MOST_PARTS_OF_ROW_GROUP = 8
+_MOST_PARTS_OF_STREAM = 256
+# Sizes in a Parquet footer are those after dictionary encoding, and may be far too small.
+_MOST_ROWS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class TablePiece(Piece):
+    def _decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        count = 0
+        for batch in self._batches(batch_bytes, [self.options.text_field, *columns]):
+            texts = column(batch, self.options.text_field)
+            problems = dict.fromkeys(invalid_rows(texts), "not valid utf-8. Mend it")
+            problems |= dict.fromkeys(np.flatnonzero(lengths(texts) > piece.RECORD_LIMIT).tolist(), TOO_LONG)
+            records = as_batch([texts, *(column(batch, name) for name in columns)], columns)
+            for row in sorted(problems):
+                reject(self.options, tally, partial(self._place, count + row + 1), problems[row])
+            count += len(batch)
+            yield records.filter(~np.isin(np.arange(len(batch)), list(problems))) if problems else records
+
+    @abstractmethod
+    def _batches(self, batch_bytes: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """The rows as they are stored, with at least those of the columns `names` that exist."""
+
+    @abstractmethod
+    def _place(self, number: int) -> str:
+        """Where this piece's row `number` is, counting from 1."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParquetPiece(TablePiece):
+    """`rows` count from the start of the first of `groups`, which has `rows_before` it in the file."""
+
+    file: File
+    groups: range
+    rows: range
+    rows_before: int
+
+    def _batches(self, batch_bytes: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        step = min(max(1, batch_bytes * len(self.rows) // max(1, self.size)), _MOST_ROWS)
+        with _open(self.file, "Parquet") as source:
+            reader = pq.ParquetFile(
+                source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            )
+            at = 0
+            for batch in reader.iter_batches(
+                step, self.groups, list(dict.fromkeys(names)), use_threads=False
+            ):
+                if at + len(batch) > self.rows.start:
+                    yield batch[max(0, self.rows.start - at) : self.rows.stop - at]
+                at += len(batch)
+                if at >= self.rows.stop:
+                    return
+
+    def _place(self, number: int) -> str:
+        return f"{self.file.name}, row {self.rows_before + self.rows.start + number}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrowPiece(TablePiece):
+    """Record batches from `start` to `stop`, of the Arrow file format or of the stream format."""
+
+    file: File
+    is_stream: bool
+    compression: str | None = None
+    start: int = 0
+    stop: int | None = None
+
+    def _batches(self, batch_bytes: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return self._between(self.start, self.stop)
+
+    def _between(self, start: int, stop: int | None) -> Iterator[pa.RecordBatch]:
+        with _open_arrow(self.file, self.is_stream, self.compression) as reader:
+            if self.is_stream:
+                yield from islice(reader, start, stop)
+            else:
+                yield from map(reader.get_batch, range(reader.num_record_batches)[start:stop])
+
+    def _place(self, number: int) -> str:
+        if self.start and self.options.on_error == "skip":
+            return f"{self.file.name}, row {number} after record batch {self.start}"
+        return f"{self.file.name}, row {sum(map(len, self._between(0, self.start))) + number}"
+
+
+def parquet_pieces(file: File, options: ReadOptions, piece_bytes: int) -> Iterator[Piece]:
+    with _open(file, "Parquet") as source:
+        reader = pq.ParquetFile(source)
+        footer, schema = reader.metadata, reader.schema_arrow
+    if not footer.num_rows:
+        return
+    check_schema(schema, options.text_field, file.name)
+    leaf = [footer.schema.column(i).path for i in range(footer.num_columns)].index(options.text_field)
+    groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
+    first = size = rows = rows_before = 0
+    for last, group in enumerate(groups, 1):
+        size += group.column(leaf).total_uncompressed_size
+        rows += group.num_rows
+        following = groups[last].column(leaf).total_uncompressed_size if last < len(groups) else None
+        if following is not None and size + following <= piece_bytes:
+            continue
+        parts = min(size // piece_bytes, _MOST_PARTS_OF_ROW_GROUP) if file.has_ranges else 1
+        for part in split_evenly(rows, parts):
+            yield ParquetPiece(
+                file=file,
+                groups=range(first, last),
+                rows=part,
+                rows_before=rows_before,
+                size=size * len(part) // rows,
+                options=options,
+            )
+        first, size, rows, rows_before = last, 0, 0, rows_before + rows
+
+
+def arrow_pieces(
+    file: File, options: ReadOptions, piece_bytes: int, is_stream: bool, compression: str | None
+) -> Iterator[Piece]:
+    make = partial(ArrowPiece, file=file, options=options, is_stream=is_stream, compression=compression)
+    size = file.size or piece_bytes
+    with _open_arrow(file, is_stream, compression) as reader:
+        check_schema(reader.schema, options.text_field, file.name)
+        if size <= piece_bytes or compression or not (file.is_local if is_stream else file.has_ranges):
+            yield make(size=size)
+            return
+        count = sum(1 for _ in reader) if is_stream else reader.num_record_batches
+    parts = -(-size // piece_bytes)
+    for part in split_evenly(count, min(parts, _MOST_PARTS_OF_STREAM) if is_stream else parts):
+        yield make(start=part.start, stop=part.stop, size=size * len(part) // count)
+
+
+def split_evenly(count: int, parts: int) -> list[range]:
+    """At most `parts` ranges, none empty, that cover `range(count)`."""
+    parts = max(1, min(parts, count))
+    return [range(a, b) for a, b in pairwise(count * i // parts for i in range(parts + 1)) if a < b]
+
+
+@contextmanager
+def _open_arrow(file: File, is_stream: bool, compression: str | None) -> Iterator[Any]:
+    with _open(file, "Arrow", compression, seeks=not is_stream) as source:
+        opener = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+        yield opener(source, options=pa.ipc.IpcReadOptions(use_threads=False))
+
+
+@contextmanager
+def _open(file: File, kind: str, compression: str | None = None, seeks: bool = True) -> Iterator[Any]:
+    try:
+        if kind == "Arrow" and file.is_local and not compression:
+            # Mapped, so that batches and columns that are passed over are never read.
+            with pa.memory_map(file.url) as mapped:
+                yield mapped
+            return
+        with open_bytes(file, compression) as stream:
+            if file.has_ranges or not seeks:
+                yield stream
+                return
+            with tempfile.TemporaryFile() as copy:
+                shutil.copyfileobj(stream, copy, 1 << 20)
+                copy.seek(0)
+                yield copy
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".")
+        raise ThunderTokError(
+            f"{file.name}: the {kind} file is damaged or cut short ({cause}). Fetch or write it again."
+        ) from None
