@@ -1,0 +1,91 @@
+"""Encoding many texts at once, on all cores."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, islice, pairwise
+from typing import Any
+
+import numpy as np
+
+from thundertok.cores import usable_cores
+from thundertok.errors import ThunderTokError
+from thundertok.strings import Strings
+from thundertok.tokenizer.encoder import Encoder
+
+_SLICE_BYTES = 1 << 17  # About 2 ms of work: far above a task's cost, and small enough to share evenly.
+
+
+def to_utf8(text: str, name: str = "the text") -> bytes:
+    try:
+        return str.encode(text)
+    except TypeError:
+        raise TypeError(f"{name} must be a str, not {type(text).__name__}") from None
+    except UnicodeEncodeError as error:
+        raise ThunderTokError(
+            f"{name} has a lone surrogate, U+{ord(text[error.start]):04X}, at index {error.start}, which UTF-8 "
+            "cannot hold. Remove it, for example with text.encode(errors='replace').decode()."
+        ) from None
+
+
+def is_arrow(texts: Any) -> bool:
+    return type(texts).__module__.startswith("pyarrow")
+
+
+def _python_slices(texts: Iterable[str]) -> Iterator[Strings]:
+    held: list[bytes] = []
+    size = 0
+    for index, text in enumerate(texts):
+        try:
+            held.append(str.encode(text))
+        except (TypeError, UnicodeEncodeError):
+            to_utf8(text, f"text {index}")  # Raises, and says why.
+        size += len(held[-1])
+        if size >= _SLICE_BYTES:
+            yield Strings.from_list(held)
+            held, size = [], 0
+    if held:
+        yield Strings.from_list(held)
+
+
+def _arrow_slices(texts: Any) -> Iterator[Strings]:
+    import pyarrow as pa
+
+    if texts.null_count:
+        raise ThunderTokError(f"{texts.null_count} of the texts are null. Use .drop_null() or .fill_null('').")
+    if pa.types.is_string_view(texts.type) or pa.types.is_dictionary(texts.type):
+        texts = texts.cast(pa.large_string())
+    if texts.type not in (pa.string(), pa.large_string()):
+        raise TypeError(f"an Arrow array of texts must hold strings, not {texts.type}")
+    for array in getattr(texts, "chunks", [texts]):
+        data, offsets = Strings.from_arrow(array)
+        starts = np.searchsorted(offsets, np.arange(offsets[0] + _SLICE_BYTES, offsets[-1], _SLICE_BYTES))
+        for first, last in pairwise(sorted({0, *starts.tolist(), len(array)})):
+            yield Strings(data, offsets[first : last + 1])
+
+
+def encode_slices(encoder: Encoder, texts: Any, threads: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ids and offsets for successive runs of `texts`, in order."""
+    if threads is not None and threads < 1:
+        raise ThunderTokError(f"threads is {threads}. Pass 1 or more, or None for all cores.")
+    slices = _arrow_slices(texts) if is_arrow(texts) else _python_slices(texts)
+    first = list(islice(slices, 2))
+
+    def encode(strings: Strings) -> tuple[np.ndarray, np.ndarray]:
+        ids, offsets = encoder.encode_many(strings)
+        return ids.copy(), offsets  # The kernel's buffer has room for one id a byte.
+
+    if threads == 1 or len(first) < 2:
+        yield from map(encode, chain(first, slices))
+    else:
+        # A pool for each call: one kept between calls would not survive a data loader's fork.
+        with ThreadPoolExecutor(threads or usable_cores()) as pool:
+            yield from pool.map(encode, chain(first, slices))
+
+
+def join_slices(slices: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    all_ids, all_offsets, total = [np.empty(0, np.uint32)], [np.zeros(1, np.int64)], 0
+    for ids, offsets in slices:
+        all_ids.append(ids)
+        all_offsets.append(offsets[1:] + total)
+        total += len(ids)
+    return np.concatenate(all_ids), np.concatenate(all_offsets)

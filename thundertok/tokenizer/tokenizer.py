@@ -1,0 +1,269 @@
+"""The tokenizer that users hold."""
+
+import codecs
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from thundertok.errors import ThunderTokError
+from thundertok.storage import Folder
+from thundertok.tokenizer.batch import encode_slices, is_arrow, join_slices, to_utf8
+from thundertok.tokenizer.encoder import Encoder
+from thundertok.tokenizer.files import Contents, pieces_of, read_folder, write_folder
+from thundertok.tokenizer.prefixes import TokenIndex, encode_stream, settled_ids
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Allowed = Collection[str] | Literal["all"]
+
+
+class PromptSplit(NamedTuple):
+    """A prompt as the ids to feed a model, and the bytes that its output must start with."""
+
+    ids: list[int]
+    pending: bytes
+
+
+class Tokenizer:
+    """Turns text into ids and back. It never changes, so threads can share it, and it can be pickled.
+
+    Get one from `Tokenizer.load` or `thundertok.train`. The spelling of a special token in a text is
+    encoded as ordinary text, unless `allowed_special` names that token or is "all".
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        vocabulary, specials = contents.vocabulary, contents.specials
+        self._bytes = vocabulary.tokens + [token.encode() for token in specials.tokens]
+        self._special_ids = {token: id_ for id_, token in enumerate(specials.tokens, len(vocabulary.tokens))}
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Tokenizer":
+        """Load a folder, local or at a URL, or a tokenizer.json by itself."""
+        return cls(read_folder(folder))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tokenizer's files. A reader never sees half of them."""
+        write_folder(Folder(os.fspath(folder)), self._contents)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tokenizer, (self._contents,)
+
+    def __len__(self) -> int:
+        return len(self._bytes)
+
+    def __repr__(self) -> str:
+        return f"<Tokenizer of {len(self):,} ids>"
+
+    @property
+    def vocab_size(self) -> int:
+        """The number of ids, bytes and special tokens included."""
+        return len(self._bytes)
+
+    @property
+    def special_tokens(self) -> Mapping[str, int]:
+        return MappingProxyType(self._special_ids)
+
+    @property
+    def bos_id(self) -> int | None:
+        return self._special_ids.get(self._contents.specials.bos or "")
+
+    @property
+    def eos_id(self) -> int | None:
+        return self._special_ids.get(self._contents.specials.eos or "")
+
+    @property
+    def pad_id(self) -> int | None:
+        return self._special_ids.get(self._contents.specials.pad or "")
+
+    @property
+    def chat_template(self) -> str | None:
+        return self._contents.specials.chat_template
+
+    def encode(self, text: str, *, allowed_special: Allowed = ()) -> list[int]:
+        """The ids of `text`. Nothing is added before or after them."""
+        return self._encode(to_utf8(text), allowed_special).tolist()
+
+    def count(self, text: str, *, allowed_special: Allowed = ()) -> int:
+        """`len(encode(text))`, without building the list."""
+        return len(self._encode(to_utf8(text), allowed_special))
+
+    def encode_with_offsets(
+        self, text: str, *, allowed_special: Allowed = ()
+    ) -> tuple[list[int], list[tuple[int, int]]]:
+        """The ids, and for each a (start, end) range in `text`. The ranges cover it without gap or overlap.
+
+        A character that is spelled by several tokens belongs to the first; the others get empty ranges.
+        """
+        data = to_utf8(text)
+        ids = self._encode(data, allowed_special).tolist()
+        characters_started = np.cumsum(np.frombuffer(data, np.uint8) & 0xC0 != 0x80)
+        byte_ends = np.cumsum([len(self._bytes[id_]) for id_ in ids], dtype=np.int64)
+        return ids, list(pairwise([0, *characters_started[byte_ends - 1].tolist()]))
+
+    def encode_batch(
+        self, texts: "Iterable[str] | pa.Array", *, allowed_special: Allowed = (), threads: int | None = None
+    ) -> list[list[int]]:
+        """`encode` for each text, on all cores unless `threads` says otherwise."""
+        encoded = []
+        for ids, offsets in self._encode_slices(texts, allowed_special, threads):
+            flat = ids.tolist()
+            encoded += [flat[start:end] for start, end in pairwise(offsets.tolist())]
+        return encoded
+
+    def encode_flat(
+        self, texts: "Iterable[str] | pa.Array", *, allowed_special: Allowed = (), threads: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `encode_batch`, as two arrays: text i has the uint32 ids `ids[offsets[i] : offsets[i + 1]]`.
+
+        This is the fastest way to encode. An Arrow string array is read where it lies.
+        """
+        return join_slices(self._encode_slices(texts, allowed_special, threads))
+
+    def decode_bytes(self, ids: Iterable[int], *, skip_special: bool = False) -> bytes:
+        """The exact bytes of `ids`, which may end inside a character."""
+        ids = self._checked(ids)
+        if skip_special:
+            ids = [id_ for id_ in ids if id_ < len(self._contents.vocabulary.tokens)]
+        return b"".join(map(self._bytes.__getitem__, ids))
+
+    def decode(self, ids: Iterable[int], *, skip_special: bool = False, errors: str = "replace") -> str:
+        """The text of `ids`. `errors` says what becomes of bytes that are not UTF-8, as in `bytes.decode`."""
+        return self.decode_bytes(ids, skip_special=skip_special).decode(errors=errors)
+
+    def decode_batch(
+        self, batch: Iterable[Iterable[int]], *, skip_special: bool = False, errors: str = "replace"
+    ) -> list[str]:
+        return [self.decode(ids, skip_special=skip_special, errors=errors) for ids in batch]
+
+    def decode_stream(self, *, skip_special: bool = False, errors: str = "replace") -> "DecodeStream":
+        """A decoder for ids that arrive one at a time."""
+        return DecodeStream(self, skip_special, errors)
+
+    def id_to_bytes(self, id_: int, /) -> bytes:
+        return self.decode_bytes([id_])
+
+    def id_to_token(self, id_: int, /) -> str:
+        """The token as tokenizer.json spells it, such as " of the" or "<0xEC>"."""
+        return self._pieces[self._checked([id_])[0]]
+
+    def token_to_id(self, token: str, /) -> int | None:
+        """The inverse of `id_to_token`, or None if there is no such token."""
+        return self._piece_ids.get(token)
+
+    def split_prompt(self, prompt: str, *, allowed_special: Allowed = ()) -> PromptSplit:
+        """Back up to the last token that no continuation of `prompt` can change.
+
+        The ids of a prompt that ends in " of" tell a model that " of the" did not follow. Feed it the
+        ids from here instead, and let it choose among `continuations(pending)` until no byte is pending.
+        """
+        data = to_utf8(prompt)
+        *closed, last = self._split_at_specials(data, allowed_special)
+        ids = self._encode(b"".join(closed), allowed_special).tolist()
+        settled = settled_ids(self._encoder, self._index, last)
+        return PromptSplit(ids + settled, last[len(self.decode_bytes(settled)) :])
+
+    def continuations(self, pending: bytes) -> list[int]:
+        """The ids whose bytes agree with `pending`: they start with it, or it starts with them."""
+        return self._index.compatible(pending) if pending else list(range(len(self)))
+
+    # Built on first use: decoding needs none of these.
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self._contents.vocabulary)
+
+    @cached_property
+    def _index(self) -> TokenIndex:
+        return TokenIndex(self._contents.vocabulary)
+
+    @cached_property
+    def _pieces(self) -> list[str]:
+        return [*pieces_of(self._contents.vocabulary), *self._special_ids]
+
+    @cached_property
+    def _piece_ids(self) -> dict[str, int]:
+        return {piece: id_ for id_, piece in enumerate(self._pieces)}
+
+    def _checked(self, ids: Any) -> list[int]:
+        ids = ids.tolist() if hasattr(ids, "tolist") else list(ids)
+        if ids and not 0 <= min(ids) <= max(ids) < len(self):
+            wrong = next(id_ for id_ in ids if not 0 <= id_ < len(self))
+            raise ThunderTokError(
+                f"id {wrong} is out of range: this tokenizer has ids 0 to {len(self) - 1}. "
+                "Decode with the tokenizer that made the ids."
+            )
+        return ids
+
+    def _split_at_specials(self, data: bytes, allowed: Allowed) -> list[bytes]:
+        """Ordinary text at the even indices, allowed special tokens at the odd ones."""
+        if allowed == "all":
+            allowed = self._special_ids
+        elif isinstance(allowed, str) or not self._special_ids.keys() >= set(allowed):
+            raise ThunderTokError(
+                f'allowed_special is {allowed!r}. Pass "all", or a set of these: {list(self._special_ids)}.'
+            )
+        return _special_pattern(frozenset(allowed)).split(data) if allowed else [data]
+
+    def _encode(self, data: bytes, allowed: Allowed) -> np.ndarray:
+        if not allowed:
+            return self._encoder.encode(data)
+        return np.concatenate(
+            [
+                np.uint32([self._special_ids[part.decode()]]) if index % 2 else self._encoder.encode(part)
+                for index, part in enumerate(self._split_at_specials(data, allowed))
+            ]
+        )
+
+    def _encode_slices(
+        self, texts: Any, allowed: Allowed, threads: int | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if isinstance(texts, str):
+            raise TypeError("expected many texts but got one str: use encode, or pass [text]")
+        if not allowed:
+            yield from encode_slices(self._encoder, texts, threads)
+            return
+        # The ordinary stretches are encoded together, and the special ids are then set between them.
+        stretches: list[str] = []
+        last_stretches, before, special_ids = [0], [], []
+        for number, text in enumerate(texts.to_pylist() if is_arrow(texts) else texts):
+            parts = [part.decode() for part in self._split_at_specials(to_utf8(text, f"text {number}"), allowed)]
+            before += range(len(stretches) + 1, len(stretches) + 1 + len(parts) // 2)
+            special_ids += map(self._special_ids.__getitem__, parts[1::2])
+            stretches += parts[::2]
+            last_stretches.append(len(stretches))
+        ids, offsets = join_slices(encode_slices(self._encoder, stretches, threads))
+        bounds = offsets[last_stretches] + np.searchsorted(before, last_stretches)
+        yield np.insert(ids, offsets[before], special_ids), bounds
+
+    def _encode_stream(self, blocks: Iterable[bytes]) -> Iterator[np.ndarray]:
+        return encode_stream(self._encoder, lambda: self._index, blocks)
+
+
+class DecodeStream:
+    """Decodes ids as they arrive, and holds bytes back until their character is whole."""
+
+    def __init__(self, tokenizer: Tokenizer, skip_special: bool, errors: str) -> None:
+        self._tokenizer, self._skip_special = tokenizer, skip_special
+        self._decoder = codecs.getincrementaldecoder("utf-8")(errors)
+
+    def step(self, id_: int, /) -> str:
+        """The text that this id completes, which may be none."""
+        return self._decoder.decode(self._tokenizer.decode_bytes([id_], skip_special=self._skip_special))
+
+    def flush(self) -> str:
+        """What is left when the ids end inside a character."""
+        return self._decoder.decode(b"", final=True)
+
+
+@lru_cache(maxsize=64)
+def _special_pattern(tokens: frozenset[str]) -> re.Pattern[bytes]:
+    longest_first = sorted((token.encode() for token in tokens), key=len, reverse=True)
+    return re.compile(b"(" + b"|".join(map(re.escape, longest_first)) + b")")
