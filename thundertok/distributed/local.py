@@ -1,0 +1,181 @@
+"""A Ray cluster on this machine that listens on loopback alone and contacts nothing."""
+
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from thundertok.errors import ThunderTokError
+
+# Every process of the cluster needs these, and so does a driver that joins it.
+LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_OTHER_CLUSTER_VARIABLES = ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS")
+_LONGEST_TEMP_PATH = 14  # Ray's socket paths add about 90 bytes, and may have 107.
+
+
+class LocalCluster:
+    """A running cluster. `nodes` are the Ray ids of its live nodes, the head first."""
+
+    def __init__(
+        self,
+        nodes: int = 1,
+        cpus_per_node: int | None = None,
+        dashboard_port: int | None = None,
+        object_store_bytes: int | None = None,
+    ) -> None:
+        if nodes < 1 or (cpus_per_node is not None and cpus_per_node < 1):
+            raise ThunderTokError("a local cluster needs at least one node, and one CPU on each.")
+        if dashboard_port is not None:
+            dashboard_port = _free_port(dashboard_port)
+        temp = tempfile.gettempdir()
+        self.folder = Path(
+            tempfile.mkdtemp(prefix="tt-ray-", dir=temp if len(temp) <= _LONGEST_TEMP_PATH else "/tmp")
+        )
+        environment = {
+            name: value for name, value in os.environ.items() if name not in _OTHER_CLUSTER_VARIABLES
+        }
+        environment |= LOOPBACK_ENVIRONMENT | {
+            "RAY_TMPDIR": str(self.folder),
+            # A job's `python` and `#!/usr/bin/env python3` are to mean this environment's.
+            "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
+        }
+        with (self.folder / "keeper.log").open("wb") as log:
+            self._keeper = subprocess.Popen(
+                [sys.executable, "-m", "thundertok.distributed.keeper", str(self.folder)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=environment,
+                text=True,
+                start_new_session=True,  # Ctrl-C is for the owner, who then ends the cluster in order.
+            )
+        self.pid = self._keeper.pid
+        try:
+            started = self._ask(
+                "start",
+                nodes=nodes,
+                cpus=cpus_per_node or max(1, _cpu_count() // nodes),
+                object_store_bytes=object_store_bytes,
+                dashboard_port=dashboard_port,
+            )
+        except BaseException:
+            self.close()
+            raise
+        self.address: str = started["address"]
+        self.dashboard_url: str | None = started["dashboard_url"]
+        self.nodes: list[str] = started["nodes"]
+
+    def add_node(self, cpus: int | None = None) -> str:
+        """Start one more node, and return its id."""
+        self.nodes.append(self._ask("add_node", cpus=cpus))
+        return self.nodes[-1]
+
+    def kill_node(self, node_id: str) -> None:
+        """End every process of a node with SIGKILL, as if its machine had been lost."""
+        if node_id not in self.nodes[1:]:
+            raise ThunderTokError(f"{node_id} is the head or no live node. Pick one of `nodes[1:]`.")
+        self._ask("kill_node", node_id=node_id)
+        self.nodes.remove(node_id)
+
+    def processes(self) -> list[psutil.Process]:
+        keeper = psutil.Process(self.pid)
+        return [keeper, *keeper.children(recursive=True)]
+
+    def detach(self) -> None:
+        """Let the cluster outlive this process. SIGTERM to `pid` ends it."""
+        self._ask("detach")
+
+    def close(self) -> None:
+        self._keeper.terminate()
+        with suppress(BrokenPipeError):
+            self._keeper.communicate()
+        self._keeper.wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _ask(self, request: str, **arguments: Any) -> Any:
+        assert self._keeper.stdin and self._keeper.stdout
+        with suppress(BrokenPipeError):
+            print(json.dumps([request, arguments]), file=self._keeper.stdin, flush=True)
+        answer = json.loads(self._keeper.stdout.readline() or '{"error": "its first process ended"}')
+        if "error" in answer:
+            raise ThunderTokError(f"the local Ray cluster failed: {answer['error']}")
+        return answer["result"]
+
+
+@contextmanager
+def local_cluster(
+    nodes: int = 1,
+    cpus_per_node: int | None = None,
+    dashboard: bool = False,
+    *,
+    object_store_bytes: int | None = None,
+) -> Iterator[LocalCluster]:
+    """Run a cluster of simulated nodes for `ray.init(address=cluster.address)` within the block.
+
+    Jobs need the `dashboard`. Workers inherit the environment and the current folder as they are on entry.
+    Only this process, and those that it starts within the block, have the cluster's token.
+    """
+    with private_driver():
+        cluster = LocalCluster(nodes, cpus_per_node, 0 if dashboard else None, object_store_bytes)
+        try:
+            yield cluster
+        finally:
+            try:
+                _disconnect(cluster.address)
+            finally:
+                cluster.close()
+
+
+@contextmanager
+def private_driver() -> Iterator[None]:
+    """Keep the Ray ports of this process and its children on loopback, behind a token made for the occasion."""
+    from ray._private import ray_constants
+    from ray.cluster_utils import reset_auth_token_state
+
+    settings = LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    before = {name: os.environ.pop(name, None) for name in (*settings, *_OTHER_CLUSTER_VARIABLES)}
+    was_enabled = ray_constants.ENABLE_RAY_CLUSTER
+    try:
+        os.environ.update(settings)
+        # Ray may have read these variables already.
+        ray_constants.ENABLE_RAY_CLUSTER = False
+        reset_auth_token_state()
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+        ray_constants.ENABLE_RAY_CLUSTER = was_enabled
+        reset_auth_token_state()
+
+
+def _disconnect(address: str) -> None:
+    """A driver that outlives its cluster is ended by Ray a minute later."""
+    import ray
+
+    if ray.is_initialized() and ray.get_runtime_context().gcs_address == address:
+        ray.shutdown()
+
+
+def _free_port(port: int) -> int:
+    """`port` if it is free, or any free one for 0."""
+    try:
+        with socket.create_server(("127.0.0.1", port)) as probe:
+            return probe.getsockname()[1]
+    except (OSError, OverflowError):
+        raise ThunderTokError(f"port {port} is not free for Ray's dashboard. Choose another.") from None
+
+
+def _cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
