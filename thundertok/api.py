@@ -1,0 +1,156 @@
+"""`train`: from a corpus to tokenizers on disk."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from thundertok import __version__
+from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.errors import ThunderTokError
+from thundertok.sizes import parse_size
+from thundertok.storage import Folder
+from thundertok.tokenizer.files import Contents, write_folder
+from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.training.checkpoints import Checkpoints, WorkFolder
+from thundertok.training.config import TrainConfig, sizes_of, specials_of
+from thundertok.training.driver import learn
+from thundertok.training.memory import peak_memory
+from thundertok.training.progress import Progress
+from thundertok.training.shards import Shards
+from thundertok.training.team import Team, ThreadTeam, WorkersLost
+from thundertok.training.worker import Worker
+
+Location = str | os.PathLike[str]
+
+
+def train(
+    corpus: Any,
+    config: TrainConfig | Location | None = None,
+    *,
+    output: Location | None = None,
+    vocab_size: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    shards: int | None = None,
+    ray: str | None = None,
+    memory: int | str | None = None,
+    work_dir: Location | None = None,
+    text_field: str = "text",
+    encoding: str | None = None,
+    on_error: Literal["stop", "skip"] = "stop",
+) -> Tokenizer:
+    """Train a tokenizer, and save it to `output` if that is given.
+
+    `corpus` is a file, folder, glob or URL; a list of those; a mapping from those to weights; a Ray
+    Dataset; or an iterator of texts. `config` may be a shipped config's name or a YAML file. With
+    several sizes, each is saved to a folder of its own in `output`, and the largest is returned.
+
+    The other arguments are the flags of `thundertok train`. `workers`, `shards`, `ray`, `memory` and
+    `work_dir` never change the result.
+    """
+    if not isinstance(config, TrainConfig):
+        config = TrainConfig() if config is None else TrainConfig.load(config)
+    if vocab_size is not None:
+        config = TrainConfig(**config.model_dump() | {"vocab_size": vocab_size})
+    means = Means(workers, shards, ray, memory, work_dir)
+    run = run_training(corpus, config, output, means, ReadOptions(text_field, encoding, on_error), Progress())
+    return Tokenizer(run.products[0].contents)
+
+
+@dataclass(frozen=True)
+class Means:
+    """How a run is computed."""
+
+    workers: int | None = None
+    shards: int | None = None
+    ray: str | None = None
+    memory: int | str | None = None
+    work_dir: Location | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("workers", 1 << 16), ("shards", 1 << 24)):
+            value = getattr(self, name)
+            if value is not None and value not in range(1, most):
+                raise ThunderTokError(f"--{name} is {value!r}. Pass a whole number from 1 to {most - 1}.")
+
+
+@dataclass(frozen=True)
+class Product:
+    contents: Contents
+    folder: Folder | None
+    bytes_a_token: float  # In the last segmentation of the corpus.
+
+
+@dataclass
+class Run:
+    """What a run made, largest first, and what that took."""
+
+    read: Tally
+    chosen: Tally
+    workers: int
+    shards: int
+    products: list[Product] = field(default_factory=list)
+    driver_peak: int = 0
+    worker_peak: int = 0
+    spilled: int = 0
+
+
+def run_training(
+    corpus: Any, config: TrainConfig, output: Location | None, means: Means, options: ReadOptions, progress: Progress
+) -> Run:
+    sizes = sizes_of(config)
+    memory = None if means.memory is None else max(parse_size(means.memory), 1)
+    folders = _output_folders(output, sizes)
+    work = None if means.work_dir is None else WorkFolder(Folder(means.work_dir))
+    for folder in [*folders.values(), *([work.folder] if work else [])]:
+        folder.check_writable()
+
+    with ExitStack() as stack:
+        make_team: Callable[..., Team] = ThreadTeam
+        stash = None
+        if means.ray is not None:
+            from thundertok.distributed.actors import RaySession
+
+            session = stack.enter_context(closing(RaySession(means.ray, means.workers, progress)))
+            make_team, stash = session.team, session.stash
+        source = stack.enter_context(open_corpus(corpus, options, stash=stash))
+        team = stack.enter_context(closing(make_team(config, means.workers, memory)))
+        if work and work.claim(config, source):
+            progress.note(f"resuming the run in {work.folder}")
+
+        shards = Shards(team, source, config, means.shards, work, progress)
+        learned = learn(shards, config, Checkpoints(work, progress))
+        read, chosen = shards.tallies()
+        run = Run(read, chosen, team.size, sum(shards.counts))
+        with progress.stage("export"):
+            corpus_record = source.describe() | {
+                "documents": chosen.documents,
+                "text_bytes": chosen.bytes,
+                "skipped": read.skipped,
+            }
+            for size, candidates in learned.items():
+                record = {
+                    "algorithm": "thundertok",
+                    "version": __version__,
+                    "config": config.model_dump(mode="json") | {"vocab_size": size},
+                    "corpus": corpus_record,
+                }
+                contents = Contents(candidates.vocabulary(), specials_of(config), record)
+                if size in folders:
+                    write_folder(folders[size], contents)
+                run.products.append(Product(contents, folders.get(size), chosen.bytes / candidates.token_total()))
+
+        with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
+            peaks, spills = zip(*team.everyone(Worker.report), strict=True)
+            run.worker_peak, run.spilled = max(peaks), sum(spills)
+        run.driver_peak = peak_memory()
+        return run
+
+
+def _output_folders(output: Location | None, sizes: list[int]) -> dict[int, Folder]:
+    if output is None:
+        if len(sizes) > 1:
+            raise ThunderTokError("several vocabulary sizes need a folder to be saved in. Pass output.")
+        return {}
+    return {size: Folder(output) / str(size) if len(sizes) > 1 else Folder(output) for size in sizes}

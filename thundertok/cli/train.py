@@ -1,0 +1,154 @@
+"""`thundertok train`"""
+
+import argparse
+import re
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from thundertok.cli import corpus_flags
+from thundertok.errors import ThunderTokError
+from thundertok.sizes import format_size
+
+if TYPE_CHECKING:
+    from thundertok.api import Run
+    from thundertok.training.config import TrainConfig
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help="a file, folder, glob or URL")
+    parser.add_argument("--output", required=True, metavar="DIR", help="a folder or URL for the tokenizer")
+    parser.add_argument(
+        "--vocab-size", metavar="N", help="all ids, bytes and special tokens included (128000); N,N,... for several"
+    )
+    parser.add_argument("--config", metavar="NAME|FILE", help="a shipped config, such as compact, or a YAML file")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key")
+
+    special = parser.add_argument_group("special tokens")
+    special.add_argument(
+        "--special-token",
+        action="append",
+        default=[],
+        metavar="[ROLE=]TOKEN",
+        help="add one; ROLE is bos, eos or pad (eos=<|endoftext|>; `eos=` for none)",
+    )
+    special.add_argument("--reserved-tokens", type=int, metavar="N", help="spare ids, named <|reserved_0|> and on")
+    special.add_argument("--chat-template", metavar="chatml|FILE", help="ChatML, or a Jinja template")
+
+    corpus_flags.add_reading_flags(parser)
+    corpus_flags.add_selection_flags(parser)
+    parser.set_defaults(seed=None)  # So that a config's seed stands.
+
+    means = parser.add_argument_group("how it runs (none of these changes the tokenizer)")
+    means.add_argument("--workers", type=int, metavar="N", help="threads, or actors with --ray (one a core)")
+    means.add_argument("--shards", type=int, metavar="N", help="parts of the corpus (as memory allows)")
+    means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+    means.add_argument("--memory", metavar="SIZE", help="of one machine or node, such as 2GB (3/4 of what is free)")
+    means.add_argument("--work-dir", metavar="URL", help="keep checkpoints here; the same command then resumes")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    started = time.perf_counter()
+    from thundertok.api import Means, run_training
+    from thundertok.cli.progress import show_progress
+
+    config = _config(arguments)
+    means = Means(arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir)
+    corpus, options = corpus_flags.sources(arguments.corpus, arguments), corpus_flags.read_options(arguments)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
+    try:
+        with show_progress() as progress:
+            result = run_training(corpus, config, arguments.output, means, options, progress)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    for reason in result.read.reasons:
+        print(f"skipped {reason}", file=sys.stderr)
+    print(_summary(result, progress.seconds, time.perf_counter() - started, on_ray=means.ray is not None))
+
+
+def _config(arguments: argparse.Namespace) -> "TrainConfig":
+    from thundertok.training.config import TrainConfig
+
+    settings = dict(map(_setting, arguments.set))
+    if arguments.sample_documents is not None or arguments.sample_bytes is not None:
+        settings |= {"sample_documents": arguments.sample_documents, "sample_bytes": arguments.sample_bytes}
+    for key in ("seed", "reserved_tokens"):
+        if getattr(arguments, key) is not None:
+            settings[key] = getattr(arguments, key)
+    if arguments.vocab_size is not None:
+        settings["vocab_size"] = _sizes(arguments.vocab_size)
+    if arguments.chat_template is not None:
+        settings["chat_template"] = _chat_template(arguments.chat_template)
+    for flag in arguments.special_token:
+        role, equals, token = flag.partition("=")
+        if equals and role in ("bos", "eos", "pad"):
+            settings[f"{role}_token"] = token or None
+        elif equals and role.isalpha():
+            raise ThunderTokError(f"--special-token {flag}: {role!r} is not a role. Use bos, eos or pad.")
+        else:
+            settings["special_tokens"] = [*settings.get("special_tokens", ()), flag]
+    return TrainConfig.load(arguments.config, **settings) if arguments.config else TrainConfig(**settings)
+
+
+def _setting(flag: str) -> tuple[str, Any]:
+    import yaml
+
+    key, equals, value = flag.partition("=")
+    if not equals:
+        raise ThunderTokError(f"--set {flag}: write KEY=VALUE, such as seeds=500000.")
+    if key.endswith("_token") and value != "null":  # "[PAD]" is no list.
+        return key, value
+    try:
+        return key, yaml.safe_load(value)
+    except yaml.YAMLError:
+        return key, value
+
+
+def _sizes(flag: str) -> int | list[int]:
+    # "32,000" is one size written with a separator, not a size of 32 and one of 0.
+    if not re.fullmatch(r"[1-9][0-9_]*(, ?[1-9][0-9_]*)*", flag) or "__" in flag or re.search(r"_\b", flag):
+        raise ThunderTokError(f"--vocab-size {flag}: write a number such as 32000, or several as 32000,64000.")
+    sizes = list(map(int, flag.split(",")))
+    return sizes if len(sizes) > 1 else sizes[0]
+
+
+def _chat_template(flag: str) -> str:
+    try:
+        return flag if flag == "chatml" else Path(flag).read_text("utf-8-sig")
+    except (OSError, UnicodeDecodeError) as error:
+        cause = getattr(error, "strerror", "not UTF-8")
+        raise ThunderTokError(f"--chat-template {flag}: {cause}. Pass chatml, or a UTF-8 Jinja file.") from None
+
+
+def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: bool) -> str:
+    from thundertok.tokenizer.spelling import is_multi_word
+
+    rows = []
+    for product in result.products:
+        tokens = product.contents.vocabulary.tokens
+        size = len(tokens) + len(product.contents.specials.tokens)
+        share = sum(map(is_multi_word, tokens)) / size
+        rows += [
+            ("tokenizer", str(product.folder)),
+            ("size", f"{size:,} ids, {share:.1%} multi-word, {product.bytes_a_token:.2f} bytes a token"),
+        ]
+    corpus = f"{result.chosen.documents:,} documents, {format_size(result.chosen.bytes)}"
+    if (result.chosen.documents, result.chosen.bytes) != (result.read.documents, result.read.bytes):
+        corpus += f", chosen from {result.read.documents:,} and {format_size(result.read.bytes)}"
+    if result.read.skipped:
+        corpus += f"; {result.read.skipped:,} bad records skipped"
+    memory = format_size(result.driver_peak)
+    if on_ray:
+        memory += f" in the driver, {format_size(result.worker_peak)} in the largest worker"
+    if result.spilled:
+        memory += f"; {format_size(result.spilled)} spilled to disk"
+    stages = ", ".join(f"{name} {spent:.1f}" for name, spent in seconds.items())
+    rows += [
+        ("corpus", corpus),
+        ("workers", f"{result.workers} {'actor' if on_ray else 'thread'}(s), {result.shards:,} shard(s)"),
+        ("time", f"{total:.1f} s ({stages})"),
+        ("peak memory", memory),
+    ]
+    return "\n".join(f"{label:<12} {value}" for label, value in rows)

@@ -1,0 +1,99 @@
+"""Which substrings may become tokens: the Unicode filter, the word-boundary filter, the length limits.
+
+A shard's text is its chunks, each followed by END. A *word piece* has no space after its first byte,
+and is counted wherever it occurs. A *phrase* has one, and is counted only where a space or END comes
+next. So the *key* that is counted is the word piece itself, or the phrase with the byte after it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thundertok.kernel import inline
+from thundertok.machine import at
+from thundertok.tokenizer.pretokenizer import SYMBOL, character_at, character_classes
+from thundertok.training.config import TrainConfig
+
+END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
+_SPACE = 0x20
+_WHOLE, _ISOLATED, _ANY_BYTES = range(3)
+_NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_ANYWHERE, _UNFILTERED = range(5)
+
+
+class Rules(NamedTuple):
+    max_characters: int
+    max_bytes: int
+    partial_characters: int
+    phrases: int
+    classes: np.ndarray
+
+    @classmethod
+    def of(cls, config: TrainConfig) -> "Rules":
+        return cls(
+            config.max_token_characters,
+            config.max_token_bytes,
+            ("none", "isolated", "any").index(config.partial_characters),
+            ("none", "words", "punctuation", "inside-words", "any").index(config.phrases),
+            character_classes(),
+        )
+
+
+@inline
+def _continues(byte: int) -> bool:
+    return byte & 0xC0 == 0x80
+
+
+@inline
+def may_start(text: np.ndarray, start: int, rules: Rules) -> bool:
+    first = at(text, start)
+    return first != END and (rules.partial_characters != _WHOLE or not _continues(first))
+
+
+@inline
+def _may_start_phrase(text: np.ndarray, start: int, rules: Rules) -> bool:
+    first = at(text, start)
+    if rules.phrases >= _FROM_ANYWHERE:
+        return True
+    if rules.phrases == _NO_PHRASES or _continues(first):
+        return False
+    if rules.phrases == _FROM_PUNCTUATION and at(rules.classes, character_at(text, start)[0]) == SYMBOL:
+        return True
+    return first == _SPACE
+
+
+@inline
+def longest_key(text: np.ndarray, start: int, rules: Rules) -> int:
+    """The length beyond which no key starts at `start`. It depends on that many bytes and one more."""
+    phrase = _may_start_phrase(text, start, rules)
+    fragment = _continues(at(text, start)) and rules.partial_characters != _ANY_BYTES
+    most_characters = 1 if fragment else rules.max_characters
+    length = characters = 1
+    spaces = 0
+    while length < rules.max_bytes:
+        byte = at(text, start + length)
+        characters += not _continues(byte)
+        if byte == END or characters > most_characters or (byte == _SPACE and not phrase):
+            break
+        spaces += byte == _SPACE
+        length += 1
+    return length + (spaces > 0 and rules.phrases != _UNFILTERED)
+
+
+@inline
+def key_length(
+    text: np.ndarray, start: int, length: int, characters: int, is_phrase: bool, rules: Rules
+) -> int:
+    """The length of the key of `text[start : start + length]`, or 0 if that is no candidate.
+
+    The length limits are left to `longest_key`, with which the caller compares the result. `characters`
+    counts partial ones too. Single characters are no candidates, since every one of them is a seed.
+    """
+    following = at(text, start + length)
+    partial = _continues(following) or _continues(at(text, start))
+    if characters == 1:
+        return length if partial and length > 1 and rules.partial_characters != _WHOLE else 0
+    if partial and rules.partial_characters != _ANY_BYTES:
+        return 0
+    if not is_phrase or rules.phrases == _UNFILTERED:
+        return length
+    return length + 1 if following in (_SPACE, END) else 0

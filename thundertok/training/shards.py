@@ -1,0 +1,238 @@
+"""The corpus as the driver sees it: questions that the workers answer together.
+
+Workers are prepared on demand, in three steps: chunks, suffix runs, lattices. So a resumed run does
+only what its remaining questions need, and a lost worker is simply one that is not prepared yet.
+"""
+
+import heapq
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
+from functools import reduce, wraps
+from itertools import pairwise
+from operator import add
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from thundertok.corpus import Corpus, Piece, Sample, Selection, Tally
+from thundertok.errors import ThunderTokError
+from thundertok.strings import Strings
+from thundertok.tokenizer.automaton import build_automaton
+from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.training.checkpoints import ShardFile, WorkFolder
+from thundertok.training.chunks import HASHES, Counted, concatenate, even_bounds
+from thundertok.training.config import TrainConfig
+from thundertok.training.progress import Progress
+from thundertok.training.scores import total_usage
+from thundertok.training.sieve import Sieves
+from thundertok.training.team import Method, Team, WorkersLost
+from thundertok.training.worker import STEPS, Matcher, Worker
+
+_ATTEMPTS = 6
+_CHUNKS = "chunks.json"
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def _despite_losses(
+    question: Callable[Concatenate["Shards", Arguments], Answer],
+) -> Callable[Concatenate["Shards", Arguments], Answer]:
+    @wraps(question)
+    def ask(self: "Shards", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        for _ in range(_ATTEMPTS):
+            try:
+                return question(self, *arguments, **keywords)
+            except WorkersLost as loss:
+                cause = loss
+                self._replace_lost_workers()
+        raise ThunderTokError(
+            f"workers were lost {_ATTEMPTS} times in one stage ({cause}). If they run out of memory, lower "
+            "--memory or --workers. With --work-dir, the same command resumes."
+        )
+
+    return ask
+
+
+class Shards:
+    def __init__(
+        self,
+        team: Team,
+        corpus: Corpus,
+        config: TrainConfig,
+        shard_count: int | None,
+        work: WorkFolder | None,
+        progress: Progress,
+    ) -> None:
+        self._team, self._corpus, self._config, self._work, self.progress = team, corpus, config, work, progress
+        self._everyone = set(range(team.size))
+        self._with_chunks: set[int] = set()
+        self._with_runs: set[int] = set()
+        self._with_lattices: set[int] = set()
+        self._selection: Selection | None = None
+        self._seeds: Strings | None = None
+        self._stored = work.read_json(_CHUNKS) if work else None
+        self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
+
+        parts = shard_count or team.size
+        firsts = even_bounds(0, parts, team.size)
+        self._bounds = [HASHES * first // parts for first in firsts]
+        self._wanted = [last - first if shard_count else None for first, last in pairwise(firsts)]
+        self.counts = [0] * team.size  # Of shards, by worker.
+
+    @_despite_losses
+    def tallies(self) -> list[Tally]:
+        """What was read, and what of it the sample and the weights kept."""
+        if not self._tallies:
+            self._need_chunks()
+        return self._tallies
+
+    @_despite_losses
+    def characters(self) -> np.ndarray:
+        """How often each code point occurs."""
+        self._need_chunks()
+        counts = np.zeros(CODE_POINTS, np.int64)
+        with self.progress.stage("seeds", "characters"):
+            for codes, part in self._team.everyone(Worker.count_characters):
+                counts[codes] += part
+        return counts
+
+    @_despite_losses
+    def sketch(self, sieves: Sieves) -> np.ndarray:
+        """The global sketch of the candidates that pass `sieves`."""
+        self._need_runs()
+        with self.progress.stage("seeds", f"sieve {len(sieves.bitmaps) + 1}"):
+            self._on_shards(self._everyone, Worker.fill_sketch, sieves)
+            return np.concatenate(self._exchange(Worker.send_sketch, Worker.sum_sketches))
+
+    @_despite_losses
+    def survivors(self, sieves: Sieves, wanted: int) -> Counted:
+        """Exact global counts, which include the `wanted` most frequent candidates that pass `sieves`."""
+        self._need_runs()
+        with self.progress.stage("seeds", "exact counts"):
+            self._on_shards(self._everyone, Worker.collect_survivors, sieves)
+            return concatenate(self._exchange(Worker.send_survivors, Worker.merge_survivors, wanted))
+
+    @_despite_losses
+    def evaluate(self, seeds: Strings, log_probabilities: np.ndarray, detail: str) -> dict[str, np.ndarray]:
+        """One round: segment the corpus, and give each seed's "count" and "score"."""
+        self._need_lattices(seeds)
+        with self.progress.stage("rounds", detail):
+            self._on_shards(self._everyone, Worker.segment, log_probabilities)
+            counts = _interleave(self._exchange(Worker.send_usage, Worker.sum_usage))
+            usage = self._team.share(total_usage(seeds, log_probabilities, counts))
+            return {"count": counts, "score": _interleave(self._team.everyone(Worker.score, usage))}
+
+    def _exchange(self, send: Method, receive: Method, *arguments: Any) -> list[Any]:
+        return self._team.gather(self._team.exchange(send, receive, *arguments)[1])
+
+    def _on_shards(self, workers: Iterable[int], method: Method, *arguments: Any) -> None:
+        shared = list(map(self._team.share, arguments))
+        steps = [[self._team.call(worker, method, step, *shared) for worker in workers] for step in range(STEPS)]
+        for step, handles in enumerate(steps):
+            self._team.gather(handles)
+            self.progress.advance((step + 1) / STEPS)
+
+    def _replace_lost_workers(self) -> None:
+        lost = self._team.replace_lost()
+        for prepared in (self._with_chunks, self._with_runs, self._with_lattices):
+            prepared.difference_update(lost)
+        self.progress.note(f"lost {len(lost)} of {self._team.size} workers; rebuilding their shards elsewhere")
+
+    def _need_lattices(self, seeds: Strings) -> None:
+        self._need_chunks()
+        if seeds is not self._seeds:
+            self._seeds, self._with_lattices = seeds, set()
+        if lacking := self._everyone - self._with_lattices:
+            with self.progress.stage("matching"):
+                matcher = Matcher(seeds, *build_automaton(seeds, self._config.partial_characters != "none"))
+                self._with_runs -= lacking
+                self._on_shards(lacking, Worker.match, matcher)
+            self._with_lattices |= lacking
+
+    def _need_runs(self) -> None:
+        self._need_chunks()
+        if lacking := self._everyone - self._with_runs:
+            with self.progress.stage("suffix arrays", f"{sum(self.counts):,} shards"):
+                self._on_shards(lacking, Worker.sort_suffixes)
+            self._with_runs |= lacking
+
+    def _need_chunks(self) -> None:
+        team, lacking = self._team, sorted(self._everyone - self._with_chunks)
+        if lacking:
+            selection = None if self._stored else self._select()
+            with self.progress.stage("reading", "from the work folder" if self._stored else ""):
+                team.gather([team.call(w, Worker.open_inbox, *self._bounds[w : w + 2]) for w in lacking])
+                if selection is None:
+                    files = team.share([ShardFile(*file) for file in self._stored["files"]])
+                    team.gather([team.call(worker, Worker.load_chunks, self._work, files) for worker in lacking])
+                else:
+                    self._read(selection)
+                counts = team.gather([team.call(w, Worker.close_inbox, self._wanted[w]) for w in lacking])
+            for worker, count in zip(lacking, counts, strict=True):
+                self.counts[worker] = count
+            self._with_chunks.update(lacking)
+
+        if self._work and not self._stored:
+            with self.progress.stage("checkpoint", "chunks"):
+                files = [file for saved in team.everyone(Worker.save_chunks, self._work) for file in saved]
+                read, chosen = map(asdict, self._tallies)
+                self._work.write_json(_CHUNKS, {"read": read, "chosen": chosen, "files": files})
+                self._stored = {"files": files}
+
+    def _select(self) -> Selection:
+        config, team = self._config, self._team
+        sample = Sample(config.sample_documents, config.sample_bytes, config.seed)
+        if sample.amount is None:
+            return Selection(config.seed)
+        if self._selection is None:
+            with self.progress.stage("sampling"):
+                shares = _deal(self._corpus.pieces, team.size)
+                surveys = [team.call(worker, Worker.survey, share, sample) for worker, share in enumerate(shares)]
+                while len(surveys) > 1:  # Merged in pairs, so that the driver gets one.
+                    merged = [team.call(w, Worker.add_surveys, *surveys[w : w + 2]) for w in range(0, len(surveys) - 1, 2)]
+                    surveys = merged + surveys[2 * len(merged) :]
+                self._selection = team.gather(surveys)[0].selection()
+        return self._selection
+
+    def _read(self, selection: Selection) -> None:
+        """In waves, two under way at a time, so that nobody waits and little is in flight."""
+        team, pieces = self._team, self._corpus.pieces
+        shares = enumerate(_deal(pieces, team.size))
+        team.gather([team.call(w, Worker.start_reading, share, selection, self._bounds) for w, share in shares])
+        size = max(sum(piece.size for piece in pieces), 1)
+        wave, finished = team.exchange(Worker.send_chunks, Worker.receive_chunks), False
+        while not finished:
+            (notes, received), wave = wave, team.exchange(Worker.send_chunks, Worker.receive_chunks)
+            readings = team.gather(notes)
+            team.gather(received)
+            self.progress.advance(sum(reading.estimate_done for reading in readings) / size)
+            finished = all(reading.finished for reading in readings)
+        team.gather(wave[1])
+
+        read = reduce(add, (reading.tally for reading in readings))
+        chosen = reduce(add, (reading.chosen for reading in readings))
+        if not chosen.bytes:
+            cause = f"all {read.skipped:,} records were skipped ({read.reasons[0]})" if read.skipped else "it is empty"
+            cause = "the weights leave no document" if read.documents else cause
+            raise ThunderTokError(f"the corpus gives no text: {cause}. Check the files, --text-field and --weight.")
+        self._tallies = [read, chosen]
+
+
+def _deal(pieces: Sequence[Piece], hands: int) -> list[list[Piece]]:
+    """Shares of about equal size: each piece, largest first, goes to whoever has least."""
+    loads = [(0, hand) for hand in range(hands)]
+    numbers: list[list[int]] = [[] for _ in range(hands)]
+    for number in sorted(range(len(pieces)), key=lambda number: -pieces[number].size):
+        load, hand = loads[0]
+        numbers[hand].append(number)
+        heapq.heapreplace(loads, (load + pieces[number].size + 1, hand))
+    return [[pieces[number] for number in sorted(share)] for share in numbers]
+
+
+def _interleave(partitions: Sequence[np.ndarray]) -> np.ndarray:
+    """Partition p of P has the seeds p, p + P, p + 2P, ..."""
+    whole = np.empty(sum(map(len, partitions)), partitions[0].dtype)
+    for index, partition in enumerate(partitions):
+        whole[index :: len(partitions)] = partition
+    return whole

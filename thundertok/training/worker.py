@@ -1,0 +1,228 @@
+"""A worker: the owner of some shards and of one partition of the tokens. A thread or a Ray actor runs it.
+
+Its shards hold the chunks of one range of hashes, so each chunk's count f(y) is global. Its state is a
+function of that range, the corpus and the seeds, so another worker can rebuild it.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thundertok.corpus import Piece, Sample, Selection, Survey, survey
+from thundertok.strings import Strings, frozen
+from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
+from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.training.checkpoints import ShardFile, WorkFolder
+from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, most_frequent, split_by_hash
+from thundertok.training.config import TrainConfig
+from thundertok.training.filters import Rules
+from thundertok.training.intake import Inbox, read_waves
+from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
+from thundertok.training.memory import Plan, peak_memory
+from thundertok.training.scores import Partition, Usage, score_partition
+from thundertok.training.shelf import Room, Shelf, return_free_memory
+from thundertok.training.sieve import SATURATED, Sieves, add_to_sketch, survivors
+from thundertok.training.suffixes import count_characters, find_runs, join_chunks
+
+STEPS = 8  # Work on all shards is cut into this many calls, by which the driver shows progress.
+
+
+class Matcher(NamedTuple):
+    seeds: Strings
+    automaton: Automaton
+    links: TokenLinks
+
+
+class Shared:
+    """What the workers of one process have in common."""
+
+    def __init__(self) -> None:
+        self.stopping = False
+        self._lock = threading.Lock()
+        self._built: tuple[np.ndarray, RoundModel] | None = None
+
+    def round_model(self, links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
+        with self._lock:
+            if self._built is None or self._built[0] is not log_probabilities:
+                self._built = None  # Frees the last round's before this one's is made.
+                self._built = log_probabilities, build_round_model(links, log_probabilities)
+            return self._built[1]
+
+
+class Worker:
+    def __init__(self, index: int, team_size: int, config: TrainConfig, plan: Plan, shared: Shared) -> None:
+        self._index, self._team_size, self._config, self._plan = index, team_size, config, plan
+        self._shared = shared
+        self._rules = Rules.of(config)
+        self._room = Room(plan.shelf_bytes)
+        self._chunks, self._runs, self._lattices = Shelf(self._room), Shelf(self._room), Shelf(self._room)
+        self._inbox: Inbox | None = None
+        self._ranges: list[tuple[int, int]] = []
+
+    def forget(self) -> None:
+        for store in (self._chunks, self._runs, self._lattices, self._inbox):
+            if store is not None:
+                store.clear()
+        self._inbox, self._ranges = None, []
+
+    def report(self) -> tuple[int, int]:
+        """The process's peak memory, and the bytes that this worker spilled."""
+        return peak_memory(), self._room.spilled
+
+    def _until_stopped(self, items: Any) -> Iterator[Any]:
+        for item in items:
+            if self._shared.stopping:
+                raise CancelledError
+            yield item
+
+    def _shards_of(self, step: int) -> Iterator[int]:
+        return self._until_stopped(range(*even_bounds(0, len(self._ranges), STEPS)[step : step + 2]))
+
+    def _shard(self, shard: int) -> Counted:
+        data, offsets, counts = self._chunks[shard]
+        return Counted(Strings(data, offsets), counts)
+
+    # Documents to shards.
+
+    def survey(self, pieces: Sequence[Piece], sample: Sample) -> Survey:
+        return survey(self._until_stopped(pieces), sample)
+
+    def add_surveys(self, left: Survey, right: Survey) -> Survey:
+        return left + right
+
+    def open_inbox(self, start: int, end: int) -> None:
+        self.forget()
+        self._inbox = Inbox(start, end, self._room)
+
+    def start_reading(self, pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int]) -> None:
+        self._waves = read_waves(pieces, selection, bounds)
+
+    def send_chunks(self) -> list[Any]:
+        return next(self._waves)
+
+    def receive_chunks(self, *parts: Counted) -> None:
+        if self._inbox is not None:  # Otherwise the corpus is being read again for another worker.
+            self._inbox.add(parts)
+
+    def load_chunks(self, work: WorkFolder, files: Sequence[ShardFile]) -> None:
+        inbox = self._inbox
+        assert inbox is not None
+        for file in self._until_stopped(files):
+            if file.start < inbox.end and inbox.start < file.end:
+                inbox.add(split_by_hash(work.read_shard(file), [inbox.start, inbox.end]))
+
+    def close_inbox(self, shard_count: int | None) -> int:
+        assert self._inbox is not None
+        for start, end, chunks in self._until_stopped(self._inbox.shards(shard_count, self._plan)):
+            self._ranges.append((start, end))
+            self._chunks.append(*chunks.strings, chunks.counts)
+        self._inbox = None
+        return len(self._ranges)
+
+    def save_chunks(self, work: WorkFolder) -> list[ShardFile]:
+        shards = self._until_stopped(range(len(self._ranges)))
+        return [work.write_shard(*self._ranges[shard], self._shard(shard)) for shard in shards]
+
+    # Shards to seeds.
+
+    def count_characters(self) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.zeros(CODE_POINTS, np.int64)
+        for shard in self._until_stopped(range(len(self._ranges))):
+            counts += count_characters(self._shard(shard))
+        return np.flatnonzero(counts), counts[counts > 0]
+
+    def sort_suffixes(self, step: int) -> None:
+        for shard in self._shards_of(step):
+            if shard == len(self._runs):  # A step is repeated when another worker was lost during it.
+                chunks = self._shard(shard)
+                self._runs.append(find_runs(chunks, join_chunks(chunks), self._rules))
+
+    def _candidates(self, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((join_chunks(self._shard(shard)), self._runs[shard][0]) for shard in self._shards_of(step))
+
+    def fill_sketch(self, step: int, sieves: Sieves) -> None:
+        if step == 0:
+            self._sketch = np.zeros(1 << sieves.bits, np.uint32)
+        for text, runs in self._candidates(step):
+            add_to_sketch(text, runs, self._rules, sieves, self._sketch)
+
+    def send_sketch(self) -> list[Any]:
+        parts = np.array_split(self._sketch, self._team_size)
+        del self._sketch
+        return [*parts, None]
+
+    def sum_sketches(self, *parts: np.ndarray) -> np.ndarray:
+        total = parts[0].copy()
+        for part in parts[1:]:
+            np.minimum(total, SATURATED - part, out=total)
+            total += part
+        return total
+
+    def collect_survivors(self, step: int, sieves: Sieves) -> None:
+        if step == 0:
+            self._survivors = [merge([])]
+        for text, runs in self._candidates(step):
+            for found in survivors(text, runs, self._rules, sieves):
+                merged, *waiting = self._survivors = [*self._survivors, found]
+                if sum(len(part.counts) for part in waiting) > max(len(merged.counts), 2 * self._config.seeds):
+                    self._survivors = [merge(self._survivors)]
+
+    def send_survivors(self) -> list[Any]:
+        merged = merge(self._survivors)
+        del self._survivors
+        return [*split_by_hash(merged, even_bounds(0, HASHES, self._team_size)), None]
+
+    def merge_survivors(self, wanted: int, *parts: Counted) -> Counted:
+        """This partition's candidates, less those that cannot be among the `wanted` most frequent."""
+        return most_frequent(merge(parts), wanted, self._config.min_count)
+
+    # Rounds.
+
+    def match(self, step: int, matcher: Matcher) -> None:
+        if step == 0:
+            self._runs.clear()
+            self._lattices.clear()
+            self._seeds, self._links = matcher.seeds, matcher.links
+            members = np.arange(self._index, len(matcher.seeds.offsets) - 1, self._team_size)
+            own = Counted.of(matcher.seeds.to_arrow().take(members), members)
+            self._partition = Partition(members, build_lattice(own, matcher.automaton))
+        for shard in self._shards_of(step):
+            self._lattices.append(*build_lattice(self._shard(shard), matcher.automaton))
+        if step == STEPS - 1:
+            return_free_memory()
+
+    def segment(self, step: int, log_probabilities: np.ndarray) -> None:
+        if step == 0:
+            self._log_probabilities = frozen(log_probabilities)
+            self._model: RoundModel | None = None
+            self._model = self._shared.round_model(self._links, log_probabilities)
+            self._usage = np.zeros((len(self._model.model.rows), 2), np.int64)
+        assert self._model is not None
+        for shard in self._shards_of(step):
+            add_usage(Lattice(*self._lattices[shard]), self._model, self._usage)
+
+    def send_usage(self) -> list[Any]:
+        """f and S of the tokens in use, each for the partition that scores it."""
+        assert self._model is not None
+        used = np.flatnonzero(self._usage[FIRST_TOKEN:, 0])
+        members, owners = np.divmod(self._model.seed_of[used], self._team_size)
+        order = np.argsort(owners.astype(np.uint16), kind="stable")
+        rows = np.column_stack([members[order], self._usage[FIRST_TOKEN + used[order]]])
+        return [*np.split(rows, np.cumsum(np.bincount(owners, minlength=self._team_size))[:-1]), None]
+
+    def sum_usage(self, *parts: np.ndarray) -> np.ndarray:
+        counts, self._log_sums = np.zeros((2, len(self._partition.members)), np.int64)
+        for members, part_counts, part_log_sums in (part.T for part in parts):
+            counts[members] += part_counts
+            self._log_sums[members] += part_log_sums
+        return counts
+
+    def score(self, usage: Usage) -> np.ndarray:
+        assert self._model is not None
+        with_entropy = self._config.score == "entropy"
+        return score_partition(
+            self._partition, self._seeds, self._model, self._log_probabilities, usage, self._log_sums, with_entropy
+        )
