@@ -1,0 +1,104 @@
+"""One loader for every tokenizer: ours, the baselines, any tokenizer.json and those on the Hub."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from thundertok.baselines.foreign import ForeignTokenizer
+from thundertok.errors import ThunderTokError, require
+from thundertok.storage import Folder
+from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER, ForeignTokenizerError
+from thundertok.tokenizer.tokenizer import Tokenizer
+
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+_USUAL_EOS = ("<|endoftext|>", "</s>", "<|end_of_text|>", "<eos>")  # For files that name none.
+
+
+class AnyTokenizer:
+    """What every tokenizer can do. Encoding adds no token, and text that spells a special token is text."""
+
+    def __init__(self, inner: Tokenizer | ForeignTokenizer, eos: str | None, record: dict[str, Any]) -> None:
+        self._inner = inner
+        self.vocab_size: int = inner.vocab_size
+        self.special_tokens: Mapping[str, int] = dict(inner.special_tokens)
+        self.eos_id: int | None = self.special_tokens.get(eos or "")
+        self.record: Mapping[str, Any] = record  # Its training.json, or nothing.
+
+    def encode(self, text: str) -> list[int]:
+        return self._inner.encode(text)
+
+    def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Text i has the uint32 ids `ids[offsets[i] : offsets[i + 1]]`."""
+        return self._inner.encode_flat(texts, threads=threads)
+
+    def decode(self, ids: Sequence[int] | np.ndarray) -> str:
+        return self._inner.decode(ids)
+
+    def id_to_bytes(self, id_: int, /) -> bytes:
+        return self._inner.id_to_bytes(id_)
+
+
+def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
+    """Load a folder or a tokenizer.json, local or at a URL, or a Hub name such as "openai-community/gpt2"."""
+    location = os.fspath(name)
+    if isinstance(name, str) and _is_hub_name(name):
+        location = _download(name)
+    path, file = location, TOKENIZER
+    if location.lower().endswith(".json") and not Path(location).is_dir():
+        path, file = os.path.split(location)
+        path = path or "."
+    folder = Folder(path)
+    if not folder.exists(file):
+        raise ThunderTokError(
+            f"{folder / file}: no such file. Pass a tokenizer's folder, a tokenizer.json, "
+            "or a Hub name such as openai-community/gpt2."
+        )
+
+    def beside(other: str) -> dict[str, Any]:
+        return _read_json(folder, other) if file == TOKENIZER and folder.exists(other) else {}
+
+    inner: Tokenizer | ForeignTokenizer
+    try:
+        inner = Tokenizer.load(location)
+    except ForeignTokenizerError:
+        inner = ForeignTokenizer(_read_json(folder, file), str(folder / file))
+    eos = beside(CONFIG).get("eos_token")
+    if isinstance(eos, dict):
+        eos = eos.get("content")
+    if not isinstance(eos, str):
+        eos = next((token for token in _USUAL_EOS if token in inner.special_tokens), None)
+    return AnyTokenizer(inner, eos, beside(RECORD))
+
+
+def _is_hub_name(name: str) -> bool:
+    """OWNER/NAME, unless it could be a path here: a mistyped path should not be sent to a server."""
+    return bool(_HUB_NAME.fullmatch(name)) and not name.endswith(".json") and not Path(name).parent.exists()
+
+
+def _download(name: str) -> str:
+    hub = require("huggingface_hub", "compare", f"Fetching {name}")
+    try:
+        path = hub.hf_hub_download(name, TOKENIZER)
+    except Exception as error:  # From the Hub's client, its HTTP library or the file system.
+        raise ThunderTokError(
+            f"{name}: not a folder here, and its {TOKENIZER} could not be fetched from the Hub "
+            f"({type(error).__name__}). Check the name and the network; if it is gated, run `hf auth login`."
+        ) from error
+    with suppress(hub.errors.EntryNotFoundError):
+        hub.hf_hub_download(name, CONFIG)
+    return str(Path(path).parent)
+
+
+def _read_json(folder: Folder, name: str) -> dict[str, Any]:
+    data = folder.read(name)
+    with suppress(ValueError, RecursionError):
+        if isinstance(document := json.loads(data), dict):
+            return document
+    raise ThunderTokError(f"{folder / name}: not a JSON object. The file is truncated or edited: restore it.")

@@ -1,0 +1,108 @@
+"""Training a baseline into a folder that is laid out like Thunder-Tok's own."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+import pyarrow as pa
+
+from thundertok.baselines.bpe import learn_bpe
+from thundertok.baselines.mecab import learn_bpe_mecab
+from thundertok.baselines.superbpe import learn_superbpe
+from thundertok.baselines.unigram import learn_unigram
+from thundertok.baselines.words import Spec, Texts
+from thundertok.corpus import ReadOptions, Sample, Tally, open_corpus
+from thundertok.errors import ThunderTokError, require
+from thundertok.storage import Folder
+from thundertok.tokenizer.files import CONFIG, RECORD, RECORD_FORMAT, TOKENIZER
+
+END_OF_TEXT = "<|endoftext|>"
+MIN_SIZE = 259  # The bytes, the special token, and Unigram's unknown token and one piece.
+MAX_SIZE = 1 << 24
+
+_LEARNERS: dict[str, Callable[[Texts, int], Spec]] = {
+    "bpe": learn_bpe,
+    "unigram": learn_unigram,
+    "superbpe": learn_superbpe,
+    "bpe-mecab": learn_bpe_mecab,
+}
+
+
+def train_baseline(
+    kind: str,
+    corpus: Any,
+    output: str | os.PathLike[str],
+    vocab_size: int,
+    *,
+    options: ReadOptions | None = None,
+    sample: Sample | None = None,
+) -> Tally:
+    """Train "bpe", "unigram", "superbpe" or "bpe-mecab" with exactly `vocab_size` ids into `output`.
+
+    `corpus` is whatever `thundertok.train` takes. Returns the count of what was read and skipped.
+    """
+    if kind not in _LEARNERS:
+        raise ThunderTokError(f"there is no baseline called {kind!r}. Choose from {', '.join(_LEARNERS)}.")
+    if not isinstance(vocab_size, int) or not MIN_SIZE <= vocab_size <= MAX_SIZE:
+        raise ThunderTokError(
+            f"--vocab-size {vocab_size!r}: the size includes the 256 bytes and the special token. "
+            f"Pass a whole number from {MIN_SIZE} to {MAX_SIZE:,}."
+        )
+    require("tokenizers", "compare", "Training a baseline")
+    folder = Folder(output)
+    folder.check_writable()
+    sample = sample or Sample()
+    with open_corpus(corpus, options or ReadOptions()) as opened:
+        tally = Tally()
+
+        def texts() -> Iterator[pa.LargeStringArray]:
+            nonlocal tally
+            tally = Tally()  # Each pass reads the same records.
+            return opened.texts(sample, tally)
+
+        spec = _learn(kind, texts, vocab_size)
+        config = {"vocab_size": vocab_size, "sample": asdict(sample)}
+        record = {"format": RECORD_FORMAT, "algorithm": kind, "config": config, "corpus": opened.describe()}
+    _publish(folder, spec, record)
+    return tally
+
+
+def _learn(kind: str, texts: Texts, vocab_size: int) -> Spec:
+    def attempt(size: int) -> tuple[Spec, int]:
+        spec = _LEARNERS[kind](texts, size - 1)
+        return spec, len(spec["model"]["vocab"]) + 1
+
+    spec, reached = attempt(vocab_size)
+    if reached == vocab_size:
+        return spec
+    # What these two can learn depends on the size they aim for, so the advice has to be tried.
+    while (
+        kind in ("unigram", "superbpe") and reached >= MIN_SIZE and (again := attempt(reached)[1]) < reached
+    ):
+        reached = again
+    advice = f"Add text, or ask for {reached:,}." if reached >= MIN_SIZE else "Add text."
+    raise ThunderTokError(
+        f"this corpus gives {kind} {reached:,} ids, fewer than --vocab-size {vocab_size}. {advice}"
+    )
+
+
+def _publish(folder: Folder, spec: Spec, record: dict[str, Any]) -> None:
+    flags = dict.fromkeys(["single_word", "lstrip", "rstrip", "normalized"], False)
+    spec["added_tokens"] = [
+        {"id": len(spec["model"]["vocab"]), "content": END_OF_TEXT, **flags, "special": True}
+    ]
+    config = {
+        "tokenizer_class": "PreTrainedTokenizerFast",
+        "clean_up_tokenization_spaces": False,
+        "model_input_names": ["input_ids", "attention_mask"],
+        "eos_token": END_OF_TEXT,
+    }
+    folder.publish(
+        {
+            RECORD: f"{json.dumps(record, indent=2)}\n".encode(),
+            CONFIG: f"{json.dumps(config, indent=2)}\n".encode(),
+            TOKENIZER: f"{json.dumps(spec, ensure_ascii=False)}\n".encode(),
+        }
+    )

@@ -1,0 +1,61 @@
+"""How the baselines cut text into words, and the pieces of tokenizer.json that they share."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+# Starts one pass over the training text. SuperBPE needs two.
+Texts = Callable[[], Iterable[pa.LargeStringArray]]
+# The contents of a tokenizer.json.
+Spec = dict[str, Any]
+
+_LEAD = r"[^\r\n\p{L}\p{N}]?"
+_UPPER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
+_LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+_CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?"
+# The word boundaries of GPT-4o.
+WORD_PATTERN = "|".join(
+    [
+        f"{_LEAD}{_UPPER}*{_LOWER}+{_CONTRACTION}",
+        f"{_LEAD}{_UPPER}+{_LOWER}*{_CONTRACTION}",
+        r"\p{N}{1,3}",
+        r" ?[^\s\p{L}\p{N}]+[\r\n/]*",
+        r"\s*[\r\n]+",
+        r"\s+(?!\S)",
+        r"\s+",
+    ]
+)
+SPLIT_WORDS = {"type": "Split", "pattern": {"Regex": WORD_PATTERN}, "behavior": "Isolated", "invert": False}
+BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
+
+_PASSAGE = re.compile(r".{1,4096}(?:\Z|(?<=\S)(?= ))|.{1,4096}", re.DOTALL)
+
+
+def passages(text: str) -> list[str]:
+    """Cut `text` into parts of bounded length, between words unless one word fills a part.
+
+    The BPE trainer and Mecab take quadratic time on a very long word.
+    """
+    return _PASSAGE.findall(text)
+
+
+def training_passages(texts: Texts) -> Iterator[str]:
+    for batch in texts():
+        for text in batch.to_pylist():
+            yield from passages(text)
+
+
+def make_spec(model: dict[str, Any], steps: Iterable[dict[str, Any]], decoder: dict[str, Any]) -> Spec:
+    return {
+        "version": "1.0",
+        "truncation": None,
+        "padding": None,
+        "added_tokens": [],
+        "normalizer": None,
+        "pre_tokenizer": {"type": "Sequence", "pretokenizers": list(steps)},
+        "post_processor": None,
+        "decoder": decoder,
+        "model": model,
+    }
