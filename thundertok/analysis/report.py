@@ -1,0 +1,98 @@
+"""A comparison as one HTML file that needs no network."""
+
+import base64
+import gzip
+import hashlib
+import json
+from importlib.resources import files
+from typing import NamedTuple
+
+import numpy as np
+
+from thundertok import __version__
+from thundertok.analysis import figures, tables
+from thundertok.analysis.results import Comparison, CorpusResult, TokenDetail
+from thundertok.errors import require
+from thundertok.tokenizer.spelling import display, is_incomplete, is_multi_word
+
+UNUSED_SHOWN = 40
+
+
+class _Chip(NamedTuple):
+    """A token as the page draws it."""
+
+    id: int
+    text: str
+    kind: str
+
+
+def render_report(comparison: Comparison) -> str:
+    jinja2 = require("jinja2", "compare", "The report")
+    page = files(__package__) / "page"
+    script = (page / "search.js").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"printable": tables.printable}
+    return environment.from_string((page / "report.html").read_text("utf-8")).render(
+        comparison=comparison,
+        tables=tables,
+        figures=figures,
+        chips=_chips,
+        headline=_headline,
+        unused=_unused,
+        version=__version__,
+        style=(page / "report.css").read_text("utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        vocabularies=_pack_vocabularies(comparison),
+    )
+
+
+def _headline(corpus: CorpusResult, reference: str) -> tuple[str, str]:
+    """The answer in a figure and a phrase: how the shortest of the others compares with the reference."""
+    measures = corpus.total.measures
+    others = [name for name in measures if name != reference]
+    best = min(others, key=lambda name: measures[name].tokens, default=reference)
+    change = measures[best].change
+    if best == reference or change is None:
+        return f"{measures[best].tokens:,} tokens", f"with {best}"
+    if change == 0:
+        return "As many tokens", f"with {best} as with {reference}"
+    return (
+        f"{abs(change):.1%} {'fewer' if change < 0 else 'more'} tokens",
+        f"with {best} than with {reference}",
+    )
+
+
+def _chips(detail: TokenDetail, ids: list[int]) -> list[_Chip]:
+    return [_Chip(id, display(detail.spellings[id]), _kind(detail, id)) for id in ids]
+
+
+def _kind(detail: TokenDetail, id: int) -> str:
+    if not detail.is_ordinary[id]:
+        return "special"
+    if is_incomplete(detail.spellings[id]):
+        return "partial"
+    return "phrase" if is_multi_word(detail.spellings[id]) else "plain"
+
+
+def _unused(detail: TokenDetail) -> tuple[int, list[int]]:
+    """How many tokens no corpus used, and the first learned ones: training ranked those highest."""
+    ids = np.flatnonzero(detail.is_ordinary & (detail.uses == 0)).tolist()
+    return len(ids), [id for id in ids if len(detail.spellings[id]) > 1][:UNUSED_SHOWN]
+
+
+def _pack_vocabularies(comparison: Comparison) -> str:
+    """Every token for the search, as gzip in base64: a third of the size, and free of any markup."""
+    vocabularies = [
+        {
+            "name": tables.printable(name),
+            "texts": [display(spelling) for spelling in detail.spellings],
+            "kinds": [_kind(detail, id) for id in range(len(detail.spellings))],
+            "uses": detail.uses.tolist(),
+        }
+        for name, detail in comparison.details.items()
+    ]
+    data = json.dumps(vocabularies, ensure_ascii=False, separators=(",", ":")).encode()
+    return base64.b64encode(gzip.compress(data, compresslevel=6, mtime=0)).decode()

@@ -1,0 +1,104 @@
+"""`thundertok compare`: measure tokenizers against each other on a corpus."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from thundertok.cli import corpus_flags
+from thundertok.errors import ThunderTokError, require
+
+if TYPE_CHECKING:
+    from thundertok.analysis.tables import Table
+    from thundertok.storage import Folder
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "tokenizers",
+        nargs="+",
+        metavar="TOKENIZER",
+        help="a tokenizer's folder, a tokenizer.json, or a Hub name such as openai-community/gpt2",
+    )
+    parser.add_argument(
+        "--text",
+        required=True,
+        nargs="+",
+        action="extend",
+        metavar="CORPUS",
+        help="held-out text; each file, folder, quoted glob or URL is measured by itself",
+    )
+    parser.add_argument(
+        "--reference", metavar="TOKENIZER", help="what changes are measured against (the first)"
+    )
+    parser.add_argument(
+        "--by", default="source", metavar="COLUMN", help="group by this column; '' for none (source)"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of the intervals and the examples (0)"
+    )
+    parser.add_argument("--json", metavar="FILE", help="write every figure as JSON")
+    parser.add_argument(
+        "--report", metavar="FILE.html", help="write a page with figures, examples and a search"
+    )
+    corpus_flags.add_reading_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from thundertok.analysis import Comparison, compare, render_report
+    from thundertok.analysis.tables import all_tables
+
+    wanted = [("--json", arguments.json, Comparison.to_json), ("--report", arguments.report, render_report)]
+    outputs = {_check_output(flag, file): render for flag, file, render in wanted if file is not None}
+    if arguments.report is not None:
+        require("jinja2", "compare", "The report")
+        if arguments.json is not None and len(outputs) == 1:
+            raise ThunderTokError("--json and --report name the same file. Give each its own.")
+
+    comparison = compare(
+        arguments.tokenizers,
+        arguments.text,
+        reference=arguments.reference,
+        by=arguments.by,
+        seed=arguments.seed,
+        options=corpus_flags.read_options(arguments),
+    )
+    if arguments.by not in ("", "source") and not any(corpus.groups for corpus in comparison.corpora):
+        print(f"warning: --by {arguments.by!r}: the column is absent or has one value", file=sys.stderr)
+    # Files first: a reader that closes the pipe early must not cost them.
+    for (folder, name), render in outputs.items():
+        folder.write(name, render(comparison).encode())
+    for table in all_tables(comparison):
+        _print(table)
+    for folder, name in outputs:
+        print(f"Wrote {folder / name}", file=sys.stderr)
+
+
+def _check_output(flag: str, file: str) -> "tuple[Folder, str]":
+    from thundertok.storage import Folder, redact
+
+    parent, name = os.path.split(file)
+    folder = Folder(parent or ".")
+    if not name or (folder.is_local and Path(folder.url, name).is_dir()):
+        raise ThunderTokError(f"{flag} {redact(file)}: that is a folder. Name a file.")
+    folder.check_writable()
+    return folder, name
+
+
+def _print(table: "Table") -> None:
+    """Every string goes in as Text, which is never read as markup, and no figure is cut to fit."""
+    import rich.box
+    import rich.console
+    import rich.table
+    from rich.text import Text
+
+    grid = rich.table.Table(box=rich.box.HORIZONTALS, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(table.headers):
+        grid.add_column(Text(header), justify="left" if index < table.labels else "right")
+    for section in table.sections:
+        for row in section:
+            grid.add_row(*(Text.assemble(text, (f" {aside}" if aside else "", "dim")) for text, aside in row))
+        grid.add_section()
+    console = rich.console.Console(width=10_000)
+    console.print(Text(table.title, "bold"), grid, *map(Text, table.notes), "", sep="\n")
