@@ -5,6 +5,7 @@ the heavy libraries inside `run`, which keeps `--help` quick.
 """
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -39,7 +40,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    return execute(parse(sys.argv[1:] if argv is None else argv))
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    """Run a parsed command, and give its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a token's characters.
     try:
         arguments.run(arguments)
         sys.stdout.flush()

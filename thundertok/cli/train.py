@@ -5,6 +5,7 @@ import re
 import signal
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,14 +50,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     means.add_argument("--work-dir", metavar="URL", help="keep checkpoints here; the same command then resumes")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> None:
+    """`texts` stands in for the CORPUS arguments."""
     started = time.perf_counter()
     from thundertok.api import Means, run_training
     from thundertok.cli.progress import show_progress
 
     config = _config(arguments)
     means = Means(arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir)
-    corpus, options = corpus_flags.sources(arguments.corpus, arguments), corpus_flags.read_options(arguments)
+    corpus = texts or corpus_flags.sources(arguments.corpus, arguments)
+    options = corpus_flags.read_options(arguments)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
     try:
         with show_progress() as progress:
