@@ -1,5 +1,7 @@
 import json
 import re
+import signal
+import threading
 from collections import Counter
 
 import pyarrow.parquet as pq
@@ -9,7 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from thundertok import ThunderTokError
-from thundertok.baselines import load_tokenizer, train_baseline
+from thundertok.baselines import load_tokenizer, train, train_baseline
 from thundertok.baselines.mecab import split_morphemes
 from thundertok.baselines.unigram import _seeds
 from thundertok.baselines.words import passages
@@ -158,3 +160,25 @@ def test_bad_arguments_fail_before_the_corpus_is_opened(name, output, size, mess
     (tmp_path / "file").touch()
     with pytest.raises(ThunderTokError, match=message):
         train_baseline(name, tmp_path / "absent.txt", tmp_path / output, size)
+
+
+def test_ctrl_c_does_not_wait_for_the_native_trainer(documents, tmp_path, monkeypatch):
+    released, finished = threading.Event(), threading.Event()
+
+    def deaf_trainer(texts, size):
+        try:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            released.wait(30)
+        finally:
+            finished.set()
+
+    monkeypatch.setitem(train._LEARNERS, "bpe", deaf_trainer)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            train_baseline("bpe", iter(documents), tmp_path / "out", 300)
+        assert not finished.is_set()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        released.set()
+    assert not (tmp_path / "out").exists()

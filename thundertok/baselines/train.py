@@ -2,7 +2,9 @@
 
 import json
 import os
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import asdict
 from typing import Any
 
@@ -62,11 +64,25 @@ def train_baseline(
             tally = Tally()  # Each pass reads the same records.
             return opened.texts(sample, tally)
 
-        spec = _learn(kind, texts, vocab_size)
+        spec = _interruptibly(lambda: _learn(kind, texts, vocab_size))
         config = {"vocab_size": vocab_size, "sample": asdict(sample)}
         record = {"format": RECORD_FORMAT, "algorithm": kind, "config": config, "corpus": opened.describe()}
     _publish(folder, spec, record)
     return tally
+
+
+def _interruptibly(work: Callable[[], Spec]) -> Spec:
+    """The native trainers ignore Ctrl-C for minutes. Only a thread that waits for them can hear it."""
+    outcome: Future[Spec] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()  # An executor would wait for it at exit.
+    return outcome.result()
 
 
 def _learn(kind: str, texts: Texts, vocab_size: int) -> Spec:
