@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tokenizers
 
+import thundertok
 from thundertok import ThunderTokError
 from thundertok.analysis import compare, measuring
 from thundertok.analysis.vocabulary import renyi_efficiency
@@ -145,3 +146,15 @@ def test_bad_requests_are_refused(trained, corpus, write_corpus):
     ]:
         with pytest.raises(ThunderTokError, match=message):
             compare(*arguments, **options)
+
+
+def test_our_own_folders_are_measured_by_our_encoder(corpus, records, tmp_path):
+    thundertok.train(corpus, output=tmp_path, vocab_size=[300, 400])
+    folders = sorted(path.parent for path in tmp_path.glob("*/tokenizer.json"))
+    result = compare(folders, [corpus])
+    assert len({facts.family for facts in result.tokenizers}) == 1
+    for folder, measures in zip(folders, result.corpora[0].total.measures.values(), strict=True):
+        ours = thundertok.Tokenizer.load(folder)
+        assert measures.tokens == sum(len(ours.encode(record["text"])) for record in records)
+        assert (measures.altered_documents, load_tokenizer(folder).eos_id) == (0, ours.eos_id)
+    assert [facts.size for facts in result.tokenizers] == [300, 400]

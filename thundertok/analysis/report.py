@@ -53,7 +53,8 @@ def _headline(corpus: CorpusResult, reference: str) -> tuple[str, str]:
     """The answer in a figure and a phrase: how the shortest of the others compares with the reference."""
     measures = corpus.total.measures
     others = [name for name in measures if name != reference]
-    best = min(others, key=lambda name: measures[name].tokens, default=reference)
+    lossless = [name for name in others if not measures[name].altered_documents]
+    best = min(lossless or others, key=lambda name: measures[name].tokens, default=reference)
     change = measures[best].change
     if best == reference or change is None:
         return f"{measures[best].tokens:,} tokens", f"with {best}"

@@ -44,7 +44,7 @@ def length_table(corpus: CorpusResult, reference: str) -> Table:
     ]
     losses = [
         f"{printable(name)} does not give back {measures.altered_documents:,} of {total.documents:,} "
-        "documents exactly, so its count leaves some of the text out."
+        "documents exactly, so its count may leave text out."
         for name, measures in total.measures.items()
         if measures.altered_documents
     ]

@@ -36,10 +36,12 @@ class Vocabulary:
     def multi_word_by_rank(self, uses: np.ndarray, points: int = 80) -> list[tuple[int, float]]:
         """The share of multi-word tokens among the k most used, for k on a logarithmic grid.
 
-        Ranking by use, with ids breaking ties, means the same for every algorithm. Ids alone do not.
+        Ranking by use means the same for every algorithm, which ranking by id does not. Tokens that are
+        used equally often count as their average.
         """
-        ranked = np.argsort(-uses, kind="stable")
-        running = np.cumsum(self.is_multi_word[ranked[self.is_ordinary[ranked]]])
+        _, tie, sizes = np.unique(-uses[self.is_ordinary], return_inverse=True, return_counts=True)
+        shares = np.bincount(tie, self.is_multi_word[self.is_ordinary]) / sizes
+        running = np.cumsum(np.repeat(shares, sizes))
         if not len(running):
             return []
         ranks = np.unique(np.geomspace(min(10, len(running)), len(running), points).round().astype(int))

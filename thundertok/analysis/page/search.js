@@ -38,7 +38,7 @@ function find({ name, texts, folded, kinds, uses, ranked }, wanted, kind) {
   const count = `${found.length.toLocaleString("en")} ${found.length === 1 ? "match" : "matches"}`;
   return element("div", "",
     element("h4", "", name, " ", element("small", "", count)),
-    element("table", "", element("thead", "", row("th", "Token", "Id", "Uses")), element("tbody", "", ...rows)));
+    rows.length ? element("table", "", row("th", "Token", "Id", "Uses"), ...rows) : "");
 }
 
 unpack().then((vocabularies) => {
