@@ -18,7 +18,11 @@ import psutil
 from thundertok.errors import ThunderTokError
 
 # Every process of the cluster needs these, and so does a driver that joins it.
-LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_LOOPBACK_ENVIRONMENT = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # With statistics off, Ray still reports that they are off.
+}
 _OTHER_CLUSTER_VARIABLES = ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS")
 _LONGEST_TEMP_PATH = 14  # Ray's socket paths add about 90 bytes, and may have 107.
 
@@ -44,7 +48,7 @@ class LocalCluster:
         environment = {
             name: value for name, value in os.environ.items() if name not in _OTHER_CLUSTER_VARIABLES
         }
-        environment |= LOOPBACK_ENVIRONMENT | {
+        environment |= _LOOPBACK_ENVIRONMENT | {
             "RAY_TMPDIR": str(self.folder),
             # A job's `python` and `#!/usr/bin/env python3` are to mean this environment's.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
@@ -125,7 +129,7 @@ def local_cluster(
     Jobs need the `dashboard`. Workers inherit the environment and the current folder as they are on entry.
     Only this process, and those that it starts within the block, have the cluster's token.
     """
-    with private_driver():
+    with _private_driver():
         cluster = LocalCluster(nodes, cpus_per_node, 0 if dashboard else None, object_store_bytes)
         try:
             yield cluster
@@ -137,12 +141,12 @@ def local_cluster(
 
 
 @contextmanager
-def private_driver() -> Iterator[None]:
+def _private_driver() -> Iterator[None]:
     """Keep the Ray ports of this process and its children on loopback, behind a token made for the occasion."""
     from ray._private import ray_constants
     from ray.cluster_utils import reset_auth_token_state
 
-    settings = LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    settings = _LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     before = {name: os.environ.pop(name, None) for name in (*settings, *_OTHER_CLUSTER_VARIABLES)}
     was_enabled = ray_constants.ENABLE_RAY_CLUSTER
     try:

@@ -1,0 +1,155 @@
+import ipaddress
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+import ray
+
+from thundertok import ThunderTokError
+from thundertok.distributed.local import LocalCluster, local_cluster
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+OWNER = """
+import json, time
+from thundertok.distributed.local import local_cluster
+with local_cluster(cpus_per_node=1) as cluster:
+    print(json.dumps([str(cluster.folder), [process.pid for process in cluster.processes()]]), flush=True)
+    time.sleep(600)
+"""
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class TestRunningCluster:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def cluster(cls):
+        with local_cluster(nodes=2, cpus_per_node=1, dashboard=True) as cluster:
+            ray.init(address=cluster.address)
+            yield cluster
+
+    def test_every_socket_is_on_loopback(self, cluster):
+        addresses = []
+        for process in [psutil.Process(), *cluster.processes()]:
+            with suppress(psutil.NoSuchProcess):
+                addresses += [
+                    end.ip for link in process.net_connections() for end in (link.laddr, link.raddr) if end
+                ]
+        assert len(addresses) > 10
+        assert all(ipaddress.ip_address(address.removeprefix("::ffff:")).is_loopback for address in addresses)
+
+    def test_the_api_server_has_no_cause_to_contact_anyone(self, cluster):
+        server = next(p for p in cluster.processes() if "dashboard.py" in " ".join(p.cmdline()[:2]))
+        environment = server.environ()
+        assert Path(environment["HOME"], "ray_bootstrap_config.yaml").is_file()
+        assert environment["RAY_USAGE_STATS_ENABLED"] == "0"
+        assert "://" not in environment["RAY_USAGE_STATS_REPORT_URL"]
+
+    def test_workers_keep_the_real_home_for_its_credentials(self, cluster):
+        assert ray.get(ray.remote(lambda: os.environ["HOME"]).remote()) == os.environ["HOME"]
+
+    def test_the_job_server_wants_the_token(self, cluster):
+        url = f"{cluster.dashboard_url}/api/jobs/"
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with pytest.raises(urllib.error.HTTPError, match="401"):
+            opener.open(url)
+        headers = {"Authorization": f"Bearer {os.environ['RAY_AUTH_TOKEN']}"}
+        with opener.open(urllib.request.Request(url, headers=headers)) as response:
+            assert response.status == 200
+
+    def test_a_node_can_be_killed_and_another_added(self, cluster):
+        def live_nodes():
+            return {node["NodeID"] for node in ray.nodes() if node["Alive"]}
+
+        head, lost = cluster.nodes
+        assert live_nodes() == {head, lost}
+        cluster.kill_node(lost)
+        added = cluster.add_node()
+        eventually(lambda: live_nodes() == {head, added})
+        with pytest.raises(ThunderTokError, match="is the head"):
+            cluster.kill_node(head)
+
+
+def test_an_error_leaves_nothing_behind(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+    monkeypatch.setenv("RAY_ADDRESS", "the address of the user's other cluster")
+    before = dict(os.environ)
+    with pytest.raises(ZeroDivisionError), local_cluster(cpus_per_node=1) as cluster:
+        ray.init(address=cluster.address)
+        processes = cluster.processes()
+        raise ZeroDivisionError
+    assert not ray.is_initialized()
+    assert not any(map(alive, processes))
+    assert not cluster.folder.exists()
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert dict(os.environ) == before
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda number: number.name)
+def test_the_cluster_ends_with_its_owner(number):
+    def hear_interrupts():  # A shell's background job starts out ignoring them.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(
+        [sys.executable, "-c", OWNER], stdout=subprocess.PIPE, preexec_fn=hear_interrupts
+    ) as owner:
+        try:
+            folder, ids = json.loads(owner.stdout.readline())
+            processes = [psutil.Process(pid) for pid in ids if psutil.pid_exists(pid)]
+        finally:
+            owner.send_signal(number)
+    assert len(processes) > 3
+    eventually(lambda: not any(map(alive, processes)) and not Path(folder).exists())
+
+
+def test_a_busy_port_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as busy, pytest.raises(ThunderTokError, match="is not free"):
+        LocalCluster(dashboard_port=busy.getsockname()[1])
+
+
+def test_one_command_starts_a_cluster_for_jobs_and_another_ends_it(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment |= {"HOME": str(tmp_path), "RAY_TMPDIR": str(tmp_path)}
+    command = [sys.executable, CHECKOUT / "distributed/local/cluster.py"]
+
+    def run(*words):
+        return subprocess.run(words, env=environment, cwd=tmp_path, capture_output=True, text=True)
+
+    started = run(*command, "start", "--port", "0", "--cpus-per-node", "1")
+    try:
+        assert started.returncode == 0, started.stderr
+        record = json.loads(next(tmp_path.glob("ray/thundertok-cluster-*.json")).read_text())
+        keeper = psutil.Process(record["keeper"])
+        assert "running already" in run(*command, "start").stderr
+        script = "import os, sys; print([sys.prefix, os.getcwd()])"
+        job = run(Path(sys.executable).with_name("ray"), "job", "submit", "--", "python3", "-c", script)
+        assert str([sys.prefix, str(CHECKOUT)]) in job.stdout, job.stderr
+        processes = [keeper, *keeper.children(recursive=True)]
+    finally:
+        stopped = run(*command, "stop")
+    assert stopped.returncode == 0, stopped.stderr
+    assert not any(map(alive, processes))
+    assert not Path(record["folder"]).exists()
+    assert not list((tmp_path / "ray").iterdir())
