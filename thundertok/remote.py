@@ -89,7 +89,7 @@ def filesystem(url: str) -> tuple[Any, str]:
 
 
 def retry(action: Callable[[], Result], what: str) -> Result:
-    """Call `action`, again after a pause if it fails in a way that may pass. `what` reads like "read FILE"."""
+    """Call `action`, and again after a pause if its error may pass. `what` reads like "read FILE"."""
     pauses = iter(BACK_OFF_SECONDS)
     while True:
         try:

@@ -117,7 +117,7 @@ def open_bytes(file: File, compression: str | None = None, buffer_bytes: int = 1
                 yield stream
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise ThunderTokError(
-                f"{file.name}: the {compression} data is damaged or cut short ({error}). Fetch the file again."
+                f"{file.name}: the {compression} data is damaged or cut short ({error}). Fetch it again."
             ) from None
 
 

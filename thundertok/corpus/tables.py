@@ -130,7 +130,8 @@ def parquet_pieces(file: File, options: ReadOptions, piece_bytes: int) -> Iterat
         size += group.column(leaf).total_uncompressed_size
         rows += group.num_rows
         following = groups[last].column(leaf).total_uncompressed_size if last < len(groups) else None
-        if following is not None and size + following <= piece_bytes:
+        # A file that can only be fetched whole is one piece.
+        if following is not None and (size + following <= piece_bytes or not file.has_ranges):
             continue
         parts = min(size // piece_bytes, _MOST_PARTS_OF_ROW_GROUP) if file.has_ranges else 1
         for part in split_evenly(rows, parts):
