@@ -63,3 +63,11 @@ def test_further_columns_are_strings_or_null(tmp_path):
     save(tmp_path / "b.txt", "c")
     rows = [row for batch in open_corpus(tmp_path).documents(["source"]) for row in batch.to_pylist()]
     assert [(row["text"], row["source"]) for row in rows] == [("a", "web"), ("b", "7"), ("c\n", None)]
+
+
+def test_a_first_record_without_the_field_can_be_skipped(tmp_path):
+    path = save(tmp_path / "a.jsonl", '{"header": 1}\n' + GOOD)
+    with pytest.raises(ThunderTokError, match=r"line 1: no field.*--on-error skip"):
+        open_corpus(path)
+    assert read(path, on_error="skip", tally=(tally := Tally())) == ["good"] * 100
+    assert tally.skipped == 1

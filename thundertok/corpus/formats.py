@@ -8,7 +8,7 @@ from thundertok.corpus.fields import ABSENT, BadRecord, lookup, text_of
 from thundertok.corpus.files import File
 from thundertok.corpus.json_lines import JsonLinesPiece, parse_line
 from thundertok.corpus.lines import TextPiece
-from thundertok.corpus.piece import Piece, ReadOptions
+from thundertok.corpus.piece import Piece, ReadOptions, Tally, reject
 from thundertok.corpus.streams import compression_of, open_bytes
 from thundertok.corpus.tables import arrow_pieces, parquet_pieces, split_evenly
 from thundertok.errors import ThunderTokError
@@ -130,9 +130,10 @@ def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: 
     try:
         text_of(record, options.text_field)
     except BadRecord as problem:
-        # When bad records are skipped, one proves nothing, but a whole head of them is a wrong field.
-        if options.on_error == "stop" or not any(_has_text(other, options.text_field) for other in lines):
+        # One bad record can be skipped, but a whole head of them is a wrong field.
+        if not any(_has_text(other, options.text_field) for other in lines):
             raise ThunderTokError(f"{file.name}, line {number}: {problem}.") from None
+        reject(options, Tally(), lambda: f"{file.name}, line {number}", str(problem))
     return True
 
 

@@ -25,8 +25,13 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
 
-# An undecodable byte becomes a lone surrogate, which the check for UTF-8 later finds on its line.
-codecs.register_error("thundertok-mark", lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+
+def _mark(error: Any) -> tuple[str, int]:
+    """An undecodable byte becomes a lone surrogate, which the check for UTF-8 later finds on its line."""
+    return "\udcff", error.end
+
+
+codecs.register_error("thundertok-mark", _mark)
 
 
 class Reader(io.RawIOBase):
