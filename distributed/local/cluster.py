@@ -48,6 +48,7 @@ def start(nodes: int, cpus_per_node: int | None, port: int) -> None:
         raise
     print(f"Ray is running with {nodes} node{'s' * (nodes > 1)}. Dashboard: {cluster.dashboard_url}")
     print("Submit a job:  ray job submit jobs/train_tokenizer.py")
+    print("Or join it:    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 thundertok train ... --ray auto")
     print(f"End it:        python {sys.argv[0]} stop")
 
 

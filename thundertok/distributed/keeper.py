@@ -37,7 +37,11 @@ class Keeper:
 
         self.cluster = Cluster(enable_token_auth=os.environ.get("RAY_AUTH_MODE", "").lower() != "disabled")
         store = object_store_bytes or min(get_system_memory() // 4 // nodes, _LARGEST_OBJECT_STORE)
-        self.settings = {"num_cpus": cpus, "object_store_memory": store, "dashboard_agent_listen_port": 0}
+        self.settings: dict[str, Any] = {
+            "num_cpus": cpus,
+            "object_store_memory": store,
+            "dashboard_agent_listen_port": 0,
+        }
         with self._no_cloud_look_up():
             head = self.cluster.add_node(
                 include_dashboard=dashboard_port is not None,
@@ -60,9 +64,8 @@ class Keeper:
         }
 
     def add_node(self, cpus: int | None) -> str:
-        self.nodes.append(
-            self.cluster.add_node(**self.settings | ({} if cpus is None else {"num_cpus": cpus}))
-        )
+        settings: dict[str, Any] = self.settings if cpus is None else self.settings | {"num_cpus": cpus}
+        self.nodes.append(self.cluster.add_node(**settings))
         return self.nodes[-1].node_id
 
     def kill_node(self, node_id: str) -> None:

@@ -142,11 +142,13 @@ def local_cluster(
 
 @contextmanager
 def _private_driver() -> Iterator[None]:
-    """Keep the Ray ports of this process and its children on loopback, behind a token made for the occasion."""
+    """Keep the Ray ports of this process and its children on loopback, behind a token."""
     from ray._private import ray_constants
     from ray.cluster_utils import reset_auth_token_state
 
-    settings = _LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    # A process has one token, so one that is in use already, as by another local cluster, stays.
+    token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
+    settings = _LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
     before = {name: os.environ.pop(name, None) for name in (*settings, *_OTHER_CLUSTER_VARIABLES)}
     was_enabled = ray_constants.ENABLE_RAY_CLUSTER
     try:
