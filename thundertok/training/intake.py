@@ -73,7 +73,8 @@ class Inbox:
     def shards(self, wanted: int | None, plan: Plan) -> Iterator[tuple[int, int, Counted]]:
         """Hash ranges with their distinct chunks: as many as `wanted`, or more if memory demands it."""
         largest = plan.shard_bytes if wanted is None else plan.shard_limit
-        for start, end in pairwise(even_bounds(self.start, self.end, max(wanted or 0, -(-self._bytes // largest)))):
+        count = max(wanted or 0, -(-self._bytes // largest))
+        for start, end in pairwise(even_bounds(self.start, self.end, count) if count else []):
             yield start, end, merge([self._copy(index, start, end) for index in range(len(self._deliveries))])
         self._deliveries.clear()
 

@@ -1,0 +1,7 @@
+# The paper's settings for English (appendices A and D).
+# Partial characters need the ByteLevel form of tokenizer.json, which tokenizers 1.0 does not load.
+vocab_size: 128000
+seeds: 1000000
+max_token_bytes: 16
+partial_characters: isolated
+sample_documents: 100000

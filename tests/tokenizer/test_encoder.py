@@ -1,0 +1,75 @@
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import twins
+from tests.tools import any_texts, tokenizer_of
+from thundertok.strings import Strings
+from thundertok.tokenizer.automaton import FIRST_TOKEN, build_automaton
+from thundertok.training.chunks import Counted
+from thundertok.training.lattice import build_lattice
+
+
+@settings(max_examples=200)
+@given(st.sets(st.text("ab서", min_size=1, max_size=6), max_size=30), st.text("abc서", min_size=1), st.integers(1, 40))
+def test_matches_and_links_equal_a_plain_search(tokens, text, repeats):
+    tokens, text = sorted(tokens), text * repeats  # Long texts are walked as several streams.
+    automaton, links = build_automaton(Strings.from_list([token.encode() for token in tokens]), by_bytes=False)
+    names = [None] * FIRST_TOKEN + tokens
+    lattice = build_lattice(Counted(Strings.from_list([text.encode()]), np.ones(1, np.int64)), automaton)
+
+    assert [names[match] for match in lattice.longest_match[:-1]] == twins.longest_matches(text, tokens)
+    assert [names[link] for link in links.prefix_link[FIRST_TOKEN:]] == [
+        twins.longest_matches(token, set(tokens) - {token})[0] for token in tokens
+    ]
+
+
+@pytest.mark.parametrize("byte_level", [False, True])
+@pytest.mark.parametrize("longest", [3, 16, 17, 42])
+@pytest.mark.parametrize("scores", [(-1, -2, -3), (0, -1 / 256, -118)], ids=["many ties", "extreme"])
+def test_ids_equal_plain_viterbi(byte_level, longest, scores):
+    rng = random.Random(longest)
+    for _ in range(8):
+        text = "".join(rng.choices(["a", "b", " ", "서", "é", "1"], [60, 20, 5, 5, 2, 1], k=1200))
+        units = text.encode() if byte_level else text
+        starts = (rng.randrange(len(units)) for _ in range(300))
+        tokens = {units[start : start + rng.randint(1, longest)]: rng.choice(scores) for start in starts}
+        tokenizer = tokenizer_of(tokens, byte_level)
+        assert tokenizer.encode(text) == twins.encode(text, tokenizer._contents.vocabulary)
+
+
+def test_the_longest_allowed_token_with_extreme_scores_does_not_overflow():
+    tokenizer = tokenizer_of({"a" * 127: 0, "a" * 100: -118, "a" * 17: -118, "b": -118})
+    for text in ("a" * 1000, "b" + "a" * 380 + "c" * 200 + "a" * 126):
+        assert tokenizer.encode(text) == twins.encode(text, tokenizer._contents.vocabulary)
+
+
+def test_a_phrase_may_end_inside_a_longer_word():
+    tokenizer = tokenizer_of({" of the": -1, "ory": -1, " of": -5, " theory": -5})
+    assert list(map(tokenizer.id_to_token, tokenizer.encode(" of theory"))) == [" of the", "ory"]
+
+
+@settings(max_examples=500)
+@given(any_texts)
+def test_any_text_round_trips(trained, text):
+    assert trained.decode(trained.encode(text)) == text
+
+
+@pytest.mark.parametrize("text", ["", " ", "  a  ", "\t\n\r\n", "▁a▁ ▁", "\0", "﻿a", "a b\x85"])
+def test_whitespace_and_its_stand_ins_round_trip(trained, text):
+    assert trained.decode(trained.encode(text)) == text
+
+
+def test_unseen_scripts_become_bytes_and_never_the_unknown_token(trained):
+    assert trained.encode("ᚠ😀") == list("ᚠ😀".encode())
+    assert trained.token_to_id("<|unk|>") not in trained.encode("<|unk|> ᚠ")
+
+
+@pytest.mark.parametrize("unit", ["a", " ", "the value of "])
+def test_a_chunk_of_many_megabytes_round_trips(trained, unit):
+    text = unit * (20_000_000 // len(unit))
+    ids, _ = trained.encode_flat([text])
+    assert trained.decode(ids) == text

@@ -1,0 +1,72 @@
+"""What the tests of several folders share."""
+
+import os
+import pty
+import subprocess
+import sys
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from hypothesis import strategies as st
+
+from thundertok import Tokenizer
+from thundertok.corpus import open_corpus
+from thundertok.tokenizer.files import Contents
+from thundertok.tokenizer.vocabulary import Specials, Vocabulary
+from thundertok.training.progress import Progress
+from thundertok.training.shards import Shards
+from thundertok.training.team import ThreadTeam
+
+ROOT = Path(__file__).resolve().parents[1]
+THUNDERTOK = [sys.executable, "-m", "thundertok"]
+KOREAN = [
+    "서울은 대한민국의 수도이다. 서울에 대한 책을 읽을 수 있다.\n",
+    "부산에 대한 이야기를 들을 수 있다. 부산은 바다가 있는 도시이다.\n",
+    "타투를 받는 동안, 아픈지 공을 몇번 세게 쥔다.\n",
+]
+
+# Every kind of character that the pre-tokenizer tells apart, and the spellings that must stay text.
+TRICKY = [*"ab1٣!/. \n\r\t\0é서́　▁😀", "  ", "\r\n", " of", " the", "<0x41>", "<|unk|>", "<|endoftext|>"]
+tricky_texts = st.lists(st.sampled_from(TRICKY), max_size=40).map("".join)
+any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map("".join)
+
+
+def run_cli(*arguments, stdin=b"", **options):
+    return subprocess.run([*THUNDERTOK, *map(str, arguments)], input=stdin, capture_output=True, **options)
+
+
+def run_on_terminal(*arguments):
+    """What the command writes to a terminal."""
+    ours, theirs = pty.openpty()
+    environment = {name: value for name, value in os.environ.items() if name != "NO_COLOR"} | {"TERM": "xterm"}
+    screen = b""
+    with subprocess.Popen([*THUNDERTOK, *map(str, arguments)], stdout=theirs, stderr=theirs, env=environment):
+        os.close(theirs)
+        with suppress(OSError):  # How Linux reports the end.
+            while block := os.read(ours, 1 << 16):
+                screen += block
+    os.close(ours)
+    return screen.decode()
+
+
+def tokenizer_of(scores, byte_level=False, specials=()):
+    """A tokenizer with these tokens and log-probabilities."""
+    tokens = [token if isinstance(token, bytes) else token.encode() for token in scores]
+    fixed = np.array([round(score * 256) for score in scores.values()], np.int32)
+    return Tokenizer(Contents(Vocabulary.of(tokens, fixed, byte_level), Specials(tuple(specials))))
+
+
+@contextmanager
+def shards_of(corpus, config, workers=1, shards=None):
+    corpus = iter(corpus) if isinstance(corpus, list) else corpus
+    with open_corpus(corpus) as source, closing(ThreadTeam(config, workers, None)) as team:
+        yield Shards(team, source, config, shards, None, Progress())
+
+
+def as_pairs(counted):
+    return list(zip(counted.strings.to_arrow().to_pylist(), counted.counts.tolist(), strict=True))
+
+
+def output_of(folder):
+    return (Path(folder) / "tokenizer.json").read_bytes()

@@ -1,0 +1,56 @@
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests import twins
+from tests.tools import KOREAN, as_pairs, shards_of
+from thundertok import TrainConfig, demo
+from thundertok.training.pruning import Candidates
+from thundertok.training.seeds import seed_vocabulary
+
+PARAGRAPHS = list(demo.paragraphs())[:60]
+TEXTS = [*PARAGRAPHS, *PARAGRAPHS[:9] * 4, *KOREAN * 3, KOREAN[0]]  # Repeats make S(x) matter.
+
+
+@pytest.mark.parametrize("score", ["entropy", "likelihood"])
+@pytest.mark.parametrize(("kept", "workers", "characters"), [(1.0, 1, 16), (0.6, 3, 16), (0.6, 2, 30)])
+def test_scores_equal_the_papers_equations(score, kept, workers, characters):
+    config = TrainConfig(vocab_size=300, seeds=2500, score=score, max_token_characters=characters)
+    with shards_of(TEXTS, config, workers) as shards:
+        seeds = seed_vocabulary(shards, config)
+        rng = random.Random(0)
+        alive = np.array([rng.random() < kept for _ in seeds.counts])
+        log_probabilities = replace(Candidates.of(seeds, config), alive=alive).log_probabilities()
+        result = shards.evaluate(seeds.strings, log_probabilities, "")
+
+    tokens = {token.decode(): seed for seed, (token, _) in enumerate(as_pairs(seeds)) if alive[seed]}
+    chunks = {chunk.decode(): count for chunk, count in twins.count_chunks(TEXTS).items()}
+    model = {token: int(log_probabilities[seed]) for token, seed in tokens.items()}
+    counts, scores = twins.paper_scores(chunks, model, with_entropy=score == "entropy")
+
+    assert len(scores) > 300
+    assert {token: result["count"][seed] for token, seed in tokens.items()} == {token: counts[token] for token in tokens}
+    # S(x) is summed in steps of 2**-16.
+    assert {token: result["score"][tokens[token]] for token in scores} == pytest.approx(scores, rel=1e-5, abs=1e-4)
+
+
+def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
+    config = TrainConfig(vocab_size=258, min_count=1)
+    with shards_of(["abé"], config) as shards:
+        seeds = seed_vocabulary(shards, config)
+    names = [token.decode() for token, _ in as_pairs(seeds)]
+    assert names == ["a", "b", "é", "ab", "abé", "bé"]
+    candidates = Candidates.of(seeds, config).measured(np.array([0, 1, 1, 0, 1, 1]), np.array([0, -9, -5, 0, 7, 3.0]))
+
+    def kept(size):
+        return [name for name, alive in zip(names, candidates.keep_best(size).alive, strict=True) if alive]
+
+    assert [kept(size) for size in (5, 4, 3, 1, 0)] == [
+        ["a", "b", "é", "abé", "bé"],
+        ["a", "b", "abé", "bé"],
+        ["a", "b", "abé"],
+        ["a"],
+        [],
+    ]

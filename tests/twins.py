@@ -1,0 +1,150 @@
+"""Slow, plain versions of the kernels, written from the paper and from the rules of `tokenizers`."""
+
+import math
+import unicodedata
+from collections import Counter, defaultdict
+
+import regex
+
+from thundertok.tokenizer.pretokenizer import PATTERN
+
+
+def split_chunks(text):
+    isolated = regex.split(f"({PATTERN})", text)
+    return [chunk for part in isolated for chunk in regex.findall(r"[^\n]*\n+|[^\n]+", part)]
+
+
+def count_chunks(documents):
+    return Counter(chunk.encode() for document in documents for chunk in split_chunks(document))
+
+
+def longest_matches(units, tokens):
+    """The longest token at each position, or None."""
+    return [
+        max((token for token in tokens if units.startswith(token, start)), key=len, default=None)
+        for start in range(len(units))
+    ]
+
+
+def viterbi(units, scores, fallback):
+    """Forward, and the earliest start wins a tie. A unit that is no token scores `fallback`."""
+    best = [(0, 0)] + [None] * len(units)
+    for start in range(len(units)):
+        for end in range(start + 1, min(start + 127, len(units)) + 1):
+            score = scores.get(units[start:end], fallback if end == start + 1 else None)
+            if score is not None and (best[end] is None or best[start][0] + score > best[end][0]):
+                best[end] = (best[start][0] + score, start)
+    pieces, end = [], len(units)
+    while end:
+        pieces.append(units[best[end][1] : end])
+        end = best[end][1]
+    return pieces[::-1]
+
+
+def encode(text, vocabulary):
+    units = bytes if vocabulary.byte_level else bytes.decode
+    ids = {units(vocabulary.tokens[id_]): int(id_) for id_ in vocabulary.matched_ids()}
+    scores = {token: int(vocabulary.scores[id_]) for token, id_ in ids.items()}
+    fallback = int(vocabulary.scores.min()) - 10 * 256
+    pieces = [piece for chunk in split_chunks(text) for piece in viterbi(units(chunk.encode()), scores, fallback)]
+    return [id_ for piece in pieces for id_ in ([ids[piece]] if piece in ids else piece.encode())]
+
+
+def candidates(chunks, config):
+    """The global count of every substring that passes the filters."""
+    counts = Counter()
+    for chunk, count in chunks.items():
+        characters = chunk.decode()
+        owner = [index for index, character in enumerate(characters) for _ in character.encode()]
+        for start in range(len(chunk)):
+            for end in range(start + 2, min(start + config.max_token_bytes, len(chunk)) + 1):
+                spanned = owner[end - 1] - owner[start] + 1
+                if spanned > config.max_token_characters:
+                    break
+                starts_whole = start == 0 or owner[start - 1] != owner[start]
+                whole = starts_whole and (end == len(chunk) or owner[end] != owner[end - 1])
+                if whole:
+                    unicode_passes = spanned > 1
+                else:
+                    unicode_passes = config.partial_characters in ("any", "isolated" * (spanned == 1))
+
+                first = characters[owner[start]] if starts_whole else "a"
+                is_symbol = unicodedata.category(first)[0] not in "LMN" and not regex.match(r"\s", first)
+                may_start = {"words": first == " ", "punctuation": first == " " or is_symbol, "inside-words": True}
+                words_pass = (
+                    b" " not in chunk[start + 1 : end]
+                    or config.phrases == "any"
+                    or (may_start.get(config.phrases) and chunk[end : end + 1] in (b"", b" "))
+                )
+                if unicode_passes and words_pass:
+                    counts[chunk[start:end]] += count
+    return counts
+
+
+def seeds(chunks, config):
+    def ranked(counts):
+        return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+
+    base = Counter()
+    for chunk, count in chunks.items():
+        for character in chunk.decode():
+            base[character.encode()] += count
+            if config.partial_characters != "none" and not character.isascii():
+                for byte in character.encode():
+                    base[bytes([byte])] += count
+    if config.partial_characters != "none":
+        base.update(dict.fromkeys((bytes([byte]) for byte in range(256)), 0))
+    frequent = [item for item in ranked(candidates(chunks, config)) if item[1] >= config.min_count]
+    return ranked(base) + frequent[: max(config.seeds - len(base), 0)]
+
+
+def paper_scores(chunks, log_probabilities, with_entropy=True):
+    """Equations 2 to 8, term by term. Returns the counts and the scores of the tokens in use.
+
+    `chunks` and `log_probabilities` are keyed by str. A character that is no token is spelled in bytes.
+    """
+    fallback = min(log_probabilities.values()) - 10 * 256
+
+    def tokenize(text, without=None):
+        scores = {token: score for token, score in log_probabilities.items() if token != without}
+        pieces = viterbi(text, scores, fallback)
+        return [token for piece in pieces for token in ([piece] if piece in scores else piece.encode())]
+
+    contexts = defaultdict(list)  # Y_x, as the frequency f(y) of the chunk of each occurrence.
+    for chunk, count in chunks.items():
+        for token in tokenize(chunk):
+            contexts[token].append(count)
+    f = Counter({token: sum(counts) for token, counts in contexts.items()})
+    total = sum(f.values())
+
+    def entropy(frequencies):
+        return -sum(f_y / sum(frequencies) * math.log(f_y / sum(frequencies)) for f_y in frequencies)
+
+    scores = {}
+    for x in (token for token in f if isinstance(token, str)):
+        z_x = tokenize(x, without=x)
+        new_probability = {z: (f[z] + f[x]) / (total + (len(z_x) - 1) * f[x]) for z in z_x}
+        delta_l = f[x] * (math.log(f[x] / total) - sum(math.log(new_probability[z]) for z in z_x))
+        delta_be = (
+            f[x] * entropy(contexts[x])
+            + sum(f[z] * entropy(contexts[z]) for z in z_x)
+            - sum((f[z] + f[x]) * entropy(contexts[z] + contexts[x]) for z in z_x)
+        )
+        scores[x] = delta_l - delta_be * with_entropy
+    return f, scores
+
+
+_MIXER, _MASK = 0x2545F4914F6CDD1D, 2**64 - 1
+
+
+def _mix(value):
+    return (value ^ value >> 32) * _MIXER & _MASK
+
+
+def hash_string(data):
+    value, words = len(data), len(data) // 8
+    for word in range(words):
+        value = _mix(value ^ int.from_bytes(data[8 * word : 8 * word + 8], "little"))
+    for byte in data[8 * words :]:
+        value = (value ^ byte) * _MIXER & _MASK
+    return _mix(value) >> 32
