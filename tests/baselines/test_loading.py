@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 from tokenizers import Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
 
+import thundertok
 from thundertok import ThunderTokError
 from thundertok.baselines import load_tokenizer
 
@@ -103,3 +104,15 @@ def test_only_a_name_that_cannot_be_a_local_path_goes_to_the_hub(tmp_path, monke
     with pytest.raises(ThunderTokError, match="from the Hub"):
         load_tokenizer("owner/model")
     assert asked == ["owner/model"]
+
+
+@pytest.mark.parametrize("name", ["thundertok", "superbpe", "bpe-mecab"])
+def test_blocks_give_what_the_whole_text_gives(name, folders, documents, tmp_path):
+    if name == "thundertok":
+        thundertok.train(iter(documents), output=tmp_path, vocab_size=400)
+    tokenizer = load_tokenizer(folders.get(name, tmp_path))
+    text = documents[0] + "😀"
+    blocks = [text[start : start + 7].encode() for start in range(0, len(text), 7)]
+    ids = [id_ for block in tokenizer.encode_stream(blocks) for id_ in block.tolist()]
+    assert ids == tokenizer.encode(text)
+    assert b"".join(tokenizer.decode_blocks([id_] for id_ in ids)) == text.encode()

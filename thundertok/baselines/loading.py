@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,20 @@ class AnyTokenizer:
 
     def id_to_bytes(self, id_: int, /) -> bytes:
         return self._inner.id_to_bytes(id_)
+
+    def encode_stream(self, blocks: Iterable[bytes]) -> Iterator[np.ndarray]:
+        """The ids of one UTF-8 text that arrives in blocks. Only ours can answer before it has them all."""
+        if isinstance(self._inner, Tokenizer):
+            yield from self._inner._encode_stream(blocks)
+        else:
+            yield self.encode_flat([b"".join(blocks).decode()])[0]
+
+    def decode_blocks(self, blocks: Iterable[Sequence[int]]) -> Iterator[bytes]:
+        """The bytes of ids that arrive in blocks. A foreign decoder needs them all to place its spaces."""
+        if isinstance(self._inner, Tokenizer):
+            yield from map(self._inner.decode_bytes, blocks)
+        else:
+            yield self.decode([id_ for block in blocks for id_ in block]).encode()
 
 
 def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
