@@ -29,7 +29,9 @@ KOREAN = [
 # Every kind of character that the pre-tokenizer tells apart, and the spellings that must stay text.
 TRICKY = [*"ab1٣!/. \n\r\t\0é서́　▁😀", "  ", "\r\n", " of", " the", "<0x41>", "<|unk|>", "<|endoftext|>"]
 tricky_texts = st.lists(st.sampled_from(TRICKY), max_size=40).map("".join)
-any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map("".join)
+any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map(
+    "".join
+)
 
 
 def run_cli(*arguments, stdin=b"", **options):
@@ -39,7 +41,9 @@ def run_cli(*arguments, stdin=b"", **options):
 def run_on_terminal(*arguments):
     """What the command writes to a terminal."""
     ours, theirs = pty.openpty()
-    environment = {name: value for name, value in os.environ.items() if name != "NO_COLOR"} | {"TERM": "xterm"}
+    environment = {name: value for name, value in os.environ.items() if name != "NO_COLOR"} | {
+        "TERM": "xterm"
+    }
     screen = b""
     with subprocess.Popen([*THUNDERTOK, *map(str, arguments)], stdout=theirs, stderr=theirs, env=environment):
         os.close(theirs)

@@ -46,7 +46,9 @@ def encode(text, vocabulary):
     ids = {units(vocabulary.tokens[id_]): int(id_) for id_ in vocabulary.matched_ids()}
     scores = {token: int(vocabulary.scores[id_]) for token, id_ in ids.items()}
     fallback = int(vocabulary.scores.min()) - 10 * 256
-    pieces = [piece for chunk in split_chunks(text) for piece in viterbi(units(chunk.encode()), scores, fallback)]
+    pieces = [
+        piece for chunk in split_chunks(text) for piece in viterbi(units(chunk.encode()), scores, fallback)
+    ]
     return [id_ for piece in pieces for id_ in ([ids[piece]] if piece in ids else piece.encode())]
 
 
@@ -70,7 +72,11 @@ def candidates(chunks, config):
 
                 first = characters[owner[start]] if starts_whole else "a"
                 is_symbol = unicodedata.category(first)[0] not in "LMN" and not regex.match(r"\s", first)
-                may_start = {"words": first == " ", "punctuation": first == " " or is_symbol, "inside-words": True}
+                may_start = {
+                    "words": first == " ",
+                    "punctuation": first == " " or is_symbol,
+                    "inside-words": True,
+                }
                 words_pass = (
                     b" " not in chunk[start + 1 : end]
                     or config.phrases == "any"

@@ -97,7 +97,12 @@ class Run:
 
 
 def run_training(
-    corpus: Any, config: TrainConfig, output: Location | None, means: Means, options: ReadOptions, progress: Progress
+    corpus: Any,
+    config: TrainConfig,
+    output: Location | None,
+    means: Means,
+    options: ReadOptions,
+    progress: Progress,
 ) -> Run:
     sizes = sizes_of(config)
     memory = None if means.memory is None else max(parse_size(means.memory), 1)
@@ -139,7 +144,9 @@ def run_training(
                 contents = Contents(candidates.vocabulary(), specials_of(config), record)
                 if size in folders:
                     write_folder(folders[size], contents)
-                run.products.append(Product(contents, folders.get(size), chosen.bytes / candidates.token_total()))
+                run.products.append(
+                    Product(contents, folders.get(size), chosen.bytes / candidates.token_total())
+                )
 
         with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
             peaks, spills = zip(*team.everyone(Worker.report), strict=True)

@@ -14,10 +14,16 @@ from thundertok.training.lattice import build_lattice
 
 
 @settings(max_examples=200)
-@given(st.sets(st.text("ab서", min_size=1, max_size=6), max_size=30), st.text("abc서", min_size=1), st.integers(1, 40))
+@given(
+    st.sets(st.text("ab서", min_size=1, max_size=6), max_size=30),
+    st.text("abc서", min_size=1),
+    st.integers(1, 40),
+)
 def test_matches_and_links_equal_a_plain_search(tokens, text, repeats):
     tokens, text = sorted(tokens), text * repeats  # Long texts are walked as several streams.
-    automaton, links = build_automaton(Strings.from_list([token.encode() for token in tokens]), by_bytes=False)
+    automaton, links = build_automaton(
+        Strings.from_list([token.encode() for token in tokens]), by_bytes=False
+    )
     names = [None] * FIRST_TOKEN + tokens
     lattice = build_lattice(Counted(Strings.from_list([text.encode()]), np.ones(1, np.int64)), automaton)
 

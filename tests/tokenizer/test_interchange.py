@@ -87,7 +87,11 @@ def test_auto_tokenizer_gives_our_ids_and_saves_a_folder_that_we_load(folder, tm
     assert auto(TEXTS)["input_ids"] == expected
     assert auto.batch_decode(expected) == TEXTS
     assert len(auto) == ours.vocab_size
-    assert (auto.bos_token_id, auto.eos_token_id, auto.pad_token_id) == (ours.bos_id, ours.eos_id, ours.pad_id)
+    assert (auto.bos_token_id, auto.eos_token_id, auto.pad_token_id) == (
+        ours.bos_id,
+        ours.eos_id,
+        ours.pad_id,
+    )
 
     auto.save_pretrained(tmp_path / "theirs")
     assert AutoTokenizer.from_pretrained(tmp_path / "theirs")(TEXTS)["input_ids"] == expected
@@ -100,7 +104,9 @@ def test_auto_tokenizer_gives_our_ids_and_saves_a_folder_that_we_load(folder, tm
 def test_the_chat_template_works_in_transformers(corpus_files, tmp_path):
     ours = train(corpus_files, TrainConfig(vocab_size=500, **SPECIALS), output=tmp_path)
     chat = [{"role": "user", "content": "Hello"}]
-    ids = AutoTokenizer.from_pretrained(tmp_path).apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
+    ids = AutoTokenizer.from_pretrained(tmp_path).apply_chat_template(chat, add_generation_prompt=True)[
+        "input_ids"
+    ]
     text = "<s><|im_start|>user\nHello<|im_end|>\n<|im_start|>assistant\n"
     assert ids == ours.encode(text, allowed_special="all")
 
@@ -112,7 +118,9 @@ def test_a_special_token_that_is_frequent_in_the_corpus_is_not_learned_too(tmp_p
     texts = [f"[PAD] word{letter} [PAD]" for letter in "abcdefgh"]
     ours = train(iter(texts), TrainConfig(vocab_size=290, pad_token="[PAD]"), output=tmp_path)
     assert ours.pad_id not in ours.encode("[PAD]")
-    assert tokenizers.Tokenizer.from_file(str(tmp_path / "tokenizer.json")).encode("[PAD]").ids == [ours.pad_id]
+    assert tokenizers.Tokenizer.from_file(str(tmp_path / "tokenizer.json")).encode("[PAD]").ids == [
+        ours.pad_id
+    ]
 
 
 def test_saving_keeps_every_file(trained_folder, tmp_path):

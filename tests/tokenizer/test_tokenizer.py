@@ -144,4 +144,7 @@ def test_encoding_loads_neither_ray_nor_torch_nor_arrow(trained_folder):
         "import sys, thundertok; thundertok.Tokenizer.load(sys.argv[1]).encode('a');"
         "print({'ray', 'torch', 'pyarrow'} & set(sys.modules)); thundertok.train; print('ray' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program, trained_folder]).split() == [b"set()", b"False"]
+    assert subprocess.check_output([sys.executable, "-c", program, trained_folder]).split() == [
+        b"set()",
+        b"False",
+    ]

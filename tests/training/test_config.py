@@ -35,7 +35,8 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("seds: 5", 'Did you mean "seeds"'), ("- a", "expected lines"), ("a: [", "not valid YAML")]
+    ("text", "message"),
+    [("seds: 5", 'Did you mean "seeds"'), ("- a", "expected lines"), ("a: [", "not valid YAML")],
 )
 def test_a_bad_file_is_named(tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)

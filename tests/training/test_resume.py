@@ -40,14 +40,19 @@ def run(corpus, folder, progress, workers=2):
         ("export", 1, {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "rounds"}),
     ],
 )
-def test_an_interrupted_run_resumes_to_the_same_bytes(corpus_files, trained_folder, tmp_path, stage, visit, skipped):
+def test_an_interrupted_run_resumes_to_the_same_bytes(
+    corpus_files, trained_folder, tmp_path, stage, visit, skipped
+):
     with pytest.raises(KeyboardInterrupt):
         run(corpus_files, tmp_path, StopAt(stage, visit))
     assert not (tmp_path / "out").exists()
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("thundertok")]
 
     stages = run(corpus_files, tmp_path, Progress(), workers=3)
-    assert stages == {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "rounds", "export"} - skipped
+    assert (
+        stages
+        == {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "rounds", "export"} - skipped
+    )
     assert output_of(tmp_path / "out") == output_of(trained_folder)
     assert (tmp_path / "out/training.json").read_text() == (trained_folder / "training.json").read_text()
 

@@ -31,9 +31,13 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
     counts, scores = twins.paper_scores(chunks, model, with_entropy=score == "entropy")
 
     assert len(scores) > 300
-    assert {token: result["count"][seed] for token, seed in tokens.items()} == {token: counts[token] for token in tokens}
+    assert {token: result["count"][seed] for token, seed in tokens.items()} == {
+        token: counts[token] for token in tokens
+    }
     # S(x) is summed in steps of 2**-16.
-    assert {token: result["score"][tokens[token]] for token in scores} == pytest.approx(scores, rel=1e-5, abs=1e-4)
+    assert {token: result["score"][tokens[token]] for token in scores} == pytest.approx(
+        scores, rel=1e-5, abs=1e-4
+    )
 
 
 def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
@@ -42,7 +46,9 @@ def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
         seeds = seed_vocabulary(shards, config)
     names = [token.decode() for token, _ in as_pairs(seeds)]
     assert names == ["a", "b", "é", "ab", "abé", "bé"]
-    candidates = Candidates.of(seeds, config).measured(np.array([0, 1, 1, 0, 1, 1]), np.array([0, -9, -5, 0, 7, 3.0]))
+    candidates = Candidates.of(seeds, config).measured(
+        np.array([0, 1, 1, 0, 1, 1]), np.array([0, -9, -5, 0, 7, 3.0])
+    )
 
     def kept(size):
         return [name for name, alive in zip(names, candidates.keep_best(size).alive, strict=True) if alive]

@@ -14,7 +14,9 @@ from thundertok.training.progress import Progress
 
 
 @pytest.mark.parametrize(("workers", "shards"), [(1, 3), (2, 1), (2, 3), (2, 8), (3, None)])
-def test_same_bytes_whatever_the_workers_shards_and_file_order(corpus_files, trained_folder, tmp_path, workers, shards):
+def test_same_bytes_whatever_the_workers_shards_and_file_order(
+    corpus_files, trained_folder, tmp_path, workers, shards
+):
     train(corpus_files[::-1], vocab_size=2000, output=tmp_path, workers=workers, shards=shards)
     assert output_of(tmp_path) == output_of(trained_folder)
 

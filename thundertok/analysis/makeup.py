@@ -21,11 +21,15 @@ def by_kind(tokens: Sequence[bytes], special_ids: Iterable[int]) -> tuple[list[b
         "unknown (never used)": list(tokens[256:built_in]),
         "special": [tokens[id_] for id_ in sorted(special)],
     }
-    return ordinary, _group(ordinary, _kind) | {name: members for name, members in reserved.items() if members}
+    return ordinary, _group(ordinary, _kind) | {
+        name: members for name, members in reserved.items() if members
+    }
 
 
 def by_words(tokens: Sequence[bytes]) -> Groups:
-    return dict(sorted(_group(tokens, lambda token: str(len(token.split()))).items(), key=lambda item: int(item[0])))
+    return dict(
+        sorted(_group(tokens, lambda token: str(len(token.split()))).items(), key=lambda item: int(item[0]))
+    )
 
 
 def by_script(tokens: Sequence[bytes]) -> Groups:

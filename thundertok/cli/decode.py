@@ -39,10 +39,14 @@ def _id_blocks(file: str, vocab_size: int) -> Iterator[list[int]]:
             index = next(i for i, word in enumerate(words) if not word.isdigit() or len(word) > _LONGEST_ID)
             word = words[index][:_LONGEST_ID].decode(errors="backslashreplace")
             found = "UTF-16 text" if words[index].startswith(codecs.BOM_UTF16_LE) else repr(word)
-            raise refuse(index, f"{found} is not an id. Pass whole numbers separated by spaces, as `encode` writes.")
+            raise refuse(
+                index, f"{found} is not an id. Pass whole numbers separated by spaces, as `encode` writes."
+            )
         ids = list(map(int, words))
         if (largest := max(ids)) >= vocab_size:
             advice = "Decode with the tokenizer that made the ids."
-            raise refuse(ids.index(largest), f"id {largest} is out of range (0 to {vocab_size - 1}). {advice}")
+            raise refuse(
+                ids.index(largest), f"id {largest} is out of range (0 to {vocab_size - 1}). {advice}"
+            )
         yield ids
         done += len(ids)

@@ -38,7 +38,9 @@ def _whole_characters(file: str) -> Iterator[bytes]:
     except UnicodeDecodeError as error:
         line += held.count(b"\n", 0, error.start)
         utf16 = line == 1 and held.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        cause, source = ("this is UTF-16", "utf-16") if utf16 else (f"byte 0x{held[error.start]:02X}", "ENCODING")
+        cause, source = (
+            ("this is UTF-16", "utf-16") if utf16 else (f"byte 0x{held[error.start]:02X}", "ENCODING")
+        )
         raise ThunderTokError(
             f"{pipes.name_of(file)}, line {line}: not valid UTF-8 ({cause}). "
             f"Convert it first: iconv -f {source} -t utf-8"

@@ -22,7 +22,9 @@ def run(arguments: argparse.Namespace) -> None:
     ids = tokenizer.encode(arguments.text)
     tokens = [display(tokenizer.id_to_bytes(id_)) for id_ in ids]
     if sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb":
-        colours = (f"\x1b[38;5;16;48;5;{_BACKGROUNDS[index % len(_BACKGROUNDS)]}m" for index in range(len(ids)))
+        colours = (
+            f"\x1b[38;5;16;48;5;{_BACKGROUNDS[index % len(_BACKGROUNDS)]}m" for index in range(len(ids))
+        )
         print("".join(f"{colour}{token}\x1b[0m" for colour, token in zip(colours, tokens, strict=True)))
     else:
         print("|".join(token.replace("|", r"\|") for token in tokens))

@@ -22,10 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help="a file, folder, glob or URL")
     parser.add_argument("--output", required=True, metavar="DIR", help="a folder or URL for the tokenizer")
     parser.add_argument(
-        "--vocab-size", metavar="N", help="all ids, bytes and special tokens included (128000); N,N,... for several"
+        "--vocab-size",
+        metavar="N",
+        help="all ids, bytes and special tokens included (128000); N,N,... for several",
     )
-    parser.add_argument("--config", metavar="NAME|FILE", help="a shipped config, such as compact, or a YAML file")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key")
+    parser.add_argument(
+        "--config", metavar="NAME|FILE", help="a shipped config, such as compact, or a YAML file"
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
+    )
 
     special = parser.add_argument_group("special tokens")
     special.add_argument(
@@ -35,7 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[ROLE=]TOKEN",
         help="add one; ROLE is bos, eos or pad (eos=<|endoftext|>; `eos=` for none)",
     )
-    special.add_argument("--reserved-tokens", type=int, metavar="N", help="spare ids, named <|reserved_0|> and on")
+    special.add_argument(
+        "--reserved-tokens", type=int, metavar="N", help="spare ids, named <|reserved_0|> and on"
+    )
     special.add_argument("--chat-template", metavar="chatml|FILE", help="ChatML, or a Jinja template")
 
     corpus_flags.add_reading_flags(parser)
@@ -46,8 +54,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     means.add_argument("--workers", type=int, metavar="N", help="threads, or actors with --ray (one a core)")
     means.add_argument("--shards", type=int, metavar="N", help="parts of the corpus (as memory allows)")
     means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
-    means.add_argument("--memory", metavar="SIZE", help="of one machine or node, such as 2GB (3/4 of what is free)")
-    means.add_argument("--work-dir", metavar="URL", help="keep checkpoints here; the same command then resumes")
+    means.add_argument(
+        "--memory", metavar="SIZE", help="of one machine or node, such as 2GB (3/4 of what is free)"
+    )
+    means.add_argument(
+        "--work-dir", metavar="URL", help="keep checkpoints here; the same command then resumes"
+    )
 
 
 def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> None:
@@ -112,7 +124,9 @@ def _setting(flag: str) -> tuple[str, Any]:
 def _sizes(flag: str) -> int | list[int]:
     # "32,000" is one size written with a separator, not a size of 32 and one of 0.
     if not re.fullmatch(r"[1-9][0-9_]*(, ?[1-9][0-9_]*)*", flag) or "__" in flag or re.search(r"_\b", flag):
-        raise ThunderTokError(f"--vocab-size {flag}: write a number such as 32000, or several as 32000,64000.")
+        raise ThunderTokError(
+            f"--vocab-size {flag}: write a number such as 32000, or several as 32000,64000."
+        )
     sizes = list(map(int, flag.split(",")))
     return sizes if len(sizes) > 1 else sizes[0]
 
@@ -122,7 +136,9 @@ def _chat_template(flag: str) -> str:
         return flag if flag == "chatml" else Path(flag).read_text("utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
         cause = getattr(error, "strerror", "not UTF-8")
-        raise ThunderTokError(f"--chat-template {flag}: {cause}. Pass chatml, or a UTF-8 Jinja file.") from None
+        raise ThunderTokError(
+            f"--chat-template {flag}: {cause}. Pass chatml, or a UTF-8 Jinja file."
+        ) from None
 
 
 def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: bool) -> str:

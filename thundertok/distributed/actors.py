@@ -42,7 +42,9 @@ class _Actor:
 class RayTeam(Team):
     """One actor a worker, spread over the nodes. Handles are object references."""
 
-    def __init__(self, config: TrainConfig, workers: int | None, memory: int | None, progress: Progress) -> None:
+    def __init__(
+        self, config: TrainConfig, workers: int | None, memory: int | None, progress: Progress
+    ) -> None:
         self._config, self._progress = config, progress
         self._actors: list[Any] = []
         self._plans: list[Plan] = []
@@ -52,7 +54,8 @@ class RayTeam(Team):
             machines = self._await_start(self._actors)
             on_node, budgets = Counter(node for node, _ in machines), dict(machines)
             self._plans = [
-                plan_memory(memory or budgets[node], on_node[node], config, process_each=True) for node, _ in machines
+                plan_memory(memory or budgets[node], on_node[node], config, process_each=True)
+                for node, _ in machines
             ]
             self._hire(range(self.size))
         except BaseException:
@@ -139,7 +142,9 @@ def _default_size(config: TrainConfig, memory: int | None) -> int:
             budget = memory or int(0.9 * resources.get("memory", 0))
             size += min(int(resources.get("CPU", 0)), most_workers(budget, config, process_each=True))
     if not size:
-        raise ThunderTokError("the Ray cluster has no CPUs yet. Pass --workers N to have its autoscaler add them.")
+        raise ThunderTokError(
+            "the Ray cluster has no CPUs yet. Pass --workers N to have its autoscaler add them."
+        )
     return size
 
 
@@ -151,7 +156,9 @@ class RaySession:
         with ExitStack() as stack, progress.stage("cluster start"):
             if not ray.is_initialized():
                 if address == "local":
-                    address = stack.enter_context(local_cluster(cpus_per_node=workers or usable_cores())).address
+                    address = stack.enter_context(
+                        local_cluster(cpus_per_node=workers or usable_cores())
+                    ).address
                 _connect(address)
                 stack.callback(ray.shutdown)
             self._stack = stack.pop_all()
@@ -170,13 +177,17 @@ class RaySession:
 
 
 def _connect(address: str) -> None:
-    advice = "Pass --ray the head's HOST:PORT, or local. To use a dashboard's URL, go through `ray job submit`."
+    advice = (
+        "Pass --ray the head's HOST:PORT, or local. To use a dashboard's URL, go through `ray job submit`."
+    )
     host, _, port = address.rpartition(":")
     try:
         if address != "auto":
             if "://" in address or not port.isdigit():
                 raise ConnectionError("that is no HOST:PORT")
-            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()  # Ray would retry for minutes.
+            socket.create_connection(
+                (host.strip("[]"), int(port)), timeout=10
+            ).close()  # Ray would retry for minutes.
         # Calls queued behind a lost worker fail unread. The driver reports the loss once.
         os.environ.setdefault("RAY_IGNORE_UNHANDLED_ERRORS", "1")
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)

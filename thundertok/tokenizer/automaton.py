@@ -66,7 +66,9 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
         states = np.full((capacity, 4), _FREE, np.int32)
         used = _place_states(symbols, offsets, symbol_count, states, prefix_link)
         capacity *= 2
-    return Automaton(frozen(states[:used]), frozen(symbol_of), int(lengths.max())), TokenLinks(prefix_link, lengths)
+    return Automaton(frozen(states[:used]), frozen(symbol_of), int(lengths.max())), TokenLinks(
+        prefix_link, lengths
+    )
 
 
 @kernel
@@ -214,7 +216,9 @@ def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, 
 
 
 @inline
-def _walk(states: np.ndarray, state: int, symbols: np.ndarray, start: int, end: int, matches: np.ndarray) -> int:
+def _walk(
+    states: np.ndarray, state: int, symbols: np.ndarray, start: int, end: int, matches: np.ndarray
+) -> int:
     for position in range(end - 1, start - 1, -1):
         state = _step(states, state, at(symbols, position))
         put(matches, position, at(states, 4 * state + _LONGEST))

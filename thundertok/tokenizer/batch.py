@@ -51,7 +51,9 @@ def _arrow_slices(texts: Any) -> Iterator[Strings]:
     import pyarrow as pa
 
     if texts.null_count:
-        raise ThunderTokError(f"{texts.null_count} of the texts are null. Use .drop_null() or .fill_null('').")
+        raise ThunderTokError(
+            f"{texts.null_count} of the texts are null. Use .drop_null() or .fill_null('')."
+        )
     if pa.types.is_string_view(texts.type) or pa.types.is_dictionary(texts.type):
         texts = texts.cast(pa.large_string())
     if texts.type not in (pa.string(), pa.large_string()):
@@ -63,7 +65,9 @@ def _arrow_slices(texts: Any) -> Iterator[Strings]:
             yield Strings(data, offsets[first : last + 1])
 
 
-def encode_slices(encoder: Encoder, texts: Any, threads: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def encode_slices(
+    encoder: Encoder, texts: Any, threads: int | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ids and offsets for successive runs of `texts`, in order."""
     if threads is not None and threads < 1:
         raise ThunderTokError(f"threads is {threads}. Pass 1 or more, or None for all cores.")

@@ -78,7 +78,9 @@ def write_folder(folder: Folder, contents: Contents) -> None:
             "type": "Unigram",
             "unk_id": UNKNOWN_ID,
             "byte_fallback": not vocabulary.byte_level,
-            "vocab": list(zip(pieces_of(vocabulary), (vocabulary.scores / SCORE_SCALE).tolist(), strict=True)),
+            "vocab": list(
+                zip(pieces_of(vocabulary), (vocabulary.scores / SCORE_SCALE).tolist(), strict=True)
+            ),
         },
     }
     config = {
@@ -205,7 +207,9 @@ def _parse_specials(
     taken.update(map(bytes.decode, {token.encode() for token in tokens}.intersection(vocabulary.tokens)))
     for id_, token in enumerate(added, len(vocabulary.tokens)):
         if token != {"id": id_, "content": token["content"], **_SPECIAL} or token["content"] in {"", *taken}:
-            raise _foreign(place, f"added token {token['content']!r} is not a plain special token with id {id_}")
+            raise _foreign(
+                place, f"added token {token['content']!r} is not a plain special token with id {id_}"
+            )
         taken.add(token["content"])
 
     roles = {role: config.get(f"{role}_token") for role in ROLES}

@@ -28,7 +28,9 @@ class TokenIndex:
 
     def _extending(self, prefix: bytes) -> slice:
         """The tokens that start with `prefix` and are longer."""
-        return slice(bisect_left(self._tokens, prefix + b"\0"), bisect_left(self._tokens, prefix + b"\xff\xff"))
+        return slice(
+            bisect_left(self._tokens, prefix + b"\0"), bisect_left(self._tokens, prefix + b"\xff\xff")
+        )
 
     def can_extend(self, prefix: bytes) -> bool:
         found = self._extending(prefix)
@@ -39,7 +41,9 @@ class TokenIndex:
         found = [self._ids[self._extending(pending)]]
         for length in range(1, min(len(pending), MAX_LENGTH) + 1):
             prefix = pending[:length]
-            found.append(self._ids[bisect_left(self._tokens, prefix) : bisect_left(self._tokens, prefix + b"\0")])
+            found.append(
+                self._ids[bisect_left(self._tokens, prefix) : bisect_left(self._tokens, prefix + b"\0")]
+            )
         return np.sort(np.concatenate(found)).tolist()
 
     def is_crossed(self, data: bytes, position: int) -> bool:
@@ -92,7 +96,9 @@ def _uncrossed_position(index: TokenIndex, data: bytes, start: int) -> int:
     return 0
 
 
-def encode_stream(encoder: Encoder, index: Callable[[], TokenIndex], blocks: Iterable[bytes]) -> Iterator[np.ndarray]:
+def encode_stream(
+    encoder: Encoder, index: Callable[[], TokenIndex], blocks: Iterable[bytes]
+) -> Iterator[np.ndarray]:
     """The ids of the concatenated `blocks`, each of which is whole UTF-8, as soon as they are certain."""
     held: list[bytes] = []
     size = retry_at = 0

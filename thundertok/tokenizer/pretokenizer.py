@@ -36,7 +36,9 @@ def _stops(previous: int, current: int) -> bool:
 
 
 # Bit 8·previous + current is set where two neighbours may mean a cut. Ordinary words set none.
-_STOPS = sum(_stops(previous, current) << 8 * previous + current for previous in range(6) for current in range(6))
+_STOPS = sum(
+    _stops(previous, current) << 8 * previous + current for previous in range(6) for current in range(6)
+)
 
 
 @cache
@@ -71,7 +73,9 @@ def character_at(data: np.ndarray, position: int) -> tuple[int, int]:
 
 
 @inline
-def _skip_class(data: np.ndarray, position: int, end: int, classes: np.ndarray, wanted: int, most: int) -> int:
+def _skip_class(
+    data: np.ndarray, position: int, end: int, classes: np.ndarray, wanted: int, most: int
+) -> int:
     while position < end and most > 0:
         code, size = character_at(data, position)
         if at(classes, code) != wanted:
@@ -88,7 +92,9 @@ def _cut(cuts: np.ndarray, count: int, position: int) -> int:
 
 
 @inline
-def cut_text(data: np.ndarray, position: int, end: int, classes: np.ndarray, cuts: np.ndarray, count: int) -> int:
+def cut_text(
+    data: np.ndarray, position: int, end: int, classes: np.ndarray, cuts: np.ndarray, count: int
+) -> int:
     """Append the ends of the chunks of `data[position:end]` after `cuts[count]`; return the new count."""
     previous, previous_start = LETTER, position
     while position < end:
@@ -135,7 +141,9 @@ def cut_texts(texts: Strings, classes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     first_chunk = np.zeros(len(offsets), np.int64)
     cuts[0] = offsets[0]
     for text in range(len(offsets) - 1):
-        first_chunk[text + 1] = cut_text(data, offsets[text], offsets[text + 1], classes, cuts, first_chunk[text])
+        first_chunk[text + 1] = cut_text(
+            data, offsets[text], offsets[text + 1], classes, cuts, first_chunk[text]
+        )
     return cuts[: first_chunk[-1] + 1], first_chunk
 
 

@@ -234,7 +234,9 @@ class Tokenizer:
         stretches: list[str] = []
         last_stretches, before, special_ids = [0], [], []
         for number, text in enumerate(texts.to_pylist() if is_arrow(texts) else texts):
-            parts = [part.decode() for part in self._split_at_specials(to_utf8(text, f"text {number}"), allowed)]
+            parts = [
+                part.decode() for part in self._split_at_specials(to_utf8(text, f"text {number}"), allowed)
+            ]
             before += range(len(stretches) + 1, len(stretches) + 1 + len(parts) // 2)
             special_ids += map(self._special_ids.__getitem__, parts[1::2])
             stretches += parts[::2]

@@ -35,7 +35,9 @@ class Vocabulary:
         is_byte = np.fromiter((byte_level and len(token) == 1 for token in tokens), bool, len(tokens))
         built_in[[tokens[index][0] for index in np.flatnonzero(is_byte)]] = scores[is_byte]
         learned = [tokens[index] for index in np.flatnonzero(~is_byte)]
-        return cls(BUILT_IN + learned, np.concatenate([built_in, scores[~is_byte]]).astype(np.int32), byte_level)
+        return cls(
+            BUILT_IN + learned, np.concatenate([built_in, scores[~is_byte]]).astype(np.int32), byte_level
+        )
 
     def matched_ids(self) -> np.ndarray:
         """The ids whose tokens are looked for in text."""

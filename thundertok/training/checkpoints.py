@@ -51,7 +51,9 @@ class WorkFolder:
         earlier = self.read_json(_RUN)
         if earlier is None:
             if self.folder.names():
-                raise ThunderTokError(f"{self.folder} holds other files. Pass --work-dir an empty or new folder.")
+                raise ThunderTokError(
+                    f"{self.folder} holds other files. Pass --work-dir an empty or new folder."
+                )
             self.write_json(_RUN, run)
             return False
         if earlier.get("format") != FORMAT:
@@ -76,7 +78,13 @@ class WorkFolder:
         return True
 
     def _damaged(self, name: str) -> ThunderTokError:
-        redo = "chunks.json" if name.startswith("chunks/") else "the work folder" if name == _RUN else "that file"
+        redo = (
+            "chunks.json"
+            if name.startswith("chunks/")
+            else "the work folder"
+            if name == _RUN
+            else "that file"
+        )
         return ThunderTokError(f"{self.folder / name} is damaged. Delete {redo} and run the command again.")
 
     def read_json(self, name: str) -> Any:
@@ -146,7 +154,9 @@ class Checkpoints:
         return self._step(name, compute, counted_table, counted_from)
 
     def arrays(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        return self._step(name, compute, pa.table, lambda table: {key: table[key].to_numpy() for key in table.column_names})
+        return self._step(
+            name, compute, pa.table, lambda table: {key: table[key].to_numpy() for key in table.column_names}
+        )
 
     def _step(
         self,

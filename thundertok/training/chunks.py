@@ -42,7 +42,9 @@ class Counted(NamedTuple):
 
 def concatenate(parts: Sequence[Counted]) -> Counted:
     arrays = [Strings.from_list([]).to_arrow(), *(part.strings.to_arrow() for part in parts)]
-    return Counted.of(pa.concat_arrays(arrays), np.concatenate([np.empty(0, np.int64), *(p.counts for p in parts)]))
+    return Counted.of(
+        pa.concat_arrays(arrays), np.concatenate([np.empty(0, np.int64), *(p.counts for p in parts)])
+    )
 
 
 def _add_up(strings: Strings, counts: np.ndarray) -> Counted:

@@ -112,9 +112,13 @@ class TrainConfig(BaseModel):
                 f"token(s). Ask for {least} or more."
             )
         if sizes[0] - least > self.seeds:
-            raise ValueError(f"vocab_size {sizes[0]} is more than seeds ({self.seeds}). Raise seeds above it.")
+            raise ValueError(
+                f"vocab_size {sizes[0]} is more than seeds ({self.seeds}). Raise seeds above it."
+            )
         if self.sample_documents and self.sample_bytes:
-            raise ValueError("sample_documents and sample_bytes are both set. Keep one, and set the other to null.")
+            raise ValueError(
+                "sample_documents and sample_bytes are both set. Keep one, and set the other to null."
+            )
         return self
 
 

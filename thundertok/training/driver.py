@@ -21,7 +21,9 @@ def learn(shards: Shards, config: TrainConfig, checkpoints: Checkpoints) -> dict
 
     def measure(candidates: Candidates, step: str) -> Candidates:
         detail = f"{len(candidates) + other_ids:,} tokens"
-        usage = checkpoints.arrays(step, lambda: shards.evaluate(seeds.strings, candidates.log_probabilities(), detail))
+        usage = checkpoints.arrays(
+            step, lambda: shards.evaluate(seeds.strings, candidates.log_probabilities(), detail)
+        )
         return candidates.measured(**usage)
 
     results = {}

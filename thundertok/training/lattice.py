@@ -95,7 +95,9 @@ def _count_characters(data: np.ndarray) -> int:
 
 
 @kernel
-def _match_chunks(chunks: Strings, automaton: Automaton, longest_match: np.ndarray, bounds: np.ndarray) -> None:
+def _match_chunks(
+    chunks: Strings, automaton: Automaton, longest_match: np.ndarray, bounds: np.ndarray
+) -> None:
     symbols, streams = np.empty(block_capacity(chunks.offsets), np.int32), new_streams()
     chunk = 0
     while chunk < len(bounds) - 1:
@@ -109,7 +111,9 @@ def _match_chunks(chunks: Strings, automaton: Automaton, longest_match: np.ndarr
 
 
 @inline
-def current_matches(lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray) -> int:
+def current_matches(
+    lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
+) -> int:
     """Write the longest remaining token at each position of chunks `first` to `last - 1`."""
     start = at(lattice.offsets, first)
     count = at(lattice.offsets, last) - start

@@ -88,9 +88,13 @@ def score_partition(
                 continue
             for position in range(at(seeds.offsets, piece), at(seeds.offsets, piece + 1)):
                 pieces += 1
-                terms += _replacement_term(own, float(at(usage.byte_counts, at(seeds.data, position))), with_entropy)
+                terms += _replacement_term(
+                    own, float(at(usage.byte_counts, at(seeds.data, position))), with_entropy
+                )
 
-        scores[member] = own * (pieces * math.log(usage.total + (pieces - 1) * own) - math.log(usage.total)) + terms
+        scores[member] = (
+            own * (pieces * math.log(usage.total + (pieces - 1) * own) - math.log(usage.total)) + terms
+        )
         if with_entropy:
             scores[member] -= (pieces - 1) * (at(log_sums, member) / LOG_SCALE)
         else:

@@ -80,6 +80,10 @@ def _make_sieves(shards: Shards, sieves: Sieves, wanted: int, least: int, ceilin
         estimate = (int(sample[-rank]) - int(sample[len(sample) // 2])) * (0.75 if crowding > 0.5 else 1)
         threshold = min(max(min(int(estimate), ceiling), least), SATURATED)
         sieves, highest = sieves.and_(sketch >= threshold), max(highest, threshold)
-        if crowding < 0.5 or len(sieves.bitmaps) == _MOST_SIEVES or (crowding > 0.95 * before and before < 0.99):
+        if (
+            crowding < 0.5
+            or len(sieves.bitmaps) == _MOST_SIEVES
+            or (crowding > 0.95 * before and before < 0.99)
+        ):
             return sieves, highest
         del sketch

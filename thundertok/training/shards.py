@@ -64,7 +64,13 @@ class Shards:
         work: WorkFolder | None,
         progress: Progress,
     ) -> None:
-        self._team, self._corpus, self._config, self._work, self.progress = team, corpus, config, work, progress
+        self._team, self._corpus, self._config, self._work, self.progress = (
+            team,
+            corpus,
+            config,
+            work,
+            progress,
+        )
         self._everyone = set(range(team.size))
         self._with_chunks: set[int] = set()
         self._with_runs: set[int] = set()
@@ -128,7 +134,9 @@ class Shards:
 
     def _on_shards(self, workers: Iterable[int], method: Method, *arguments: Any) -> None:
         shared = list(map(self._team.share, arguments))
-        steps = [[self._team.call(worker, method, step, *shared) for worker in workers] for step in range(STEPS)]
+        steps = [
+            [self._team.call(worker, method, step, *shared) for worker in workers] for step in range(STEPS)
+        ]
         for step, handles in enumerate(steps):
             self._team.gather(handles)
             self.progress.advance((step + 1) / STEPS)
@@ -137,7 +145,9 @@ class Shards:
         lost = self._team.replace_lost()
         for prepared in (self._with_chunks, self._with_runs, self._with_lattices):
             prepared.difference_update(lost)
-        self.progress.note(f"lost {len(lost)} of {self._team.size} workers; rebuilding their shards elsewhere")
+        self.progress.note(
+            f"lost {len(lost)} of {self._team.size} workers; rebuilding their shards elsewhere"
+        )
 
     def _need_lattices(self, seeds: Strings) -> None:
         self._need_chunks()
@@ -165,7 +175,9 @@ class Shards:
                 team.gather([team.call(w, Worker.open_inbox, *self._bounds[w : w + 2]) for w in lacking])
                 if selection is None:
                     files = team.share([ShardFile(*file) for file in self._stored["files"]])
-                    team.gather([team.call(worker, Worker.load_chunks, self._work, files) for worker in lacking])
+                    team.gather(
+                        [team.call(worker, Worker.load_chunks, self._work, files) for worker in lacking]
+                    )
                 else:
                     self._read(selection)
                 counts = team.gather([team.call(w, Worker.close_inbox, self._wanted[w]) for w in lacking])
@@ -188,9 +200,14 @@ class Shards:
         if self._selection is None:
             with self.progress.stage("sampling"):
                 shares = _deal(self._corpus.pieces, team.size)
-                surveys = [team.call(worker, Worker.survey, share, sample) for worker, share in enumerate(shares)]
+                surveys = [
+                    team.call(worker, Worker.survey, share, sample) for worker, share in enumerate(shares)
+                ]
                 while len(surveys) > 1:  # Merged in pairs, so that the driver gets one.
-                    merged = [team.call(w, Worker.add_surveys, *surveys[w : w + 2]) for w in range(0, len(surveys) - 1, 2)]
+                    merged = [
+                        team.call(w, Worker.add_surveys, *surveys[w : w + 2])
+                        for w in range(0, len(surveys) - 1, 2)
+                    ]
                     surveys = merged + surveys[2 * len(merged) :]
                 self._selection = team.gather(surveys)[0].selection()
         return self._selection
@@ -199,7 +216,9 @@ class Shards:
         """In waves, two under way at a time, so that nobody waits and little is in flight."""
         team, pieces = self._team, self._corpus.pieces
         shares = enumerate(_deal(pieces, team.size))
-        team.gather([team.call(w, Worker.start_reading, share, selection, self._bounds) for w, share in shares])
+        team.gather(
+            [team.call(w, Worker.start_reading, share, selection, self._bounds) for w, share in shares]
+        )
         size = max(sum(piece.size for piece in pieces), 1)
         wave, finished = team.exchange(Worker.send_chunks, Worker.receive_chunks), False
         while not finished:
@@ -213,9 +232,15 @@ class Shards:
         read = reduce(add, (reading.tally for reading in readings))
         chosen = reduce(add, (reading.chosen for reading in readings))
         if not chosen.bytes:
-            cause = f"all {read.skipped:,} records were skipped ({read.reasons[0]})" if read.skipped else "it is empty"
+            cause = (
+                f"all {read.skipped:,} records were skipped ({read.reasons[0]})"
+                if read.skipped
+                else "it is empty"
+            )
             cause = "the weights leave no document" if read.documents else cause
-            raise ThunderTokError(f"the corpus gives no text: {cause}. Check the files, --text-field and --weight.")
+            raise ThunderTokError(
+                f"the corpus gives no text: {cause}. Check the files, --text-field and --weight."
+            )
         self._tallies = [read, chosen]
 
 

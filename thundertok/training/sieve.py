@@ -79,7 +79,9 @@ def _next_batch(
 
 
 @kernel
-def add_to_sketch(text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves, sketch: np.ndarray) -> None:
+def add_to_sketch(
+    text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves, sketch: np.ndarray
+) -> None:
     """Add the counts of the candidates that pass `sieves`."""
     batch = np.empty(4 * (_BATCH + 256), np.int64)
     index = np.int64(0)
@@ -100,7 +102,11 @@ def _collect(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     batch = np.empty(4 * (_BATCH + 256), np.int64)
     room = 1 << 17
-    data, offsets, counts = np.empty(room * 128, np.uint8), np.empty(room + 1, np.int64), np.empty(room, np.int64)
+    data, offsets, counts = (
+        np.empty(room * 128, np.uint8),
+        np.empty(room + 1, np.int64),
+        np.empty(room, np.int64),
+    )
     offsets[0] = found = end = 0
     while index < len(runs) and found + _BATCH + 256 <= room:
         size, index = _next_batch(text, runs, index, rules, sieves, batch)

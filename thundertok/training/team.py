@@ -56,7 +56,8 @@ class Team(ABC):
         """Every worker sends a part to every worker. Gives the senders' notes and the receivers' results."""
         sent = [self.scatter(worker, send) for worker in range(self.size)]
         received = [
-            self.call(worker, receive, *arguments, *(parts[worker] for parts in sent)) for worker in range(self.size)
+            self.call(worker, receive, *arguments, *(parts[worker] for parts in sent))
+            for worker in range(self.size)
         ]
         return [parts[-1] for parts in sent], received
 
@@ -84,7 +85,9 @@ class ThreadTeam(Team):
         self._threads = [ThreadPoolExecutor(1, f"thundertok-{index}") for index in range(self.size)]
 
     def call(self, worker: int, method: Method, *arguments: Any) -> Handle:
-        return _Pending(self._threads[worker].submit(lambda: method(self._workers[worker], *map(_value, arguments))))
+        return _Pending(
+            self._threads[worker].submit(lambda: method(self._workers[worker], *map(_value, arguments)))
+        )
 
     def scatter(self, worker: int, method: Method, *arguments: Any) -> Sequence[Handle]:
         future = self.call(worker, method, *arguments).future

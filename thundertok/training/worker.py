@@ -167,7 +167,9 @@ class Worker:
         for text, runs in self._candidates(step):
             for found in survivors(text, runs, self._rules, sieves):
                 merged, *waiting = self._survivors = [*self._survivors, found]
-                if sum(len(part.counts) for part in waiting) > max(len(merged.counts), 2 * self._config.seeds):
+                if sum(len(part.counts) for part in waiting) > max(
+                    len(merged.counts), 2 * self._config.seeds
+                ):
                     self._survivors = [merge(self._survivors)]
 
     def send_survivors(self) -> list[Any]:
@@ -224,5 +226,11 @@ class Worker:
         assert self._model is not None
         with_entropy = self._config.score == "entropy"
         return score_partition(
-            self._partition, self._seeds, self._model, self._log_probabilities, usage, self._log_sums, with_entropy
+            self._partition,
+            self._seeds,
+            self._model,
+            self._log_probabilities,
+            usage,
+            self._log_sums,
+            with_entropy,
         )

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN = .venv/bin
+# A prefix for the test run, such as a wrapper that cuts off the network.
+SANDBOX ?=
+
+.PHONY: demo test lint install install-dev
+
+demo: install
+	mkdir -p output
+	$(BIN)/python -m thundertok.demo > output/demo.txt
+	$(BIN)/thundertok train output/demo.txt --output output/demo --vocab-size 4000
+	$(BIN)/thundertok show output/demo "If the class has a method with the same name, it is called with the value of the expression."
+
+test: install-dev
+	$(SANDBOX) $(BIN)/python -m pytest
+
+lint: install-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+install: .venv/installed
+install-dev: .venv/installed-dev .venv-tokenizers1/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed
+
+# Transformers pins tokenizers below 1.0, so that version is tested from an environment of its own.
+.venv-tokenizers1/installed:
+	$(PYTHON) -m venv .venv-tokenizers1
+	.venv-tokenizers1/bin/pip install --quiet 'tokenizers>=1,<2'
+	touch $@

@@ -1,0 +1,115 @@
+"""Training on simulated nodes. One cluster serves the whole module."""
+
+import os
+
+import pytest
+import ray
+
+from tests import s3 as s3_server
+from tests.s3 import s3  # noqa: F401
+from tests.tools import output_of
+from thundertok import ThunderTokError, TrainConfig, train
+from thundertok.api import Means, run_training
+from thundertok.corpus import ReadOptions
+from thundertok.distributed.actors import RayTeam
+from thundertok.distributed.local import local_cluster
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+CONFIG = TrainConfig(vocab_size=2000)
+
+
+@pytest.fixture(scope="module")
+def cluster(trained_folder):  # Training once first leaves the kernels compiled for the actors.
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in s3_server.environment().items():
+            patch.setenv(name, value)
+        patch.setenv("RAY_IGNORE_UNHANDLED_ERRORS", "1")
+        with local_cluster(nodes=2, cpus_per_node=1) as started:
+            ray.init(address=started.address, log_to_driver=False)
+            yield started
+
+
+@pytest.fixture
+def teams(monkeypatch):
+    made, make = [], RayTeam.__init__
+    monkeypatch.setattr(
+        RayTeam, "__init__", lambda self, *arguments: (made.append(self), make(self, *arguments))[1]
+    )
+    return made
+
+
+def nodes_of(team):
+    return [node for node, _ in ray.get([actor.machine.remote() for actor in team._actors])]
+
+
+class Watch(Progress):
+    """Calls `action` when a stage begins for the n-th time."""
+
+    def __init__(self, action, *moments):
+        super().__init__()
+        self.action, self.moments, self.begun, self.notes = action, moments, [], []
+
+    def begin(self, name, detail):
+        self.begun.append(name)
+        if (name, self.begun.count(name)) in self.moments:
+            self.action()
+
+    def note(self, message):
+        self.notes.append(message)
+
+
+def test_two_nodes_give_the_same_bytes_and_no_text_reaches_the_driver(
+    cluster, corpus_files, trained_folder, tmp_path, teams, monkeypatch
+):
+    nodes, seen, get = [], [], ray.get
+    watch = Watch(lambda: nodes.extend(nodes_of(teams[0])), ("reading", 1))
+    monkeypatch.setattr(ray, "get", lambda references: seen.append(get(references)) or seen[-1])
+    run_training(corpus_files, CONFIG, tmp_path, Means(shards=3, ray="auto"), ReadOptions(), watch)
+
+    assert sorted(nodes) == sorted(cluster.nodes)
+    assert output_of(tmp_path) == output_of(trained_folder)
+    received = ray.cloudpickle.dumps(seen)
+    assert b" of the" in received
+    assert "타투를 받는 동안, 아픈지 공을 몇번 세게 쥔다".encode() not in received
+
+
+def test_an_iterable_and_a_ray_dataset_give_the_same_bytes(cluster, corpus_files, trained_folder, tmp_path):
+    lines = [line for file in corpus_files for line in file.read_text("utf-8").splitlines(keepends=True)]
+    for corpus in (
+        iter(lines),
+        ray.data.from_items([{"text": line} for line in lines], override_num_blocks=3),
+    ):
+        train(corpus, CONFIG, output=tmp_path, ray="auto")
+        assert output_of(tmp_path) == output_of(trained_folder)
+
+
+def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_path):
+    (tmp_path / "bad.txt").write_bytes(corpus_files[0].read_bytes() + b"\xff\n")
+    with pytest.raises(ThunderTokError, match=r"^\S+bad\.txt, line \d+: [^\n]+$"):
+        train(tmp_path / "bad.txt", CONFIG, ray="auto")
+
+
+@pytest.mark.parametrize("with_work_folder", [False, True])
+def test_a_node_lost_in_each_stage_changes_nothing(
+    cluster, corpus_files, trained_folder, teams, s3, with_work_folder
+):  # noqa: F811
+    def lose_a_worker():
+        nodes = nodes_of(teams[0])
+        if victims := set(nodes) & set(cluster.nodes[1:]):
+            cluster.kill_node(victims.pop())
+            cluster.add_node(1)
+        else:
+            os.kill(ray.get(teams[0]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
+
+    for file in corpus_files:
+        Folder(s3).write(f"corpus/{file.name}", file.read_bytes())
+    moments = [("reading", 1), ("seeds", 2), ("rounds", 3)]
+    if with_work_folder:
+        moments = [("checkpoint", 1), ("suffix arrays", 1), ("matching", 1)]
+    watch = Watch(lose_a_worker, *moments)
+    means = Means(workers=2, ray="auto", work_dir=f"{s3}/work" if with_work_folder else None)
+    run_training(f"{s3}/corpus", CONFIG, f"{s3}/out", means, ReadOptions(), watch)
+
+    assert len([note for note in watch.notes if note.startswith("lost")]) == 3
+    assert Folder(s3).read("out/tokenizer.json") == output_of(trained_folder)
