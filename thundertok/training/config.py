@@ -1,16 +1,11 @@
 """Everything that decides which tokenizer comes out. How it is computed is not here."""
 
-import difflib
-import os
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
-from thundertok.errors import ThunderTokError
-from thundertok.sizes import parse_size
+from thundertok.settings import Count, Number, Settings, Size
+from thundertok.settings import shipped_configs as shipped_configs
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN, Specials
 
@@ -21,24 +16,12 @@ CHATML = (
 )
 
 
-def _not_a_truth_value(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    return value
-
-
-Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_truth_value)]
-Size = Annotated[Count, BeforeValidator(lambda value: parse_size(value) if isinstance(value, str) else value)]
-
-
-class TrainConfig(BaseModel):
+class TrainConfig(Settings):
     """The settings of a training run, checked when it is made. docs/configuration.md explains each.
 
     >>> TrainConfig(vocab_size=32_000, prune_percent=20).seeds
     1000000
     """
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     vocab_size: Count | Annotated[tuple[Count, ...], Field(min_length=1)] = 128_000
 
@@ -50,8 +33,8 @@ class TrainConfig(BaseModel):
     phrases: Literal["none", "words", "punctuation", "inside-words", "any"] = "words"
 
     score: Literal["entropy", "likelihood"] = "entropy"
-    prune_percent: Annotated[float, Field(ge=1, lt=100), BeforeValidator(_not_a_truth_value)] = 25.0
-    token_cost: Annotated[float, Field(ge=0, le=64), BeforeValidator(_not_a_truth_value)] = 0.0
+    prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0
+    token_cost: Annotated[Number, Field(ge=0, le=64)] = 0.0
 
     sample_documents: Count | None = None
     sample_bytes: Size | None = None
@@ -63,38 +46,6 @@ class TrainConfig(BaseModel):
     special_tokens: tuple[str, ...] = ()
     reserved_tokens: Annotated[int, Field(ge=0, le=100_000)] = 0
     chat_template: str | None = None
-
-    def __init__(self, **settings: Any) -> None:
-        _check_keys(settings)
-        try:
-            super().__init__(**settings)
-        except ValidationError as error:
-            first = error.errors()[0]
-            cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
-            if first["loc"]:
-                cause = f"{first['loc'][0]} is {settings[str(first['loc'][0])]!r}, but {cause}."
-            raise ThunderTokError(cause) from None
-
-    @classmethod
-    def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> "TrainConfig":
-        """Read a shipped config by its name, or a YAML file, and apply `overrides`."""
-        path = shipped_configs().get(os.fspath(name_or_file), Path(name_or_file))
-        try:
-            settings = yaml.safe_load(path.read_bytes()) or {}
-        except OSError as error:
-            raise ThunderTokError(
-                f"config {path}: {error.strerror}. Pass a YAML file or one of: {', '.join(shipped_configs())}."
-            ) from None
-        except yaml.YAMLError as error:
-            raise ThunderTokError(f"config {path}: not valid YAML: {' '.join(str(error).split())}") from None
-        if not isinstance(settings, dict):
-            raise ThunderTokError(f"config {path}: expected lines such as `seeds: 1000000`.")
-        _check_keys(overrides)
-        try:
-            _check_keys(settings)
-            return cls(**settings | overrides)
-        except ThunderTokError as error:
-            raise ThunderTokError(f"config {path}: {error}") from None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -120,20 +71,6 @@ class TrainConfig(BaseModel):
                 "sample_documents and sample_bytes are both set. Keep one, and set the other to null."
             )
         return self
-
-
-def _check_keys(settings: Mapping[Any, Any]) -> None:
-    for key in settings:
-        if key not in TrainConfig.model_fields:
-            nearest = difflib.get_close_matches(str(key), TrainConfig.model_fields, n=1, cutoff=0)[0]
-            raise ThunderTokError(f'unknown key "{key}". Did you mean "{nearest}"?')
-
-
-def shipped_configs() -> dict[str, Path]:
-    """A wheel holds them inside the package, a checkout beside it."""
-    package = Path(__file__).parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def sizes_of(config: TrainConfig) -> list[int]:
