@@ -148,9 +148,7 @@ def _mix(value):
 
 
 def hash_string(data):
-    value, words = len(data), len(data) // 8
-    for word in range(words):
-        value = _mix(value ^ int.from_bytes(data[8 * word : 8 * word + 8], "little"))
-    for byte in data[8 * words :]:
-        value = (value ^ byte) * _MIXER & _MASK
-    return _mix(value) >> 32
+    value = len(data) * _MIXER & _MASK
+    for start in range(0, len(data) + 1, 8):
+        value = _mix(value ^ int.from_bytes(data[start : start + 8], "little"))
+    return _mix(value)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 LANES = 16
+BLANK = -(1 << 15)
+intrinsic: Any = extending.intrinsic  # Its declared type fits these builders, not the calls in kernels.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_INT32, LANES)
 
@@ -31,9 +33,9 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def aligned_rows(count: int) -> np.ndarray:
-    """An uninitialised table in which each row of `LANES` int32 values is one cache line."""
-    room = np.empty((count + 1) * LANES, np.int32)
-    skip = -room.ctypes.data % (4 * LANES) // 4
+    """An uninitialised table in which no row of `LANES` int16 values straddles two cache lines."""
+    room = np.empty((count + 1) * LANES, np.int16)
+    skip = -room.ctypes.data % (2 * LANES) // 2
     return room[skip : skip + count * LANES].reshape(count, LANES)
 
 
@@ -103,11 +105,18 @@ def trailing_zeros(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load_lanes(typing_context: Any, array: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, _VECTOR), align=4)
+def load_lanes(typing_context: Any, array: Any, index: Any, shifts: Any, blanks: Any) -> Any:
+    """Widen sixteen int16 values: lane j is `value << shift | j + 1`, or the blank for BLANK."""
 
-    return _lanes(array, types.int64), build
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, ir.VectorType(ir.IntType(16), LANES))
+        values = builder.sext(builder.load(address, align=2), _VECTOR)
+        numbered = builder.or_(builder.shl(values, arguments[2]), _VECTOR(list(range(1, LANES + 1))))
+        return builder.select(
+            builder.icmp_signed("==", values, _VECTOR([BLANK] * LANES)), arguments[3], numbered
+        )
+
+    return _lanes(array, types.int64, _lanes, _lanes), build
 
 
 @intrinsic

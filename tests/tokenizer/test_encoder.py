@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from tests import twins
 from tests.tools import any_texts, tokenizer_of
 from thundertok.strings import Strings
-from thundertok.tokenizer.automaton import FIRST_TOKEN, build_automaton
+from thundertok.tokenizer.automaton import FIRST_TOKEN
+from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
 from thundertok.training.lattice import build_lattice
 
@@ -35,7 +36,7 @@ def test_matches_and_links_equal_a_plain_search(tokens, text, repeats):
 
 @pytest.mark.parametrize("byte_level", [False, True])
 @pytest.mark.parametrize("longest", [3, 16, 17, 42])
-@pytest.mark.parametrize("scores", [(-1, -2, -3), (0, -1 / 256, -118)], ids=["many ties", "extreme"])
+@pytest.mark.parametrize("scores", [(-1, -2, -3), (0, -1 / 256, -117)], ids=["many ties", "extreme"])
 def test_ids_equal_plain_viterbi(byte_level, longest, scores):
     rng = random.Random(longest)
     for _ in range(8):
@@ -48,7 +49,7 @@ def test_ids_equal_plain_viterbi(byte_level, longest, scores):
 
 
 def test_the_longest_allowed_token_with_extreme_scores_does_not_overflow():
-    tokenizer = tokenizer_of({"a" * 127: 0, "a" * 100: -118, "a" * 17: -118, "b": -118})
+    tokenizer = tokenizer_of({"a" * 127: 0, "a" * 100: -117, "a" * 17: -117, "b": -117})
     for text in ("a" * 1000, "b" + "a" * 380 + "c" * 200 + "a" * 126):
         assert tokenizer.encode(text) == twins.encode(text, tokenizer._contents.vocabulary)
 

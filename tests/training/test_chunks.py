@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from tests import twins
 from tests.tools import as_pairs, tricky_texts
 from thundertok.strings import Strings
-from thundertok.training.chunks import HASHES, count_chunks, even_bounds, hash_strings, merge, split_by_hash
+from thundertok.training.chunks import HASHES, Counted, count_chunks, even_bounds, merge, split_by_hash
+from thundertok.training.hashing import hash_strings
 
 
 @given(st.lists(st.tuples(tricky_texts, st.integers(0, 3)), min_size=1), st.integers(1, 5))
@@ -25,4 +26,18 @@ def test_chunks_are_counted_and_each_has_one_owner(documents, owners):
 
 @given(st.lists(st.binary(max_size=40)))
 def test_the_hash_that_work_folders_rely_on_equals_its_twin(strings):
-    assert hash_strings(Strings.from_list(strings)).tolist() == list(map(twins.hash_string, strings))
+    assert hash_strings(Strings.from_list(strings)).view(np.uint64).tolist() == list(
+        map(twins.hash_string, strings)
+    )
+
+
+def test_merging_many_parts_equals_a_counter():
+    rng = np.random.default_rng(0)
+    parts = [
+        [b"%d" % (number**3) * (number % 5) for number in rng.integers(0, 9000, size)]
+        for size in (3, 0, 20_000, 5)
+    ]
+    merged = merge(Counted(Strings.from_list(part), np.full(len(part), 2**33)) for part in parts)
+    assert dict(as_pairs(merged)) == {
+        key: 2**33 * count for key, count in sum(map(Counter, parts), Counter()).items()
+    }

@@ -12,12 +12,12 @@ from thundertok.tokenizer.automaton import (
     FIRST_TOKEN,
     SEPARATOR,
     Automaton,
-    build_automaton,
     find_matches,
     new_streams,
     read_symbols,
 )
 from thundertok.tokenizer.pretokenizer import character_at, character_classes, cut_text, cut_texts
+from thundertok.tokenizer.trie import build_automaton
 from thundertok.tokenizer.viterbi import (
     Model,
     best_path,

@@ -15,6 +15,7 @@ import numpy as np
 
 from thundertok.kernel import inline, kernel
 from thundertok.machine import (
+    BLANK,
     LANES,
     aligned_rows,
     at,
@@ -32,21 +33,22 @@ SCORE_SCALE = 256
 # What `tokenizers` charges for a character that is no token, below the lowest score of the vocabulary.
 FALLBACK_PENALTY = 10 * SCORE_SCALE
 
-# The window holds scores relative to the current position. These two limits keep them within int32.
+# The window holds scores relative to the current position. These two limits keep them within int32,
+# and a token's own score, or the fallback's, within int16.
 MAX_LENGTH = 127
-MIN_SCORE = -118 * SCORE_SCALE
+MIN_SCORE = -117 * SCORE_SCALE
 
 _LENGTH_BITS = 7
 _ABSENT = -(1 << 30)
 _NEVER = -(1 << 62)
 _LOOK_AHEAD = 24
-BLOCK_BYTES = 8192  # A block's buffers fit the second-level cache.
+BLOCK_BYTES = 32768  # A block's buffers fit the second-level cache.
 
 
 class Model(NamedTuple):
     """Scored tokens, indexed as the automaton matches them."""
 
-    rows: np.ndarray  # rows[t, n - 1]: the packed score of the prefix of t that is n units long.
+    rows: np.ndarray  # rows[t, n - 1]: the score of the prefix of t that is n units long, or BLANK.
     links: np.ndarray  # Prefix link and length, packed like a score and a length.
     scores: np.ndarray
     longest_token: int
@@ -74,12 +76,12 @@ def prefix_of(model: Model, token: int) -> int:
 def _fill_rows(model: Model) -> None:
     for token in range(len(model.rows)):
         for lane in range(LANES):
-            put(model.rows, token * LANES + lane, _ABSENT)
+            put(model.rows, token * LANES + lane, BLANK)
         prefix, length = token, 0
         while length != 1:
             length = length_of(model, prefix)
             if length <= LANES:
-                put(model.rows, token * LANES + length - 1, at(model.scores, prefix) << _LENGTH_BITS | length)
+                put(model.rows, token * LANES + length - 1, at(model.scores, prefix))
             prefix = prefix_of(model, prefix)
 
 
@@ -116,7 +118,7 @@ def block_capacity(offsets: np.ndarray) -> int:
 
 @inline
 def _search(model: Model, matches: np.ndarray, count: int, path: Path) -> None:
-    absent, score_bits = fill_lanes(_ABSENT), fill_lanes(~MAX_LENGTH)
+    absent, shifts, score_bits = fill_lanes(_ABSENT), fill_lanes(_LENGTH_BITS), fill_lanes(~MAX_LENGTH)
     window = absent  # Lane j: the best path found so far to position + 1 + j, less the best to position.
     best = reach = 0
     has_long_tokens = model.longest_token > LANES
@@ -126,7 +128,7 @@ def _search(model: Model, matches: np.ndarray, count: int, path: Path) -> None:
     for position in range(count):
         prefetch(model.rows, at(matches, min(position + _LOOK_AHEAD, count - 1)) * LANES)
         token = at(matches, position)
-        window = max_lanes(window, load_lanes(model.rows, token * LANES))
+        window = max_lanes(window, load_lanes(model.rows, token * LANES, shifts, absent))
         incoming = absent
         if has_long_tokens:
             while length_of(model, token) > LANES:

@@ -42,7 +42,7 @@ class WorkFolder:
 
     def claim(self, config: TrainConfig, corpus: Corpus) -> bool:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""
-        run = {
+        run: dict[str, Any] = {
             "format": FORMAT,
             "config": config.model_dump(mode="json"),
             "reading": vars(corpus.options),
@@ -119,13 +119,13 @@ class WorkFolder:
             raise self._damaged(file.name)
         return counted_from(self.read_table(file.name))
 
-    def write_shard(self, start: int, end: int, chunks: Counted) -> ShardFile:
+    def write_shard(self, file: ShardFile, chunks: Counted) -> ShardFile:
         if not self.folder.exists(_RUN):
             raise ThunderTokError(
                 f"a worker cannot see {self.folder}. Pass --work-dir a bucket, or a path that all nodes share."
             )
-        self.write_table(ShardFile(start, end).name, counted_table(chunks))
-        return ShardFile(start, end)
+        self.write_table(file.name, counted_table(chunks))
+        return file
 
 
 def _corpus_changes(earlier: dict[str, str], now: dict[str, str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Distinct strings with their counts, and the hash that gives each one a single home."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,17 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at, eight_bytes
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.pretokenizer import chunks_of
+from thundertok.training.hashing import StringCounter, hash_strings
 
-HASHES = 1 << 32
-MIXER = 0x2545F4914F6CDD1D
+HASHES = 1 << 32  # Owners are chosen by the upper half of the hash.
 
 
 class Counted(NamedTuple):
-    """Strings, whose offsets start at 0, and how often each occurs."""
+    """Strings, and how often each occurs. `of` and `part` give offsets that start at 0."""
 
     strings: Strings
     counts: np.ndarray
@@ -26,10 +24,6 @@ class Counted(NamedTuple):
     @classmethod
     def of(cls, array: pa.Array, counts: np.ndarray) -> "Counted":
         return cls(Strings.from_arrow(array), frozen(counts)).part(0, len(counts))
-
-    @property
-    def nbytes(self) -> int:
-        return self.strings.data.nbytes + 16 * len(self.counts)
 
     def part(self, first: int, last: int) -> "Counted":
         data, offsets = self.strings
@@ -47,16 +41,12 @@ def concatenate(parts: Sequence[Counted]) -> Counted:
     )
 
 
-def _add_up(strings: Strings, counts: np.ndarray) -> Counted:
-    encoded = pc.dictionary_encode(strings.to_arrow())
-    totals = np.zeros(len(encoded.dictionary), np.int64)
-    np.add.at(totals, encoded.indices.to_numpy(), counts)
-    return Counted.of(encoded.dictionary, totals)
-
-
-def merge(parts: Sequence[Counted]) -> Counted:
+def merge(parts: Iterable[Counted]) -> Counted:
     """Each distinct string once, with the sum of its counts."""
-    return _add_up(*concatenate(parts))
+    counter = StringCounter()
+    for part in parts:
+        counter.add(*part)
+    return Counted(*counter.totals())
 
 
 def count_chunks(documents: pa.Array, repeats: np.ndarray) -> Counted:
@@ -64,31 +54,7 @@ def count_chunks(documents: pa.Array, repeats: np.ndarray) -> Counted:
     if not repeats.all():
         documents, repeats = documents.filter(repeats > 0), repeats[repeats > 0]
     chunks, first_chunk = chunks_of(Strings.from_arrow(documents))
-    return _add_up(chunks, np.repeat(repeats, np.diff(first_chunk)))
-
-
-@inline
-def mix(value: int) -> int:
-    """Spreads every bit of `value` over the upper half. Arithmetic wraps at 64 bits."""
-    return (value ^ value >> 32 & 0xFFFFFFFF) * MIXER
-
-
-@kernel
-def hash_strings(strings: Strings) -> np.ndarray:
-    """A 32-bit hash of each string. Work folders store ranges of it, so it is part of their format."""
-    data, offsets = strings
-    hashes = np.empty(len(offsets) - 1, np.uint32)
-    for index in range(len(hashes)):
-        position, end = at(offsets, index), at(offsets, index + 1)
-        value = end - position
-        while position + 8 <= end:
-            value = mix(value ^ eight_bytes(data, position))
-            position += 8
-        while position < end:
-            value = (value ^ at(data, position)) * MIXER
-            position += 1
-        hashes[index] = mix(value) >> 32 & 0xFFFFFFFF
-    return hashes
+    return merge([Counted(chunks, frozen(np.repeat(repeats, np.diff(first_chunk))))])
 
 
 def even_bounds(start: int, end: int, parts: int) -> list[int]:
@@ -97,7 +63,7 @@ def even_bounds(start: int, end: int, parts: int) -> list[int]:
 
 def sort_by_hash(counted: Counted) -> tuple[Counted, np.ndarray]:
     """The strings in the order of their hashes, and those hashes."""
-    hashes = hash_strings(counted.strings)
+    hashes = (hash_strings(counted.strings).view(np.uint64) >> 32).astype(np.uint32)
     order = np.argsort(hashes)
     return counted.take(order), hashes[order]
 

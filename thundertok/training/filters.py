@@ -61,39 +61,44 @@ def _may_start_phrase(text: np.ndarray, start: int, rules: Rules) -> bool:
     return first == _SPACE
 
 
+class Reach(NamedTuple):
+    """What the filters need to know of a position, as lengths in bytes from it."""
+
+    key: int  # No longer key starts here. This depends on that many bytes and one more.
+    character: int  # To the end of the first character.
+    word: int  # To the first space after the first byte, or beyond `key`.
+
+
 @inline
-def longest_key(text: np.ndarray, start: int, rules: Rules) -> int:
-    """The length beyond which no key starts at `start`. It depends on that many bytes and one more."""
-    phrase = _may_start_phrase(text, start, rules)
+def reach_at(text: np.ndarray, start: int, rules: Rules) -> Reach:
     fragment = _continues(at(text, start)) and rules.partial_characters != _ANY_BYTES
+    phrase = _may_start_phrase(text, start, rules)
     most_characters = 1 if fragment else rules.max_characters
-    length = characters = 1
-    spaces = 0
+    length = characters = first_character = 1
+    word = 255
     while length < rules.max_bytes:
         byte = at(text, start + length)
         characters += not _continues(byte)
         if byte == END or characters > most_characters or (byte == _SPACE and not phrase):
             break
-        spaces += byte == _SPACE
+        first_character += characters == 1
+        word = min(word, length if byte == _SPACE else 255)
         length += 1
-    return length + (spaces > 0 and rules.phrases != _UNFILTERED)
+    return Reach(length + (word < length and rules.phrases != _UNFILTERED), first_character, word)
 
 
 @inline
-def key_length(
-    text: np.ndarray, start: int, length: int, characters: int, is_phrase: bool, rules: Rules
-) -> int:
+def key_length(text: np.ndarray, start: int, length: int, reach: Reach, rules: Rules) -> int:
     """The length of the key of `text[start : start + length]`, or 0 if that is no candidate.
 
-    The length limits are left to `longest_key`, with which the caller compares the result. `characters`
-    counts partial ones too. Single characters are no candidates, since every one of them is a seed.
+    The length limits are left to the caller, who compares the result with `reach.key`. Single bytes and
+    characters are no candidates, since every one of them is a seed.
     """
     following = at(text, start + length)
-    partial = _continues(following) or _continues(at(text, start))
-    if characters == 1:
+    partial = _continues(following) | _continues(at(text, start))
+    if length <= reach.character:
         return length if partial and length > 1 and rules.partial_characters != _WHOLE else 0
-    if partial and rules.partial_characters != _ANY_BYTES:
-        return 0
-    if not is_phrase or rules.phrases == _UNFILTERED:
-        return length
-    return length + 1 if following in (_SPACE, END) else 0
+    passes = (not partial) | (rules.partial_characters == _ANY_BYTES)
+    if length <= reach.word or rules.phrases == _UNFILTERED:
+        return length * passes
+    return (length + 1) * (passes & ((following == _SPACE) | (following == END)))

@@ -75,14 +75,13 @@ class Inbox:
         largest = plan.shard_bytes if wanted is None else plan.shard_limit
         count = max(wanted or 0, -(-self._bytes // largest))
         for start, end in pairwise(even_bounds(self.start, self.end, count) if count else []):
-            yield start, end, merge([self._copy(index, start, end) for index in range(len(self._deliveries))])
+            # One delivery at a time, so that a spilled one is unmapped before the next is mapped.
+            yield start, end, merge(self._part(index, start, end) for index in range(len(self._deliveries)))
         self._deliveries.clear()
 
-    def _copy(self, index: int, start: int, end: int) -> Counted:
-        """A copy, so that a spilled delivery is unmapped before the next is mapped."""
+    def _part(self, index: int, start: int, end: int) -> Counted:
         data, offsets, counts, hashes = self._deliveries[index]
-        part = hash_range(Counted(Strings(data, offsets), counts), hashes, start, end)
-        return Counted(Strings.of(part.strings.data.copy(), part.strings.offsets), part.counts.copy())
+        return hash_range(Counted(Strings(data, offsets), counts), hashes, start, end)
 
     def clear(self) -> None:
         self._deliveries.clear()

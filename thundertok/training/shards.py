@@ -17,8 +17,8 @@ import numpy as np
 from thundertok.corpus import Corpus, Piece, Sample, Selection, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings
-from thundertok.tokenizer.automaton import build_automaton
 from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, concatenate, even_bounds
 from thundertok.training.config import TrainConfig

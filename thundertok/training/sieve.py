@@ -15,8 +15,8 @@ import numpy as np
 from thundertok.kernel import inline, kernel
 from thundertok.machine import at, prefetch, put
 from thundertok.strings import Strings, frozen
-from thundertok.training.chunks import MIXER, Counted, mix
-from thundertok.training.filters import Rules, key_length
+from thundertok.training.chunks import Counted
+from thundertok.training.hashing import MIXER, hash_bytes, mix
 from thundertok.training.suffixes import unpack_run
 
 SATURATED = (1 << 32) - 1
@@ -39,12 +39,12 @@ class Sieves(NamedTuple):
 
 @inline
 def _counter(value: int, sieve: int, bits: int) -> int:
-    return mix(mix(value) + sieve * MIXER) >> 64 - bits & (1 << bits) - 1
+    return mix(value + sieve * MIXER) >> 64 - bits & (1 << bits) - 1
 
 
 @kernel
 def _next_batch(
-    text: np.ndarray, runs: np.ndarray, index: int, rules: Rules, sieves: Sieves, batch: np.ndarray
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves, batch: np.ndarray
 ) -> tuple[int, int]:
     """Fill `batch` with candidates, from run `index` on, that pass. Returns their number and the next run.
 
@@ -54,20 +54,17 @@ def _next_batch(
     while index < len(runs) and size < _BATCH:
         prefetch(text, at(runs, min(index + _LOOK_AHEAD, len(runs) - 1)) >> 32)
         start, shortest, longest, count, index = unpack_run(runs, index)
-        value, characters, is_phrase = (at(text, start) + 1) * MIXER, 1, False
-        for length in range(2, longest + 1):
-            byte = at(text, start + length - 1)
-            value = (value ^ byte) * MIXER
-            characters += byte & 0xC0 != 0x80
-            is_phrase |= byte == 0x20
-            key = key_length(text, start, length, characters, is_phrase, rules)
-            put(batch, 4 * size + _HASH, value)
+        for length in range(shortest, longest + 1):
+            put(batch, 4 * size + _HASH, hash_bytes(text, start, length))
             put(batch, 4 * size + _COUNT, count)
             put(batch, 4 * size + _START, start)
             put(batch, 4 * size + _LENGTH, length)
-            size += (shortest <= key) & (key <= longest)
+            size += 1
 
     for sieve in range(len(sieves.bitmaps)):
+        for row in range(size):
+            counter = _counter(at(batch, 4 * row + _HASH), sieve, sieves.bits)
+            prefetch(sieves.bitmaps, (sieve << sieves.bits | counter) >> 3)
         kept = 0
         for row in range(size):
             counter = _counter(at(batch, 4 * row + _HASH), sieve, sieves.bits)
@@ -79,14 +76,12 @@ def _next_batch(
 
 
 @kernel
-def add_to_sketch(
-    text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves, sketch: np.ndarray
-) -> None:
+def add_to_sketch(text: np.ndarray, runs: np.ndarray, sieves: Sieves, sketch: np.ndarray) -> None:
     """Add the counts of the candidates that pass `sieves`."""
     batch = np.empty(4 * (_BATCH + 256), np.int64)
-    index = np.int64(0)
+    index = len(runs) * 0  # A literal 0 would have `_next_batch` compiled twice.
     while index < len(runs):
-        size, index = _next_batch(text, runs, index, rules, sieves, batch)
+        size, index = _next_batch(text, runs, index, sieves, batch)
         for row in range(size):
             counter = _counter(at(batch, 4 * row + _HASH), len(sieves.bitmaps), sieves.bits)
             prefetch(sketch, counter)
@@ -98,7 +93,7 @@ def add_to_sketch(
 
 @kernel
 def _collect(
-    text: np.ndarray, runs: np.ndarray, index: int, rules: Rules, sieves: Sieves
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     batch = np.empty(4 * (_BATCH + 256), np.int64)
     room = 1 << 17
@@ -109,7 +104,7 @@ def _collect(
     )
     offsets[0] = found = end = 0
     while index < len(runs) and found + _BATCH + 256 <= room:
-        size, index = _next_batch(text, runs, index, rules, sieves, batch)
+        size, index = _next_batch(text, runs, index, sieves, batch)
         for row in range(size):
             start = at(batch, 4 * row + _START)
             for position in range(start, start + at(batch, 4 * row + _LENGTH)):
@@ -120,9 +115,9 @@ def _collect(
     return data[:end], offsets[: found + 1], counts[:found], index
 
 
-def survivors(text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves) -> Iterator[Counted]:
+def survivors(text: np.ndarray, runs: np.ndarray, sieves: Sieves) -> Iterator[Counted]:
     """The candidates that pass, with their counts in this shard. A phrase may come twice."""
     index = 0
     while index < len(runs):
-        data, offsets, counts, index = _collect(text, runs, index, rules, sieves)
+        data, offsets, counts, index = _collect(text, runs, index, sieves)
         yield Counted(Strings.of(data.copy(), offsets), frozen(counts))

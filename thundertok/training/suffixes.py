@@ -1,7 +1,7 @@
 """Counts every candidate of one shard, by walking the intervals of its suffix array.
 
-The result is a list of *runs*. A run stands for the keys that start at one position and have a length
-in one range, all of which occur equally often in the shard. It is one int64,
+The result is a list of *runs*. A run stands for the candidates that start at one position and have a
+length in one range, all of which occur equally often in the shard. It is one int64,
 
     position (31 bits) | shortest (8) | longest (8) | count (16)
 
@@ -17,7 +17,7 @@ from thundertok.strings import frozen
 from thundertok.tokenizer.pretokenizer import CODE_POINTS, character_at
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.chunks import Counted
-from thundertok.training.filters import END, Rules, longest_key, may_start
+from thundertok.training.filters import END, Reach, Rules, key_length, may_start, reach_at
 
 _PADDING = MAX_LENGTH + 16  # Lets kernels read eight bytes at a time past the last chunk.
 _HEAVY = 255
@@ -37,13 +37,16 @@ def join_chunks(chunks: Counted) -> np.ndarray:
 
 
 def find_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> np.ndarray:
-    runs = _walk_intervals(chunks, text, divsufsort(text), rules)
-    return frozen(runs.copy())  # The kernel's buffer has room for the worst case.
+    suffixes, room, size = divsufsort(text), 4 * len(text), -1
+    while size < 0:
+        runs = np.empty(room, np.int64)  # Takes memory only as far as it is written.
+        size, room = _walk_intervals(chunks, text, suffixes, rules, runs), 4 * room
+    return frozen(runs[:size].copy())
 
 
 @inline
 def unpack_run(runs: np.ndarray, index: int) -> tuple[int, int, int, int, int]:
-    """Position, shortest and longest key, count, and the index of the next run."""
+    """Position, shortest and longest length, count, and the index of the next run."""
     run = at(runs, index)
     count = run & 0xFFFF
     if count == 0:
@@ -53,11 +56,26 @@ def unpack_run(runs: np.ndarray, index: int) -> tuple[int, int, int, int, int]:
 
 
 @inline
-def _append_run(runs: np.ndarray, size: int, position: int, shortest: int, longest: int, count: int) -> int:
-    small = count <= 0xFFFF
-    put(runs, size, position << 32 | shortest << 24 | longest << 16 | count * small)
-    put(runs, size + 1, count)
-    return size + 2 - small
+def _append_runs(
+    text: np.ndarray,
+    start: int,
+    keys: tuple[int, int],
+    reach: Reach,
+    count: int,
+    rules: Rules,
+    runs: np.ndarray,
+    size: int,
+) -> int:
+    """Append the candidates at `start` whose key length is above `keys[0]` and up to `keys[1]`."""
+    small, shortest = count <= 0xFFFF, 0
+    for length in range(max(keys[0], 2), keys[1] + 2):
+        if length <= keys[1] and keys[0] < key_length(text, start, length, reach, rules) <= keys[1]:
+            shortest = shortest or length
+        elif shortest:
+            put(runs, size, start << 32 | shortest << 24 | (length - 1) << 16 | count * small)
+            put(runs, size + 1, count)
+            size, shortest = size + 2 - small, 0
+    return size
 
 
 @inline
@@ -83,19 +101,23 @@ def _chunk_at(offsets: np.ndarray, position: int) -> int:
 
 
 @kernel
-def _walk_intervals(chunks: Counted, text: np.ndarray, suffixes: np.ndarray, rules: Rules) -> np.ndarray:
+def _walk_intervals(
+    chunks: Counted, text: np.ndarray, suffixes: np.ndarray, rules: Rules, runs: np.ndarray
+) -> int:
     """Visit the suffixes in order, each cut to its longest key, with a stack of the open intervals.
 
     `depths[level]` is the length of the prefix that the suffixes of an open interval share, and
     `totals[level]` the sum of their chunks' counts so far. All are prefixes of the previous suffix.
+    Returns how much of `runs` is filled, or -1 if it is too short.
     """
     offsets = chunks.strings.offsets
     weights = np.empty(len(text), np.uint8)  # The count of the chunk at each position, if it is small.
     for chunk in range(len(offsets) - 1):
         weights[offsets[chunk] + chunk : offsets[chunk + 1] + chunk] = min(chunks.counts[chunk], _HEAVY)
-    runs = np.empty(4 * len(text), np.int64)
-    depths, totals = np.zeros(MAX_LENGTH + 3, np.int64), np.zeros(MAX_LENGTH + 3, np.int64)
+    depths, totals = np.empty(MAX_LENGTH + 3, np.int64), np.empty(MAX_LENGTH + 3, np.int64)
+    depths[0] = totals[0] = 0
     size = level = previous = 0
+    reach = previous_reach = Reach(size, size, size)
 
     for rank in range(len(suffixes)):
         ahead = at(suffixes, min(rank + _LOOK_AHEAD, len(suffixes) - 1))
@@ -112,14 +134,18 @@ def _walk_intervals(chunks: Counted, text: np.ndarray, suffixes: np.ndarray, rul
             if level > 0 and shared > at(depths, level):  # The same key again, as most are.
                 put(totals, level, at(totals, level) + weight)
                 continue
-            key = longest_key(text, start, rules)
+            reach = reach_at(text, start, rules)
+            key = reach.key
             shared = min(shared, key, at(depths, level))
         elif level == 0:
             continue
 
+        if size + 4 * MAX_LENGTH > len(runs):
+            return -1
         while at(depths, level) > shared:
             parent, total = max(at(depths, level - 1), shared), at(totals, level)
-            size = _append_run(runs, size, previous, parent + 1, at(depths, level), total)
+            keys = (parent, at(depths, level))
+            size = _append_runs(text, previous, keys, previous_reach, total, rules, runs, size)
             if at(depths, level - 1) < shared:
                 put(depths, level, shared)
             else:
@@ -130,8 +156,8 @@ def _walk_intervals(chunks: Counted, text: np.ndarray, suffixes: np.ndarray, rul
             put(depths, level, key)
             put(totals, level, 0)
         put(totals, level, at(totals, level) + weight)
-        previous = start
-    return runs[:size]  # The suffixes that start with END come last, and have closed every interval.
+        previous, previous_reach = start, reach
+    return size  # The suffixes that start with END come last, and have closed every interval.
 
 
 @kernel

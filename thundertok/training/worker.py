@@ -19,6 +19,7 @@ from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, most_frequent, split_by_hash
 from thundertok.training.config import TrainConfig
 from thundertok.training.filters import Rules
+from thundertok.training.hashing import StringCounter
 from thundertok.training.intake import Inbox, read_waves
 from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
 from thundertok.training.memory import Plan, peak_memory
@@ -60,7 +61,7 @@ class Worker:
         self._room = Room(plan.shelf_bytes)
         self._chunks, self._runs, self._lattices = Shelf(self._room), Shelf(self._room), Shelf(self._room)
         self._inbox: Inbox | None = None
-        self._ranges: list[tuple[int, int]] = []
+        self._ranges: list[ShardFile] = []
 
     def forget(self) -> None:
         for store in (self._chunks, self._runs, self._lattices, self._inbox):
@@ -117,14 +118,14 @@ class Worker:
     def close_inbox(self, shard_count: int | None) -> int:
         assert self._inbox is not None
         for start, end, chunks in self._until_stopped(self._inbox.shards(shard_count, self._plan)):
-            self._ranges.append((start, end))
+            self._ranges.append(ShardFile(start, end))
             self._chunks.append(*chunks.strings, chunks.counts)
         self._inbox = None
         return len(self._ranges)
 
     def save_chunks(self, work: WorkFolder) -> list[ShardFile]:
         shards = self._until_stopped(range(len(self._ranges)))
-        return [work.write_shard(*self._ranges[shard], self._shard(shard)) for shard in shards]
+        return [work.write_shard(self._ranges[shard], self._shard(shard)) for shard in shards]
 
     # Shards to seeds.
 
@@ -147,7 +148,7 @@ class Worker:
         if step == 0:
             self._sketch = np.zeros(1 << sieves.bits, np.uint32)
         for text, runs in self._candidates(step):
-            add_to_sketch(text, runs, self._rules, sieves, self._sketch)
+            add_to_sketch(text, runs, sieves, self._sketch)
 
     def send_sketch(self) -> list[Any]:
         parts = np.array_split(self._sketch, self._team_size)
@@ -163,17 +164,13 @@ class Worker:
 
     def collect_survivors(self, step: int, sieves: Sieves) -> None:
         if step == 0:
-            self._survivors = [merge([])]
+            self._survivors = StringCounter()
         for text, runs in self._candidates(step):
-            for found in survivors(text, runs, self._rules, sieves):
-                merged, *waiting = self._survivors = [*self._survivors, found]
-                if sum(len(part.counts) for part in waiting) > max(
-                    len(merged.counts), 2 * self._config.seeds
-                ):
-                    self._survivors = [merge(self._survivors)]
+            for found in survivors(text, runs, sieves):
+                self._survivors.add(*found)
 
     def send_survivors(self) -> list[Any]:
-        merged = merge(self._survivors)
+        merged = Counted(*self._survivors.totals())
         del self._survivors
         return [*split_by_hash(merged, even_bounds(0, HASHES, self._team_size)), None]
 
