@@ -3,8 +3,10 @@
 import json
 import os
 import re
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,8 @@ import pyarrow as pa
 from thundertok.baselines.foreign import ForeignTokenizer
 from thundertok.errors import ThunderTokError, require
 from thundertok.storage import Folder
-from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER, ForeignTokenizerError
-from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, ForeignTokenizerError
+from thundertok.tokenizer.tokenizer import PromptSplit, Tokenizer
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _USUAL_EOS = ("<|endoftext|>", "</s>", "<|end_of_text|>", "<eos>")  # For files that name none.
@@ -58,22 +60,45 @@ class AnyTokenizer:
         else:
             yield self.decode([id_ for block in blocks for id_ in block]).encode()
 
+    def split_prompt(self, prompt: str) -> PromptSplit:
+        """As `Tokenizer.split_prompt`. A foreign tokenizer backs up to where a longer token could start."""
+        if isinstance(self._inner, Tokenizer):
+            return self._inner.split_prompt(prompt)
+        ids = self.encode(prompt)
+        split, tail = PromptSplit(ids, b""), b""
+        longest = max(len(token) for token, _ in self._in_byte_order)
+        for start in reversed(range(len(ids))):
+            tail = self.id_to_bytes(ids[start]) + tail
+            if len(tail) >= longest or ids[start] in self.special_tokens.values():
+                break
+            if self._between(tail + b"\0", tail + b"\xff\xff"):
+                split = PromptSplit(ids[:start], tail)
+        return split
+
+    def continuations(self, pending: bytes) -> list[int]:
+        """The ids whose bytes agree with `pending`: they start with it, or it starts with them."""
+        if isinstance(self._inner, Tokenizer):
+            return self._inner.continuations(pending)
+        if not pending:
+            return list(range(self.vocab_size))
+        found = self._between(pending, pending + b"\xff\xff")
+        for length in range(1, len(pending)):
+            found += self._between(pending[:length], pending[:length] + b"\0")
+        return sorted(found)
+
+    @cached_property
+    def _in_byte_order(self) -> list[tuple[bytes, int]]:
+        ordinary = set(range(self.vocab_size)).difference(self.special_tokens.values())
+        return sorted((self.id_to_bytes(id_), id_) for id_ in ordinary)
+
+    def _between(self, low: bytes, high: bytes) -> list[int]:
+        tokens = self._in_byte_order
+        return [id_ for _, id_ in tokens[bisect_left(tokens, (low,)) : bisect_left(tokens, (high,))]]
+
 
 def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
     """Load a folder or a tokenizer.json, local or at a URL, or a Hub name such as "openai-community/gpt2"."""
-    location = os.fspath(name)
-    if isinstance(name, str) and _is_hub_name(name):
-        location = _download(name)
-    path, file = location, TOKENIZER
-    if location.lower().endswith(".json") and not Path(location).is_dir():
-        path, file = os.path.split(location)
-        path = path or "."
-    folder = Folder(path)
-    if not folder.exists(file):
-        raise ThunderTokError(
-            f"{folder / file}: no such file. Pass a tokenizer's folder, a tokenizer.json, "
-            "or a Hub name such as openai-community/gpt2."
-        )
+    location, folder, file = _locate(name)
 
     def beside(other: str) -> dict[str, Any]:
         return _read_json(folder, other) if file == TOKENIZER and folder.exists(other) else {}
@@ -91,7 +116,32 @@ def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
     return AnyTokenizer(inner, eos, beside(RECORD))
 
 
-def _is_hub_name(name: str) -> bool:
+def tokenizer_files(name: str | os.PathLike[str]) -> dict[str, bytes]:
+    """The files that make up a tokenizer, under the names that they have in a folder."""
+    _, folder, file = _locate(name)
+    beside = (RECORD, CHAT_TEMPLATE, CONFIG) if file == TOKENIZER else ()
+    files = {other: folder.read(other) for other in beside if folder.exists(other)}
+    return files | {TOKENIZER: folder.read(file)}
+
+
+def _locate(name: str | os.PathLike[str]) -> tuple[str, Folder, str]:
+    location = os.fspath(name)
+    if isinstance(name, str) and is_hub_name(name):
+        location = _download(name)
+    path, file = location, TOKENIZER
+    if location.lower().endswith(".json") and not Path(location).is_dir():
+        path, file = os.path.split(location)
+        path = path or "."
+    folder = Folder(path)
+    if not folder.exists(file):
+        raise ThunderTokError(
+            f"{folder / file}: no such file. Pass a tokenizer's folder, a tokenizer.json, "
+            "or a Hub name such as openai-community/gpt2."
+        )
+    return location, folder, file
+
+
+def is_hub_name(name: str) -> bool:
     """OWNER/NAME, unless it could be a path here: a mistyped path should not be sent to a server."""
     return bool(_HUB_NAME.fullmatch(name)) and not name.endswith(".json") and not Path(name).parent.exists()
 

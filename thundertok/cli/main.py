@@ -23,6 +23,11 @@ COMMANDS = {
     "inspect": "list what a vocabulary is made of",
     "baseline": "train BPE, Unigram, SuperBPE or BPE-Mecab on the same corpus",
     "compare": "measure tokenizers against each other on your text",
+    "tokenize": "turn a corpus into a token stream for a language model",
+    "pretrain": "train a LLaMA3 model on a token stream",
+    "finetune": "teach a model to follow instructions",
+    "adapt": "give a pretrained model a new tokenizer",
+    "generate": "continue a prompt with a model",
 }
 
 

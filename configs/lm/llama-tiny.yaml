@@ -1,0 +1,19 @@
+# For two CPU cores and a vocabulary of about 4,000.
+hidden_size: 128
+intermediate_size: 384
+layers: 3
+heads: 4
+tie_embeddings: true
+rope_theta: 10000
+sequence_length: 128
+batch_size: 16
+micro_batch_size: 8
+steps: 700
+learning_rate: 3.0e-3
+final_learning_rate: 1.0e-4
+warmup_share: 0.05
+beta2: 0.98
+log_every: 50
+validate_every: 200
+validation_sequences: 256
+checkpoint_every: 200

@@ -1,0 +1,30 @@
+"""What the jobs share. Import it before `thundertok`, which it puts on the path."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # The checkout need not be installed.
+
+from thundertok.cli.main import execute, parse
+from thundertok.remote import local_path
+
+
+def parse_job(command: str, flags: list[str], check_folders: bool = True) -> argparse.Namespace:
+    """A command's arguments, set to run on the job's cluster, or on a local one outside a job."""
+    arguments = parse([command, *flags])
+    arguments.ray = arguments.ray or ("auto" if "RAY_ADDRESS" in os.environ else "local")
+    for flag, name in (("--output", "output"), ("--work-dir", "work_dir")) if check_folders else ():
+        location = getattr(arguments, name, None)
+        if location and "/runtime_resources/working_dir_files/" in (local_path(location) or ""):
+            sys.exit(
+                f"error: {flag} {location} lies in Ray's copy of --working-dir, which Ray deletes after the "
+                "job. Pass an absolute path or a URL."
+            )
+    return arguments
+
+
+def run_job(command: str) -> NoReturn:
+    sys.exit(execute(parse_job(command, sys.argv[1:])))

@@ -1,0 +1,58 @@
+"""The tiniest training, and ways to look at what it leaves."""
+
+import pytest
+
+from thundertok.lm.config import PretrainConfig
+from thundertok.lm.journal import read_metrics
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+LOOP = {
+    "sequence_length": 24,
+    "batch_size": 8,
+    "micro_batch_size": 2,
+    "steps": 8,
+    "learning_rate": 1e-2,
+    "warmup_share": 0.25,
+    "loss_chunk": 20,
+    "log_every": 1,
+    "validate_every": 4,
+    "validation_sequences": 5,
+    "checkpoint_every": 3,
+}
+SHAPE = {"hidden_size": 16, "intermediate_size": 24, "layers": 2, "heads": 2, "key_value_heads": 1}
+
+
+def tiny(**changes):
+    return PretrainConfig(**LOOP | SHAPE | changes)
+
+
+def figures(folder, name="loss"):
+    return [record[name] for record in read_metrics(Folder(folder)) if name in record]
+
+
+def weights_of(folder):
+    from safetensors.torch import load
+
+    return load(Folder(folder).read("model.safetensors"))
+
+
+def assert_same_run(folder, reference):
+    import torch
+
+    for name in ("loss", "gradient_norm", "valid_bits_per_byte", "bytes", "step"):
+        assert figures(folder, name) == pytest.approx(figures(reference, name), rel=1e-4), name
+    torch.testing.assert_close(weights_of(folder), weights_of(reference), atol=2e-4, rtol=0)
+
+
+class Notes(Progress):
+    """Keeps the notes, and presses Ctrl-C at the one that starts with `stop_at`."""
+
+    def __init__(self, stop_at=None):
+        super().__init__()
+        self.notes, self._stop_at = [], stop_at
+
+    def note(self, message):
+        self.notes.append(message)
+        if self._stop_at and message.startswith(self._stop_at):
+            raise KeyboardInterrupt

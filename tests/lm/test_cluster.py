@@ -1,0 +1,145 @@
+"""Two workers on two simulated nodes. One cluster serves every test."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import ray
+
+from tests import s3 as s3_server
+from tests.lm.helpers import LOOP, Notes, assert_same_run, figures, tiny
+from tests.s3 import s3  # noqa: F401
+from tests.tools import ROOT
+from thundertok.distributed.local import local_cluster
+from thundertok.errors import ThunderTokError
+from thundertok.lm import pretraining
+from thundertok.lm.config import FinetuneConfig
+from thundertok.lm.finetuning import finetune
+from thundertok.lm.generation import Sampling, Writer
+from thundertok.lm.pretraining import pretrain
+from thundertok.lm.streams import TokenStream
+from thundertok.lm.tokenizing import tokenize
+from thundertok.storage import Folder
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in s3_server.environment().items():
+            patch.setenv(name, value)
+        with local_cluster(nodes=2, cpus_per_node=1, dashboard=True) as cluster:
+            ray.init(address=cluster.address, log_to_driver=False)
+            yield cluster
+
+
+def test_a_submitted_job_with_two_workers_matches_one(cluster, tokens, pretrained, tmp_path):
+    (tmp_path / "tiny.yaml").write_text(json.dumps(tiny().model_dump(exclude_defaults=True)))
+    job = [
+        ROOT / "jobs/pretrain.py",
+        tokens,
+        "--config",
+        tmp_path / "tiny.yaml",
+        "--output",
+        tmp_path / "out",
+    ]
+    submit = [
+        Path(sys.executable).with_name("ray"),
+        "job",
+        "submit",
+        "--address",
+        cluster.dashboard_url,
+        "--",
+    ]
+    result = subprocess.run([*submit, "python", *job], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "2 CPU worker(s)" in result.stdout
+    assert "step 8/8, loss" in result.stdout
+    assert_same_run(tmp_path / "out", pretrained)
+
+
+def test_a_killed_worker_resumes_from_object_storage(
+    cluster,
+    trained_folder,
+    corpus_files,
+    tokens,
+    pretrained,
+    tmp_path,
+    monkeypatch,
+    s3,
+):
+    stream = tokenize(
+        str(trained_folder), corpus_files, f"{s3}/tokens", valid=corpus_files[2], ray="auto", workers=2
+    )
+    assert stream.digest == TokenStream(tokens).digest
+    killed, drive = tmp_path / "killed", pretraining.drive
+
+    class Fatal:
+        """Kills the second worker, once, when it reads for step 6."""
+
+        def __init__(self, rows):
+            self.rows, self.is_remote, self.reads = rows, False, 0
+
+        def __len__(self):
+            return len(self.rows)
+
+        def __getitem__(self, index):
+            self.reads += 1
+            if self.reads > 20 and os.environ["RANK"] == "1" and not killed.exists():
+                killed.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return self.rows[index]
+
+    monkeypatch.setattr(
+        pretraining, "drive", lambda job, *rest: drive(replace(job, train=Fatal(job.train)), *rest)
+    )
+    progress = Notes()
+    pretrain(f"{s3}/tokens", tiny(zero_stage=2), f"{s3}/out", ray="auto", progress=progress)
+    assert killed.exists()
+    assert "resuming after step 3" in progress.notes
+    assert_same_run(f"{s3}/out", pretrained)
+
+    texts = ["".join(Writer(model).complete("The", Sampling(5))) for model in (f"{s3}/out", pretrained)]
+    assert texts[0] == texts[1]
+    output = Folder(f"{s3}/out")
+    assert (output / "tensorboard").names()
+    records = b"".join(output.read(name) for name in output.names() if ".json" in name).decode()
+    assert s3_server.environment()["AWS_SECRET_ACCESS_KEY"] not in records + "".join(progress.notes)
+
+
+def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tmp_path):
+    base, data = str(tmp_path / "base"), tmp_path / "data.jsonl"
+    pretrain(tokens, tiny(sequence_length=64, steps=1, tie_embeddings=True), base)
+    data.write_text(
+        "".join(json.dumps({"instruction": f"{n}?", "output": "a b " * n}) + "\n" for n in range(9))
+    )
+
+    def run(folder, stage, **means):
+        config = FinetuneConfig(**LOOP | {"sequence_length": 64, "zero_stage": stage})
+        finetune(base, [str(data)], config, str(tmp_path / folder), valid=[str(data)], **means)
+
+    run("whole", 1)
+    with pytest.raises(KeyboardInterrupt):
+        run("broken", 1, progress=Notes(stop_at="step 5/"))
+    run("broken", 3, ray="auto", workers=2)
+    assert_same_run(tmp_path / "broken", tmp_path / "whole")
+
+
+def test_a_diverged_run_is_not_started_again(cluster, tokens, tmp_path):
+    progress = Notes()
+    with pytest.raises(ThunderTokError, match="not finite"):
+        pretrain(tokens, tiny(learning_rate=1e30), str(tmp_path), ray="auto", workers=1, progress=progress)
+    assert not any("starting again" in note for note in progress.notes)
+    assert len(figures(tmp_path)) < 8
+
+
+def test_more_gpus_or_cpus_than_the_cluster_has_are_refused(cluster, tokens, tmp_path):
+    with pytest.raises(ThunderTokError, match=r"needs 2 GPU\(s\), and the cluster has 0"):
+        pretrain(tokens, tiny(device="gpu"), str(tmp_path), ray="auto", workers=2)
+    with pytest.raises(ThunderTokError, match=r"needs 4 CPU\(s\), and the cluster has 2"):
+        pretrain(tokens, tiny(), str(tmp_path), ray="auto", workers=4)
+    assert list(tmp_path.iterdir()) == []

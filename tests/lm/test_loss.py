@@ -1,0 +1,48 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from thundertok.lm.batches import IGNORED
+from thundertok.lm.loss import chunked_loss
+
+
+def example():
+    torch.manual_seed(0)
+    tensors = [torch.randn(shape, requires_grad=True) for shape in ((3, 11, 4), (97, 4), (97,))]
+    targets = torch.randint(97, (3, 11))
+    targets[0, :5] = IGNORED
+    return tensors, targets
+
+
+@pytest.mark.parametrize("chunk", [1, 5, 1000])
+def test_the_chunked_loss_and_its_gradients_equal_the_plain_ones(chunk):
+    tensors, targets = example()
+    logits = torch.nn.functional.linear(*tensors).flatten(0, 1)
+    plain = torch.nn.functional.cross_entropy(logits, targets.flatten(), reduction="sum")
+    ours = chunked_loss(*tensors, targets, chunk)
+    torch.testing.assert_close(ours, plain)
+    torch.testing.assert_close(
+        torch.autograd.grad(ours / 7, tensors), torch.autograd.grad(plain / 7, tensors)
+    )
+
+
+def test_no_tensor_holds_more_logits_than_one_chunk():
+    sizes = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            result = function(*arguments, **keywords or {})
+            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    tensors, targets = example()
+    with Watch():
+        chunked_loss(*tensors, targets, 6).backward()
+    assert max(sizes) == 6 * 97
+
+
+def test_a_batch_with_nothing_to_learn_has_no_loss_and_zero_gradients():
+    tensors, targets = example()
+    loss = chunked_loss(*tensors, torch.full_like(targets, IGNORED), 5)
+    assert loss == 0
+    assert not any(gradient.any() for gradient in torch.autograd.grad(loss, tensors))

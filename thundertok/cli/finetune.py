@@ -1,0 +1,47 @@
+"""`thundertok finetune`"""
+
+import argparse
+
+from thundertok.cli import model_flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a folder, URL or Hub name")
+    parser.add_argument(
+        "data", nargs="+", metavar="DATA", help="a file, folder, glob or URL of messages, ShareGPT or Alpaca"
+    )
+    model_flags.add_training_flags(parser, "finetune-tiny")
+    parser.add_argument(
+        "--valid",
+        action="append",
+        default=[],
+        metavar="DATA",
+        help="conversations to validate on; may be repeated (every hundredth)",
+    )
+    reading = parser.add_argument_group("reading the data")
+    reading.add_argument("--encoding", metavar="NAME", help="of JSON files, such as cp949 (utf-8)")
+    reading.add_argument(
+        "--on-error", choices=["stop", "skip"], default="stop", help="what a bad record does (stop)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from thundertok.corpus import ReadOptions
+    from thundertok.lm.config import FinetuneConfig
+
+    config = model_flags.config(FinetuneConfig, arguments)
+    options = ReadOptions(encoding=arguments.encoding, on_error=arguments.on_error)
+    model_flags.require_extra("finetune")
+    from thundertok.lm.finetuning import finetune
+
+    with model_flags.running(arguments) as means:
+        outcome = finetune(
+            arguments.model,
+            arguments.data,
+            config,
+            arguments.output,
+            valid=arguments.valid,
+            options=options,
+            **means,
+        )
+    model_flags.print_outcome(outcome)

@@ -1,0 +1,95 @@
+"""What the commands for language models share: their flags, their extra and their summary."""
+
+import argparse
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from thundertok.cli.train import _setting
+from thundertok.errors import require
+
+if TYPE_CHECKING:
+    from thundertok.lm.config import LoopConfig
+    from thundertok.lm.driver import Outcome
+    from thundertok.training.progress import Progress
+
+Config = TypeVar("Config", bound="LoopConfig")
+
+TRAINING_MODULES = ("torch", "transformers", "deepspeed", "tensorboardX", "pandas")
+
+
+def require_extra(command: str, modules: tuple[str, ...] = TRAINING_MODULES) -> None:
+    """Imports nothing that is there, as DeepSpeed picks its device when it is imported."""
+    for module in modules:
+        if find_spec(module) is None:
+            require(module, "lm", f"thundertok {command}")
+
+
+def add_training_flags(parser: argparse.ArgumentParser, example: str, has_defaults: bool = True) -> None:
+    parser.add_argument(
+        "--output",
+        required=has_defaults,
+        metavar="DIR",
+        help="a folder or URL for the model and its checkpoints; the same command resumes",
+    )
+    parser.add_argument(
+        "--config",
+        required=not has_defaults,
+        metavar="NAME|FILE",
+        help=f"a shipped config, such as {example}, or a YAML file",
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
+    )
+    add_means_flags(parser, "processes (one a GPU; without GPUs one, or one a core with --ray)")
+
+
+def add_means_flags(parser: argparse.ArgumentParser, workers: str) -> None:
+    means = parser.add_argument_group("how it runs (none of these changes the result)")
+    means.add_argument("--workers", type=int, metavar="N", help=workers)
+    means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+
+
+def add_tokenizer_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tokenizer", metavar="TOKENIZER", help="refuse a stream that another one made")
+
+
+def config(kind: type[Config], arguments: argparse.Namespace) -> Config:
+    settings = dict(map(_setting, arguments.set))
+    return kind.load(arguments.config, **settings) if arguments.config else kind(**settings)
+
+
+@contextmanager
+def running(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The keyword arguments that say how a command runs and where it shows its progress."""
+    from thundertok.cli.progress import show_progress
+
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
+    progress: Progress
+    try:
+        with show_progress() as progress:
+            yield {"workers": arguments.workers, "ray": arguments.ray, "progress": progress}
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def print_rows(rows: list[tuple[str, str]]) -> None:
+    print("\n".join(f"{label:<12} {value}" for label, value in rows))
+
+
+def print_outcome(outcome: "Outcome") -> None:
+    from thundertok.sizes import format_size
+
+    sizes = outcome.sizes
+    rows = [
+        ("model", str(outcome.folder)),
+        ("parameters", f"{sizes.parameters:,}, {sizes.trained:,} trained"),
+    ]
+    for last in outcome.metrics[-1:]:
+        seen = f"{last['tokens']:,} tokens, {format_size(last['bytes'])}, {last['passes']:.2f} passes"
+        rows += [("seen", f"{last['step']:,} steps, {seen}"), ("loss", f"{last['loss']:.4f}")]
+    if figures := [record["valid_bits_per_byte"] for record in outcome.metrics if "valid_loss" in record]:
+        rows.append(("validation", f"{figures[-1]:.4f} bits per byte, from {figures[0]:.4f}"))
+    print_rows(rows)

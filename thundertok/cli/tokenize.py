@@ -1,0 +1,48 @@
+"""`thundertok tokenize`"""
+
+import argparse
+import sys
+
+from thundertok.cli import corpus_flags, model_flags
+from thundertok.sizes import format_size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("tokenizer", metavar="TOKENIZER", help="a folder, URL, tokenizer.json or Hub name")
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help="a file, folder, glob or URL")
+    parser.add_argument(
+        "--output", required=True, metavar="DIR", help="a folder or URL; the same command resumes"
+    )
+    parser.add_argument(
+        "--valid",
+        action="append",
+        default=[],
+        metavar="CORPUS",
+        help="text to validate on and never to train on; may be repeated (1%% of the documents)",
+    )
+    corpus_flags.add_reading_flags(parser)
+    model_flags.add_means_flags(parser, "threads, or tasks at a time with --ray (one a core)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from thundertok.lm.streams import SPLITS
+    from thundertok.lm.tokenizing import tokenize
+
+    with model_flags.running(arguments) as means:
+        stream = tokenize(
+            arguments.tokenizer,
+            corpus_flags.sources(arguments.corpus, arguments),
+            arguments.output,
+            valid=corpus_flags.sources(arguments.valid, arguments),
+            options=corpus_flags.read_options(arguments),
+            **means,
+        )
+    for reason in stream.manifest["skipped_reasons"]:
+        print(f"skipped {reason}", file=sys.stderr)
+    rows = [("stream", str(stream.folder))]
+    for split in SPLITS:
+        tokens, documents, size = (stream.total(split, unit) for unit in ("tokens", "documents", "bytes"))
+        rows.append((split, f"{tokens:,} tokens, {documents:,} documents, {format_size(size)} of text"))
+    if skipped := stream.manifest["skipped"]:
+        rows.append(("skipped", f"{skipped:,} bad records"))
+    model_flags.print_rows(rows)

@@ -1,0 +1,142 @@
+"""Giving a pretrained model a new tokenizer, as in the paper's appendix on tokenizer adaptation."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
+from thundertok.errors import ThunderTokError
+from thundertok.lm.config import AdaptConfig
+from thundertok.lm.driver import Outcome, drive
+from thundertok.lm.models import StoredModel
+from thundertok.lm.pretraining import stream_job
+from thundertok.lm.streams import TokenStream
+from thundertok.remote import redact
+from thundertok.training.progress import Progress
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """New token i is made of the old ids `ids[offsets[i] : offsets[i + 1]]`. `shared` tokens are in both."""
+
+    ids: np.ndarray
+    offsets: np.ndarray
+    shared: int
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def average(self, old: Tensor) -> Tensor:
+        """A row for each new token. One that has no pieces gets the mean of all the old rows."""
+        table = old.detach().reshape(len(old), -1)
+        ids, offsets = torch.tensor(self.ids), torch.tensor(self.offsets)
+        rows = nn.functional.embedding_bag(ids, table, offsets[:-1], mode="mean")
+        rows[offsets.diff() == 0] = table.mean(0)
+        return rows.reshape(len(self), *old.shape[1:])
+
+
+def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Pieces:
+    """Tokens are compared as the bytes that they stand for, however their files spell them."""
+    old_specials = set(old.special_tokens.values())
+    known = {old.id_to_bytes(id_): id_ for id_ in range(old.vocab_size) if id_ not in old_specials}
+    specials = {id_: old.special_tokens.get(token) for token, id_ in new.special_tokens.items()}
+    if new.eos_id is not None and old.eos_id is not None:
+        specials[new.eos_id] = old.eos_id
+    rows, shared = [], 0
+    for id_ in range(new.vocab_size):
+        token = new.id_to_bytes(id_)
+        same = specials[id_] if id_ in specials else known.get(token)
+        shared += same is not None
+        rows.append([same] if same is not None else [] if id_ in specials else _spell(token, old, known))
+    offsets = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+    return Pieces(np.fromiter(chain.from_iterable(rows), np.int64), offsets, shared)
+
+
+def _spell(token: bytes, old: AnyTokenizer, known: dict[bytes, int]) -> list[int]:
+    with suppress(UnicodeDecodeError):
+        ids = old.encode(token.decode())
+        if b"".join(map(old.id_to_bytes, ids)) == token:
+            return ids
+    # Part of a character, or text that the old tokenizer alters, as by a leading space: longest match first.
+    ids = []
+    while token:
+        length = next((n for n in range(len(token), 1, -1) if token[:n] in known), 1)
+        if token[:length] in known:
+            ids.append(known[token[:length]])
+        token = token[length:]
+    return ids
+
+
+@dataclass(frozen=True)
+class Adapted:
+    source: StoredModel
+    pieces: Pieces
+    eos_id: int
+    config: AdaptConfig
+
+    def build(self) -> Any:
+        generator = torch.Generator().manual_seed(self.config.seed)
+
+        def random(old: Tensor) -> Tensor:
+            shape = len(self.pieces), *old.shape[1:]
+            return torch.randn(shape, generator=generator) * old.detach().std(0) + old.detach().mean(0)
+
+        return self._refit(
+            self.source.build(), random if self.config.vectors == "random" else self.pieces.average
+        )
+
+    def outline(self) -> Any:
+        return self._refit(self.source.outline(), lambda old: old.new_empty(len(self.pieces), *old.shape[1:]))
+
+    def _refit(self, model: Any, convert: Any) -> Any:
+        model.requires_grad_(self.config.train == "all")
+        table, head = model.get_input_embeddings(), model.get_output_embeddings()
+        is_tied = head.weight is table.weight
+        table.weight = nn.Parameter(convert(table.weight))
+        head.weight = table.weight if is_tied else nn.Parameter(convert(head.weight))
+        if head.bias is not None:
+            head.bias = nn.Parameter(convert(head.bias))
+        table.num_embeddings = head.out_features = model.config.vocab_size = len(self.pieces)
+        table.padding_idx = None
+        for settings in (model.config, model.generation_config):
+            settings.bos_token_id = settings.eos_token_id = self.eos_id
+            settings.pad_token_id = None
+        return model
+
+
+def adapt(
+    model: str,
+    tokens: str,
+    config: AdaptConfig,
+    output: str,
+    *,
+    tokenizer: str | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Move `model` to the tokenizer of the stream, which must be `tokenizer` if that is given."""
+    stream, progress = TokenStream(tokens), progress or Progress()
+    copy, source = stream.tokenizer(tokenizer), StoredModel(model)
+    identity = source.identity()
+    pieces = match_vocabularies(load_tokenizer(source.location), copy.tokenizer)
+    if pieces.ids.max(initial=0) >= source.config.vocab_size:
+        raise ThunderTokError(
+            f"{redact(model)}: its tokenizer has more ids than its {source.config.vocab_size:,} embeddings. "
+            "Put the model's own tokenizer in its folder."
+        )
+    progress.note(f"overlap: {pieces.shared:,} of {len(pieces):,} tokens ({pieces.shared / len(pieces):.2%})")
+    run = {
+        "command": "adapt",
+        "model": identity,
+        "tokenizer": copy.digest,
+        "token stream": stream.digest,
+        "shared tokens": pieces.shared,
+    }
+    job = stream_job(stream, copy, config, Adapted(source, pieces, copy.eos_id, config), output)
+    return drive(job, run, workers, ray, progress)

@@ -1,0 +1,125 @@
+"""The settings of the three trainings, with the paper's defaults. docs/language-models.md explains each."""
+
+import math
+import os
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from thundertok.settings import Count, Number, Settings
+
+_Share = Annotated[Number, Field(ge=0, lt=1)]
+_Positive = Annotated[Number, Field(gt=0)]
+_BUDGETS = ("steps", "tokens", "passes")
+
+
+class _Means(Settings):
+    """How a run is computed and watched. These may change when it resumes."""
+
+    micro_batch_size: Count = 4
+    zero_stage: Literal[1, 2, 3] = 1
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    precision: Literal["auto", "bf16", "fp32"] = "auto"
+    activation_checkpointing: bool = False
+    loss_chunk: Count = 512
+    log_every: Count = 10
+    validate_every: Count = 500
+    validation_sequences: Count = 1024
+    checkpoint_every: Count = 500
+    keep_checkpoints: Count = 2
+    max_restarts: Annotated[int, Field(ge=0)] = 3
+
+
+class LoopConfig(_Means):
+    steps: Count | None = None
+    tokens: Count | None = None
+    passes: _Positive | None = None
+
+    sequence_length: Annotated[Count, Field(ge=2)] = 1024
+    batch_size: Count = 288
+    learning_rate: _Positive = 5e-4
+    final_learning_rate: Annotated[Number, Field(ge=0)] = 1e-8
+    warmup_share: _Share = 0.001
+    beta1: _Share = 0.9
+    beta2: _Share = 0.999
+    weight_decay: Annotated[Number, Field(ge=0)] = 0.01
+    gradient_clip: Annotated[Number, Field(ge=0)] = 1.0
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+
+    @classmethod
+    def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> Self:
+        """A budget among `overrides` replaces that of the file, whatever its unit."""
+        if overrides.keys() & _BUDGETS:
+            overrides = dict.fromkeys(_BUDGETS) | overrides
+        return super().load(name_or_file, **overrides)
+
+    @model_validator(mode="after")
+    def _check_loop(self) -> Self:
+        if len(given := [key for key in _BUDGETS if getattr(self, key)]) > 1:
+            raise ValueError(f"{' and '.join(given)} are set together. Keep one of them.")
+        if self.final_learning_rate > self.learning_rate:
+            raise ValueError("final_learning_rate is above learning_rate. Lower it.")
+        return self
+
+    def recipe(self) -> dict[str, Any]:
+        """The settings that decide which model comes out."""
+        return self.model_dump(mode="json", exclude=set(_Means.model_fields))
+
+    def total_steps(self, rows: int) -> int:
+        """With no budget set, one pass."""
+        if self.tokens:
+            return math.ceil(self.tokens / (self.batch_size * self.sequence_length))
+        return self.steps or math.ceil((self.passes or 1) * rows / self.batch_size)
+
+    def learning_rate_at(self, step: int, total: int) -> float:
+        """For steps 1 to `total`: a line up to the peak, then half a cosine down to the final rate."""
+        warmup = math.ceil(round(self.warmup_share * total, 9))
+        if step <= warmup or total == 1:
+            return self.learning_rate * step / max(warmup, 1)
+        left = (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
+        return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * left
+
+
+class PretrainConfig(LoopConfig):
+    _SHIPPED: ClassVar[str] = "lm/llama-*.yaml"
+
+    hidden_size: Count = 1024
+    intermediate_size: Count = 1024
+    layers: Count = 24
+    heads: Count = 16
+    key_value_heads: Count | None = None
+    tie_embeddings: bool = False
+    rope_theta: _Positive = 500_000.0
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.hidden_size % (2 * self.heads):
+            raise ValueError(
+                f"hidden_size {self.hidden_size} gives {self.heads} heads no even width. "
+                f"Make it a multiple of {2 * self.heads}."
+            )
+        if self.heads % (self.key_value_heads or 1):
+            raise ValueError(f"key_value_heads {self.key_value_heads} should divide heads ({self.heads}).")
+        return self
+
+
+class FinetuneConfig(LoopConfig):
+    _SHIPPED: ClassVar[str] = "lm/finetune-*.yaml"
+
+    learning_rate: _Positive = 2e-5
+
+    @model_validator(mode="after")
+    def _check_budget(self) -> Self:
+        if self.tokens:
+            raise ValueError(
+                "tokens is no budget for conversations, which vary in length. Set passes or steps."
+            )
+        return self
+
+
+class AdaptConfig(LoopConfig):
+    _SHIPPED: ClassVar[str] = "lm/adapt-*.yaml"
+
+    learning_rate: _Positive = 2e-5
+    train: Literal["embeddings", "all"] = "embeddings"
+    vectors: Literal["average", "random"] = "average"

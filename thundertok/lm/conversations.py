@@ -1,0 +1,105 @@
+"""Reading instruction data: messages, ShareGPT or Alpaca records, in JSON Lines, a JSON array or Parquet."""
+
+import io
+import json
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from thundertok.corpus import ReadOptions, Tally
+from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.files import File, find_files
+from thundertok.corpus.json_lines import parse_line
+from thundertok.corpus.piece import reject
+from thundertok.corpus.streams import compression_of, open_bytes
+from thundertok.errors import ThunderTokError
+
+Messages = list[dict[str, str]]
+
+_ROLES = {"system": "system", "user": "user", "human": "user", "assistant": "assistant", "gpt": "assistant"}
+
+
+def read_conversations(
+    locations: Sequence[str], options: ReadOptions, tally: Tally
+) -> Iterator[tuple[str, Messages]]:
+    """Each conversation, and the place where it stands."""
+    files = {file.identity: file for location in locations for file in find_files(location)}
+    for file in sorted(files.values(), key=lambda file: file.name):
+        for place, record in _records(file, options):
+            try:
+                messages = messages_of(parse_line(record) if isinstance(record, str) else record)
+            except BadRecord as problem:
+                reject(options, tally, partial(str, place), str(problem))
+            else:
+                yield place, messages
+
+
+def _records(file: File, options: ReadOptions) -> Iterator[tuple[str, Any]]:
+    with open_bytes(file) as stream:
+        head = stream.read(16)
+    with open_bytes(file, compression_of(head)) as stream:
+        if head.startswith(b"PAR1"):
+            try:
+                table = pq.ParquetFile(stream if file.has_ranges else pa.BufferReader(stream.read()))
+                rows = (row for batch in table.iter_batches(1024) for row in batch.to_pylist())
+                yield from ((f"{file.name}, row {number}", row) for number, row in enumerate(rows, 1))
+            except (pa.ArrowException, OSError, UnicodeError) as error:
+                raise ThunderTokError(f"{file.name}: damaged Parquet ({error}). Fetch it again.") from None
+            return
+        text, is_first = io.TextIOWrapper(stream, options.encoding or "utf-8", "thundertok-mark"), True
+        for number, line in enumerate(text, 1):
+            if not (line := line.removeprefix("\ufeff").strip()):
+                continue
+            if is_first and line.startswith("["):
+                yield from _array(file, line + text.read())
+                return
+            is_first = False
+            yield f"{file.name}, line {number}", line
+
+
+def _array(file: File, text: str) -> Iterator[tuple[str, Any]]:
+    try:
+        records = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ThunderTokError(
+            f"{file.name}: not a JSON array ({error}). Mend it, or write one object on each line."
+        ) from None
+    yield from ((f"{file.name}, record {number}", record) for number, record in enumerate(records, 1))
+
+
+def messages_of(record: Any) -> Messages:
+    if not isinstance(record, dict):
+        raise BadRecord(f"expected an object, found {type(record).__name__}. Mend it")
+    if turns := record.get("messages") or record.get("conversations"):
+        if not isinstance(turns, list) or not all(isinstance(turn, dict) for turn in turns):
+            raise BadRecord("the conversation is not a list of objects. Mend it")
+        pairs = [
+            (turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))) for turn in turns
+        ]
+    elif record.get("instruction") is not None:
+        question = record["instruction"]
+        if record.get("input") and isinstance(question, str):
+            question = f"{question}\n\n{record['input']}"
+        pairs = [("system", record["system"])] if record.get("system") else []
+        pairs += [("user", question), ("assistant", record.get("output"))]
+    else:
+        raise BadRecord(
+            f'no "messages", "conversations" or "instruction" (found: {", ".join(record)[:200]}). '
+            "Rename the fields"
+        )
+    for role, content in pairs:
+        if not isinstance(role, str) or role not in _ROLES:
+            raise BadRecord(f"unknown role {role!r}. Use one of {', '.join(_ROLES)}")
+        if not isinstance(content, str):
+            raise BadRecord(f"a turn of {role} holds {type(content).__name__}, not text. Mend it")
+        try:
+            content.encode()
+        except UnicodeEncodeError:
+            raise BadRecord("the text is not valid Unicode. Mend it, or name its --encoding") from None
+    messages = [{"role": _ROLES[role], "content": content} for role, content in pairs]
+    if not any(message["role"] == "assistant" for message in messages[1:]):
+        raise BadRecord("the conversation has no answer to learn. Remove it")
+    return messages

@@ -1,0 +1,99 @@
+"""What the three trainings do around the loop: check, claim the folder, place the workers, and watch."""
+
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from thundertok.api import Means
+from thundertok.cores import usable_cores
+from thundertok.errors import ThunderTokError
+from thundertok.lm.config import LoopConfig
+from thundertok.lm.journal import read_metrics
+from thundertok.lm.loop import Job, uses_bf16
+from thundertok.lm.models import MODEL_CONFIG
+from thundertok.lm.records import RUN, check_output, write_record
+from thundertok.lm.sizing import Sizes, measure
+from thundertok.lm.workers import check_batch, place, place_on_cluster, run_here, run_on_ray
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: Folder
+    sizes: Sizes
+    metrics: list[dict[str, Any]]
+
+
+def check_settings(config: LoopConfig, architecture: Any, workers: int | None) -> None:
+    Means(workers)
+    check_batch(config, workers or 1)
+    longest = getattr(architecture, "max_position_embeddings", config.sequence_length)
+    if config.sequence_length > longest:
+        raise ThunderTokError(
+            f"sequence_length {config.sequence_length} is more than the model's {longest} positions. "
+            f"Pass --set sequence_length={longest}."
+        )
+
+
+def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, progress: Progress) -> Outcome:
+    """`run` names the job's inputs. The output folder resumes only a job with the same ones."""
+    config, outline = job.config, job.start.outline()
+    check_settings(config, outline.config, workers)
+    run = run | {"config": config.recipe()}
+    check_output(job.output, run)
+    if job.output.exists(MODEL_CONFIG):
+        progress.note(f"{job.output} is complete already")
+        return Outcome(job.output, measure(outline, config, 1, False), read_metrics(job.output))
+
+    def tell(event: str | dict[str, Any]) -> None:
+        progress.note(event if isinstance(event, str) else _line(event, job.steps))
+        if isinstance(event, dict):
+            progress.advance(event["step"] / job.steps)
+
+    with ExitStack() as stack:
+        gpus = 0 if config.device == "cpu" else torch.cuda.device_count()
+        if ray is None:
+            # Without GPUs, one worker uses all the cores, and several share them.
+            placement = place(config, workers, gpus, [workers or 1], "this machine")
+            ray = "local" if placement.workers > 1 else None
+        if ray == "local" and gpus:
+            raise ThunderTokError(
+                "the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto, "
+                "or pass --workers 1 without --ray."
+            )
+        if ray is not None:
+            from thundertok.distributed.actors import RaySession
+
+            stack.enter_context(closing(RaySession(ray, max(workers or 1, usable_cores()), progress)))
+            placement = place_on_cluster(config, workers)
+        sizes = measure(outline, config, placement.workers, uses_bf16(config, placement.on_gpu))
+        progress.note(
+            f"{sizes.parameters:,} parameters, {sizes.trained:,} trained; {job.steps:,} steps on "
+            f"{placement.workers} {'GPU' if placement.on_gpu else 'CPU'} worker(s), ZeRO {config.zero_stage}"
+        )
+        if placement.on_gpu:
+            progress.note(f"GPU memory: {sizes.describe(placement.workers)}")
+        if not len(job.valid):
+            progress.note("too little is held out to validate on, so there will be no bits per byte")
+        write_record(job.output, RUN, run)
+        with progress.stage("training"):
+            (run_here if ray is None else run_on_ray)(job, placement, tell)
+    return Outcome(job.output, sizes, read_metrics(job.output))
+
+
+def _line(record: dict[str, Any], steps: int) -> str:
+    parts = [f"step {record['step']:,}/{steps:,}"]
+    if "loss" in record:
+        parts += [
+            f"loss {record['loss']:.4f}",
+            f"{record['tokens_per_second']:,.0f} tokens/s",
+            f"utilisation {record['utilisation']:.0%}",
+        ]
+    if "valid_loss" in record:
+        parts.append(
+            f"validation loss {record['valid_loss']:.4f}, {record['valid_bits_per_byte']:.4f} bits/byte"
+        )
+    return ", ".join(parts)

@@ -1,0 +1,114 @@
+"""Continuing a prompt, without the bias of a prompt that ends inside what would be one token."""
+
+import codecs
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thundertok.corpus.fields import BadRecord
+from thundertok.errors import ThunderTokError
+from thundertok.lm.chat import Chat
+from thundertok.lm.models import StoredModel
+from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.remote import redact
+from thundertok.tokenizer.batch import to_utf8
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A temperature of 0 takes the likeliest token."""
+
+    max_tokens: int = 100
+    temperature: float = 0.0
+    top_p: float = 1.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for flag, value, is_valid, wanted in (
+            ("max-tokens", self.max_tokens, self.max_tokens >= 1, "1 or more"),
+            ("temperature", self.temperature, 0 <= self.temperature < math.inf, "0 or more"),
+            ("top-p", self.top_p, 0 < self.top_p <= 1, "a number above 0 and up to 1"),
+            ("seed", self.seed, 0 <= self.seed < 2**63, "a number from 0 to 2^63 - 1"),
+        ):
+            if not is_valid:
+                raise ThunderTokError(f"--{flag} is {value}. Pass {wanted}.")
+
+    def choose(self, logits: Tensor, generator: torch.Generator) -> int:
+        if not self.temperature:
+            return int(logits.argmax())
+        chances, order = (
+            ((logits - logits.max()).double() / self.temperature).softmax(0).sort(descending=True)
+        )
+        chances[chances.cumsum(0) - chances >= self.top_p] = 0
+        return int(order[torch.multinomial(chances, 1, generator=generator)])
+
+
+class Writer:
+    """A model with its tokenizer, on a GPU if there is one."""
+
+    def __init__(self, model: str) -> None:
+        source, on_gpu = StoredModel(model), torch.cuda.is_available()
+        self._name, self._copy = redact(model), TokenizerCopy.load(source.location)
+        self._model = source.build(torch.bfloat16 if on_gpu else torch.float32).to(
+            "cuda" if on_gpu else "cpu"
+        )
+        stops = self._model.generation_config.eos_token_id
+        self._stops = {self._copy.eos_id, *(stops if isinstance(stops, list) else [stops])}
+
+    def complete(self, prompt: str, sampling: Sampling, back_up: bool = True) -> Iterator[str]:
+        """The text that follows `prompt`, as it is produced."""
+        tokenizer, start = self._copy.tokenizer, self._model.config.bos_token_id
+        to_utf8(prompt, "the prompt")
+        ids, pending = tokenizer.split_prompt(prompt) if back_up else (tokenizer.encode(prompt), b"")
+        return self._write([self._copy.eos_id if start is None else start, *ids], pending, sampling)
+
+    def answer(self, question: str, sampling: Sampling, system: str | None = None) -> Iterator[str]:
+        """Answers are learned from a token's start, so there is nothing to back up over."""
+        if not self._copy.chat_template:
+            raise ThunderTokError(f"{self._name}: has no chat template. Fine-tune it, or leave --chat out.")
+        to_utf8(question + (system or ""), "the prompt")
+        messages = [{"role": "system", "content": system}] if system else []
+        try:
+            chat = Chat(self._copy)
+            ids = chat.prompt([*messages, {"role": "user", "content": question}])
+            self._stops.update(chat.stop_ids())
+        except BadRecord as problem:
+            raise ThunderTokError(f"{self._name}: {problem}.") from None
+        return self._write(ids, b"", sampling)
+
+    def _write(self, ids: list[int], pending: bytes, sampling: Sampling) -> Iterator[str]:
+        """Only tokens that agree with `pending` may come until it is spelled out. It is not given back."""
+        tokenizer = self._copy.tokenizer
+        positions = getattr(self._model.config, "max_position_embeddings", math.inf)
+        if len(ids) > positions:
+            raise ThunderTokError(
+                f"the prompt has {len(ids):,} tokens, and {self._name} reads {positions:,}. Shorten it."
+            )
+        generator, decoder = (
+            torch.Generator().manual_seed(sampling.seed),
+            codecs.getincrementaldecoder("utf-8"),
+        )
+        text, cache, used, written = decoder("replace"), None, len(ids), 0
+        while written < sampling.max_tokens and used <= positions:
+            with torch.inference_mode():
+                inputs = torch.tensor([ids], device=self._model.device)
+                output = self._model(
+                    input_ids=inputs, past_key_values=cache, use_cache=True, logits_to_keep=1
+                )
+            logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.past_key_values
+            if pending:
+                allowed = tokenizer.continuations(pending)
+                chosen = allowed[sampling.choose(logits[allowed], generator)]
+            else:
+                chosen = sampling.choose(logits, generator)
+            if chosen in self._stops:
+                break
+            token = tokenizer.id_to_bytes(chosen)
+            if new := token[len(pending) :]:
+                written += 1
+                yield text.decode(new)
+            ids, pending, used = [chosen], pending[len(token) :], used + 1
+        yield text.decode(b"", final=True)

@@ -1,0 +1,74 @@
+"""Cross-entropy that holds the logits of a few positions at a time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from thundertok.lm.batches import IGNORED
+
+
+def chunked_loss(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, chunk: int) -> Tensor:
+    """The sum of -log p(target) over the positions that have a target, in float32."""
+    learned = targets != IGNORED
+    return _ChunkedLoss.apply(hidden[learned], weight, bias, targets[learned], chunk, torch.is_grad_enabled())
+
+
+class _ChunkedLoss(torch.autograd.Function):
+    """The gradients are worked out on the way forward, so that no logit is kept or computed twice."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, targets: Tensor, chunk: int, learning: bool
+    ) -> Tensor:
+        ctx.gradients = of_hidden, of_weight, of_bias = [
+            torch.zeros_like(tensor, dtype=torch.float32) if learning and needed else None
+            for tensor, needed in zip((hidden, weight, bias), ctx.needs_input_grad, strict=False)
+        ]
+        ctx.dtype = hidden.dtype
+        total = torch.zeros((), dtype=torch.float32, device=hidden.device)
+        for start in range(0, len(hidden), chunk):
+            states, wanted = hidden[start : start + chunk], targets[start : start + chunk, None]
+            log_p = nn.functional.linear(states, weight, bias).log_softmax(-1, dtype=torch.float32)
+            of_target = log_p.gather(1, wanted)
+            total -= of_target.sum()
+            if not learning:
+                continue
+            of_logits = log_p.exp_().scatter_(1, wanted, of_target.expm1()).to(hidden.dtype)
+            if of_hidden is not None:
+                of_hidden[start : start + chunk] = of_logits @ weight
+            if of_weight is not None and hidden.dtype == torch.float32:
+                of_weight.addmm_(of_logits.T, states)
+            elif of_weight is not None:
+                of_weight += of_logits.T @ states
+            if of_bias is not None:
+                of_bias += of_logits.sum(0, dtype=torch.float32)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        gradients = [None if found is None else found.mul_(scale).to(ctx.dtype) for found in ctx.gradients]
+        del ctx.gradients  # They were scaled in place, so a second pass must fail.
+        return *gradients, None, None, None
+
+
+class _Head(nn.Module):
+    """A module of its own, as ZeRO 3 gathers a weight only while the module that holds it runs."""
+
+    def __init__(self, head: nn.Linear, chunk: int) -> None:
+        super().__init__()
+        self.weight, self.bias, self._chunk = head.weight, head.bias, chunk
+
+    def forward(self, hidden: Tensor, targets: Tensor) -> Tensor:
+        return chunked_loss(hidden, self.weight, self.bias, targets, self._chunk)
+
+
+class SummedLoss(nn.Module):
+    """A causal model of `transformers` as a function from a batch to its loss. They share their weights."""
+
+    def __init__(self, model: Any, chunk: int) -> None:
+        super().__init__()
+        self.body, self.head = model.base_model, _Head(model.get_output_embeddings(), chunk)
+
+    def forward(self, inputs: Tensor, targets: Tensor) -> Tensor:
+        return self.head(self.body(input_ids=inputs, use_cache=False).last_hidden_state, targets)

@@ -1,0 +1,161 @@
+"""Where a model comes from, and the folder that it ends in."""
+
+import copy
+import mmap
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+import transformers
+
+from thundertok.baselines.loading import is_hub_name
+from thundertok.corpus.files import find_files
+from thundertok.errors import ThunderTokError
+from thundertok.lm.config import PretrainConfig
+from thundertok.storage import Folder, redact
+
+MODEL_CONFIG = "config.json"
+# SDPA picks the fused kernels on a GPU. No code from a model's folder is run.
+_OPTIONS: dict[str, Any] = {"attn_implementation": "sdpa", "trust_remote_code": False}
+
+
+class Start(Protocol):
+    """The model before its first step. It is sent to every worker, and each builds the same from it."""
+
+    def build(self) -> Any:
+        """With float32 weights on the CPU. Those that are frozen require no gradient."""
+
+    def outline(self) -> Any:
+        """The same on the meta device, which holds no weights."""
+
+
+def outline_of(config: Any) -> Any:
+    with torch.device("meta"):
+        return transformers.AutoModelForCausalLM.from_config(copy.deepcopy(config), **_OPTIONS)
+
+
+@dataclass(frozen=True)
+class NewLlama:
+    config: PretrainConfig
+    vocab_size: int
+    eos_id: int
+
+    def build(self) -> Any:
+        torch.manual_seed(self.config.seed)
+        return transformers.AutoModelForCausalLM.from_config(self._architecture(), **_OPTIONS)
+
+    def outline(self) -> Any:
+        return outline_of(self._architecture())
+
+    def _architecture(self) -> Any:
+        config = self.config
+        return transformers.AutoConfig.for_model(
+            "llama",
+            vocab_size=self.vocab_size,
+            hidden_size=config.hidden_size,
+            intermediate_size=config.intermediate_size,
+            num_hidden_layers=config.layers,
+            num_attention_heads=config.heads,
+            num_key_value_heads=config.key_value_heads or config.heads,
+            max_position_embeddings=config.sequence_length,
+            rope_parameters={"rope_type": "default", "rope_theta": config.rope_theta},
+            rms_norm_eps=1e-5,
+            tie_word_embeddings=config.tie_embeddings,
+            bos_token_id=self.eos_id,  # In a stream it stands before every document.
+            eos_token_id=self.eos_id,
+        )
+
+
+class StoredModel:
+    """A model in a folder, at a URL or on the Hub. Only safetensors are read."""
+
+    def __init__(self, name: str) -> None:
+        self._folder = None if is_hub_name(name) else Folder(name)
+        self.location = self._folder.url if self._folder else name
+        if self._folder and not self._folder.exists(MODEL_CONFIG):
+            raise ThunderTokError(
+                f"{self._folder}: no {MODEL_CONFIG} here. Pass the folder of a finished model, "
+                "or a Hub name such as distilbert/distilgpt2."
+            )
+        with self._opened((MODEL_CONFIG,)) as path:
+            self.config = transformers.AutoConfig.from_pretrained(path, trust_remote_code=False)
+
+    def identity(self) -> dict[str, Any]:
+        """Changes when the weights do."""
+        if self._folder is None:
+            return {"name": self.location, "revision": getattr(self.config, "_commit_hash", None)}
+        names = [name for name in self._folder.names() if name.endswith(".safetensors")]
+        if not names:
+            raise ThunderTokError(
+                f"{self._folder}: holds no .safetensors file. Save the model as safetensors."
+            )
+        files = (file for name in names for file in find_files((self._folder / name).url))
+        return {file.name: f"{file.size} bytes, version {file.version}" for file in files}
+
+    def build(self, dtype: torch.dtype = torch.float32) -> Any:
+        with self._opened(("config.json", ".safetensors", ".safetensors.index.json")) as path:
+            return transformers.AutoModelForCausalLM.from_pretrained(
+                path, dtype=dtype, use_safetensors=True, **_OPTIONS
+            )
+
+    def outline(self) -> Any:
+        with self._explained():
+            return outline_of(self.config)
+
+    @contextmanager
+    def _opened(self, endings: tuple[str, ...]) -> Iterator[str]:
+        """A name that `transformers` can load. Files at a URL are copied, if they have one of `endings`."""
+        with tempfile.TemporaryDirectory() as scratch, self._explained():
+            if self._folder is None or self._folder.is_local:
+                yield self.location
+                return
+            for name in self._folder.names():
+                if name.endswith(endings):
+                    Path(scratch, name).write_bytes(self._folder.read(name))
+            yield scratch
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        transformers.logging.disable_progress_bar()
+        try:
+            yield
+        except (ThunderTokError, MemoryError):
+            raise
+        except Exception as error:  # From transformers, safetensors, the Hub's client or the file system.
+            cause = str(error).strip().partition("\n")[0][:200]
+            raise ThunderTokError(
+                redact(
+                    f"{self.location}: cannot be loaded as a causal language model ({cause}). "
+                    "Check the name, and that every node can read its safetensors."
+                )
+            ) from None
+
+
+def check_plain_head(model: Any) -> None:
+    """The chunked loss takes the logits to be the head's output. Some architectures scale or cap that."""
+    inputs = torch.arange(2)[None]
+    with torch.no_grad():
+        output = model.eval()(input_ids=inputs, use_cache=False)
+        plain = model.get_output_embeddings()(model.base_model(input_ids=inputs).last_hidden_state)
+    if not torch.allclose(output.logits, plain, rtol=1e-5, atol=1e-6, equal_nan=True):
+        raise ThunderTokError(
+            f"a {model.config.model_type} model changes its logits after the head, which the chunked loss "
+            "does not follow. Use an architecture such as Llama, Qwen2 or GPT-2."
+        )
+
+
+def export(model: Any, files: Mapping[str, bytes], folder: Folder) -> None:
+    """Publish the model beside further `files`. Whoever sees config.json sees all of it."""
+    transformers.logging.disable_progress_bar()
+    with tempfile.TemporaryDirectory() as scratch:
+        model.save_pretrained(scratch, max_shard_size="2GB")
+        saved: dict[str, Any] = {}
+        for path in sorted(Path(scratch).iterdir()):
+            with path.open("rb") as file:
+                saved[path.name] = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        marker = saved.pop(MODEL_CONFIG)
+        folder.publish({**saved, **files, MODEL_CONFIG: marker})

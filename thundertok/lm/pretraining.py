@@ -1,0 +1,54 @@
+"""Pretraining a LLaMA3 model on a token stream."""
+
+from thundertok.api import Means
+from thundertok.errors import ThunderTokError
+from thundertok.lm.config import LoopConfig, PretrainConfig
+from thundertok.lm.driver import Outcome, drive
+from thundertok.lm.loop import Job, uses_bf16
+from thundertok.lm.models import NewLlama, Start
+from thundertok.lm.sizing import Sizes, measure
+from thundertok.lm.streams import TokenStream, Windows
+from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.workers import check_batch
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+PAPER_VOCAB_SIZE = 128_000
+
+
+def pretrain(
+    tokens: str,
+    config: PretrainConfig,
+    output: str,
+    *,
+    tokenizer: str | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """`tokenizer`, if given, is the one that the stream must have been made with."""
+    stream = TokenStream(tokens)
+    copy = stream.tokenizer(tokenizer)
+    job = stream_job(stream, copy, config, NewLlama(config, copy.tokenizer.vocab_size, copy.eos_id), output)
+    run = {"command": "pretrain", "tokenizer": copy.digest, "token stream": stream.digest}
+    return drive(job, run, workers, ray, progress or Progress())
+
+
+def estimate(config: PretrainConfig, vocab_size: int, workers: int) -> Sizes:
+    """The cost on that many GPUs, from a model on the meta device."""
+    Means(workers)
+    check_batch(config, workers)
+    return measure(NewLlama(config, vocab_size, 0).outline(), config, workers, uses_bf16(config, on_gpu=True))
+
+
+def stream_job(
+    stream: TokenStream, copy: TokenizerCopy, config: LoopConfig, start: Start, output: str
+) -> Job:
+    stream.check_shards()
+    train, valid = (Windows(stream, split, config.sequence_length) for split in ("train", "valid"))
+    if not len(train):
+        raise ThunderTokError(
+            f"{stream.folder}: its {stream.total('train'):,} tokens do not fill one sequence of "
+            f"{config.sequence_length:,}. Add text, or lower sequence_length."
+        )
+    return Job(config, start, train, valid, copy.byte_lengths(), copy.files, [copy.eos_id], Folder(output))

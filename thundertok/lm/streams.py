@@ -1,0 +1,112 @@
+"""A token stream as it is stored, read as one long row of ids a split."""
+
+import hashlib
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thundertok.errors import ThunderTokError
+from thundertok.lm.records import dump, read_record
+from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.remote import filesystem, redact, retry
+from thundertok.storage import Folder
+
+MANIFEST, TOKENIZER_FOLDER = "tokens.json", "tokenizer"
+SPLITS = ("train", "valid")
+
+
+class TokenStream:
+    def __init__(self, location: str | Folder) -> None:
+        self.folder = Folder(location)
+        if not self.folder.exists(MANIFEST):
+            raise ThunderTokError(
+                f"{self.folder}: no {MANIFEST} here. Pass a folder that `thundertok tokenize` has finished."
+            )
+        self.manifest = read_record(self.folder, MANIFEST)
+
+    @property
+    def digest(self) -> str:
+        """Identifies the ids, wherever the folder is moved."""
+        shards = {split: self.manifest[split] for split in SPLITS}
+        return hashlib.sha256(dump(shards)).hexdigest()[:16]
+
+    def total(self, split: str, unit: str = "tokens") -> int:
+        return sum(shard[unit] for shard in self.manifest[split])
+
+    def tokenizer(self, expected: str | None = None) -> TokenizerCopy:
+        """The tokenizer that made the stream, which must be `expected` if that is given."""
+        location = expected or (self.folder / TOKENIZER_FOLDER).url
+        copy = TokenizerCopy.load(location)
+        if (copy.digest, copy.eos_id) != (self.manifest["tokenizer"], self.manifest["eos_id"]):
+            raise ThunderTokError(
+                f"{self.folder} was made with another tokenizer than {redact(location)}. "
+                "Run `thundertok tokenize` with that one."
+            )
+        return copy
+
+    def check_shards(self) -> None:
+        """Notice a missing or cut shard now, and not days into a run."""
+        width = np.dtype(self.manifest["dtype"]).itemsize
+        for split in SPLITS:
+            sizes = _sizes(self.folder / split) if self.manifest[split] else {}
+            for shard in self.manifest[split]:
+                if sizes.get(shard["name"].rpartition("/")[2]) != shard["tokens"] * width:
+                    raise ThunderTokError(
+                        f"{self.folder / shard['name']} is missing or has the wrong size. "
+                        "Restore it, or tokenize again into a new folder."
+                    )
+
+
+def _sizes(folder: Folder) -> dict[str, int]:
+    def remote() -> dict[str, int]:
+        fs, path = filesystem(folder.url)
+        return {entry["name"].rpartition("/")[2]: entry["size"] for entry in fs.ls(path, detail=True)}
+
+    if folder.is_local:
+        return {name: Path(folder.url, name).stat().st_size for name in folder.names()}
+    return retry(remote, f"list {folder}")
+
+
+class Windows:
+    """A split's documents packed end to end, and cut into rows of `length` targets. Each id but the first
+    is a target of one row; what is left after the last whole row is dropped."""
+
+    def __init__(self, stream: TokenStream, split: str, length: int) -> None:
+        self.folder, self._dtype, self._length = stream.folder, np.dtype(stream.manifest["dtype"]), length
+        self._names = [shard["name"] for shard in stream.manifest[split]]
+        self._starts = np.cumsum([0, *(shard["tokens"] for shard in stream.manifest[split])])
+        self.is_remote = not stream.folder.is_local
+        self._mapped: Callable[[str, Any], np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_mapped": None}
+
+    def __len__(self) -> int:
+        return max(0, int(self._starts[-1]) - 1) // self._length
+
+    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        position, end = index * self._length, (index + 1) * self._length + 1
+        parts = []
+        while position < end:
+            shard = int(np.searchsorted(self._starts, position, "right")) - 1
+            first, stop = int(self._starts[shard]), min(end, int(self._starts[shard + 1]))
+            parts.append(self._read(self._names[shard], position - first, stop - first))
+            position = stop
+        ids = np.concatenate(parts).astype(np.int64)
+        return ids[:-1], ids[1:]
+
+    def _read(self, name: str, start: int, stop: int) -> np.ndarray:
+        file, width = self.folder / name, self._dtype.itemsize
+
+        def read() -> np.ndarray:
+            if self.is_remote:
+                fs, path = filesystem(file.url)
+                return np.frombuffer(fs.cat_file(path, start=start * width, end=stop * width), self._dtype)
+            # Each map holds a file descriptor, and a stream may have more shards than a process has those.
+            self._mapped = self._mapped or lru_cache(128)(lambda path, dtype: np.memmap(path, dtype, "r"))
+            return np.array(self._mapped(file.url, self._dtype)[start:stop])
+
+        return retry(read, f"read {file}")

@@ -1,0 +1,207 @@
+"""From a corpus to a token stream. Each piece of the corpus is encoded and stored by itself."""
+
+import zlib
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from thundertok.api import Means
+from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
+from thundertok.cores import usable_cores
+from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
+from thundertok.corpus.piece import lengths
+from thundertok.errors import ThunderTokError
+from thundertok.lm.records import RUN, check_output, check_shared, read_record, write_record
+from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
+from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
+_HELD_OUT = Selection(seed=0x76616C6964, cutoff=0.01)  # A seed of its own, so that no sample lines up.
+
+
+@dataclass(frozen=True)
+class _Task:
+    number: int
+    piece: Piece
+    split: str | None  # None divides the documents between the two.
+    folder: Folder
+    dtype: str
+    threads: int = 1
+
+    @property
+    def marker(self) -> str:
+        return f"pieces/{self.number:06}.json"
+
+
+def tokenize(
+    tokenizer: str,
+    corpus: Any,
+    output: str,
+    *,
+    valid: Any = None,
+    options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
+    workers: int | None = None,
+    ray: str | None = None,
+    progress: Progress | None = None,
+) -> TokenStream:
+    """Write the stream, or finish one that the same call began. Without `valid`, 1% is held out."""
+    means, progress, folder = Means(workers, ray=ray), progress or Progress(), Folder(output)
+    copy = TokenizerCopy.load(tokenizer)
+    dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
+    with ExitStack() as stack:
+        stash = None
+        if means.ray is not None:
+            from thundertok.distributed.actors import RaySession
+
+            stash = stack.enter_context(closing(RaySession(means.ray, workers, progress))).stash
+        source = stack.enter_context(open_corpus(corpus, options, stash=stash))
+        held = stack.enter_context(open_corpus(valid, options, stash=stash)) if valid else None
+        run = {
+            "command": "tokenize",
+            "tokenizer": copy.digest,
+            "eos_id": copy.eos_id,
+            "reading": asdict(options),
+            "corpus": source.fingerprint(),
+            "valid": held.fingerprint() if held else {},
+        }
+        parts = _assign(source.pieces, held.pieces if held else [])
+        check_output(folder, run)
+        if folder.exists(MANIFEST):
+            progress.note(f"{folder} is complete already")
+            return TokenStream(folder)
+        write_record(folder, RUN, run)
+        (folder / TOKENIZER_FOLDER).publish(copy.files)
+
+        tasks = [_Task(number, *part, folder, dtype) for number, part in enumerate(parts)]
+        done = {f"pieces/{name}" for name in (folder / "pieces").names()}
+        results = [read_record(folder, task.marker) for task in tasks if task.marker in done]
+        if results:
+            progress.note(f"resuming: {len(results):,} of {len(tasks):,} pieces are done")
+        left = [task for task in tasks if task.marker not in done]
+        with progress.stage("tokenizing"):
+            running = _on_ray(left, workers, copy.digest) if ray else _on_threads(left, workers, copy)
+            for result in stack.enter_context(closing(running)):
+                results.append(result)
+                progress.advance(len(results) / len(tasks))
+
+    results.sort(key=lambda result: result["piece"])
+    splits = {split: [shard for result in results for shard in result[split]] for split in SPLITS}
+    if not splits["train"]:
+        raise ThunderTokError("no document is left to train on. Add text, and pass another --output.")
+    read = sum((Tally(**result["read"]) for result in results), Tally())
+    manifest = {
+        "tokenizer": copy.digest,
+        "vocab_size": copy.tokenizer.vocab_size,
+        "eos_id": copy.eos_id,
+        "dtype": dtype,
+        "skipped": read.skipped,
+        "skipped_reasons": read.reasons,
+    }
+    write_record(folder, MANIFEST, manifest | splits)
+    return TokenStream(folder)
+
+
+def _assign(pieces: Sequence[Piece], held: Sequence[Piece]) -> list[tuple[Piece, str | None]]:
+    """A file that is in both lists is for validation alone."""
+    if not held:
+        return [(piece, None) for piece in pieces]
+    files = {piece.file.identity for piece in held if hasattr(piece, "file")}
+    kept = [piece for piece in pieces if not hasattr(piece, "file") or piece.file.identity not in files]
+    if not kept:
+        raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
+    return [*((piece, "train") for piece in kept), *((piece, "valid") for piece in held)]
+
+
+class _ShardWriter:
+    def __init__(self, task: _Task, split: str) -> None:
+        self._task, self._split = task, split
+        self._held: list[np.ndarray] = []
+        self._documents = self._bytes = 0
+        self.shards: list[dict[str, Any]] = []
+
+    def add(self, tokenizer: AnyTokenizer, texts: Any) -> None:
+        if not len(texts):
+            return
+        ids, offsets = tokenizer.encode_flat(texts, threads=self._task.threads)
+        self._held.append(np.insert(ids.astype(self._task.dtype), offsets[:-1], tokenizer.eos_id or 0))
+        self._documents += len(texts)
+        self._bytes += int(lengths(texts).sum())
+        if sum(map(len, self._held)) >= SHARD_TOKENS:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._held:
+            return
+        ids = np.concatenate(self._held)
+        name = f"{self._split}/{self._task.number:06}-{len(self.shards):04}.bin"
+        self._task.folder.write(name, ids.data.cast("B"))
+        counts = {"tokens": len(ids), "documents": self._documents, "bytes": self._bytes}
+        self.shards.append({"name": name, **counts, "crc32": zlib.crc32(ids.data)})
+        self._held, self._documents, self._bytes = [], 0, 0
+
+
+def _encode_piece(task: _Task, tokenizer: AnyTokenizer) -> dict[str, Any]:
+    writers, tally = {split: _ShardWriter(task, split) for split in SPLITS}, Tally()
+    for texts in task.piece.read(tally):
+        if task.split:
+            writers[task.split].add(tokenizer, texts)
+        else:
+            held = _HELD_OUT.repeats(texts) > 0
+            writers["train"].add(tokenizer, texts.filter(~held))
+            writers["valid"].add(tokenizer, texts.filter(held))
+    result: dict[str, Any] = {"piece": task.number, "read": asdict(tally)}
+    for split, writer in writers.items():
+        writer.flush()
+        result[split] = writer.shards
+    write_record(task.folder, task.marker, result)
+    return result
+
+
+def _on_threads(
+    tasks: list[_Task], workers: int | None, copy: TokenizerCopy
+) -> Generator[dict[str, Any], None, None]:
+    workers = workers or usable_cores()
+    threads = max(1, workers // max(1, len(tasks)))
+    copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(lambda task: _encode_piece(replace(task, threads=threads), copy.tokenizer), tasks)
+
+
+@lru_cache(maxsize=1)
+def _stored_tokenizer(folder: Folder, digest: str) -> AnyTokenizer:
+    """Ray keeps a worker process from task to task. `digest` is there for the cache's key."""
+    check_shared(folder, RUN)
+    return load_tokenizer((folder / TOKENIZER_FOLDER).url)
+
+
+def _encode_remotely(task: _Task, digest: str) -> dict[str, Any]:
+    return _encode_piece(task, _stored_tokenizer(task.folder, digest))
+
+
+def _on_ray(tasks: list[_Task], workers: int | None, digest: str) -> Generator[dict[str, Any], None, None]:
+    """Ray itself runs a task again whose worker was lost."""
+    import ray
+
+    encode = ray.remote(_encode_remotely).options(num_cpus=1, scheduling_strategy="SPREAD")
+    waiting: Iterator[_Task] = iter(tasks)
+    running = [encode.remote(next(waiting), digest) for _ in tasks[:workers]]
+    try:
+        while running:
+            [finished], running = ray.wait(running)
+            yield ray.get(finished)
+            if task := next(waiting, None):
+                running.append(encode.remote(task, digest))
+    except ray.exceptions.RayTaskError as error:
+        if isinstance(error.cause, ThunderTokError):
+            raise error.cause from None
+        raise
+    finally:
+        for handle in running:
+            ray.cancel(handle)
