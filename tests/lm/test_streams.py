@@ -148,16 +148,17 @@ def test_a_foreign_prompt_backs_up_and_loses_no_byte(bpe_folder):
 
 
 def test_help_and_tokenize_load_neither_torch_nor_ray(trained_folder, files, tmp_path):
-    script = f"""
+    script = """
 import contextlib, sys
 sys.modules["torch"] = sys.modules["ray"] = None
 from thundertok.cli.main import main
 for command in ("tokenize", "pretrain", "finetune", "adapt", "generate"):
     with contextlib.suppress(SystemExit):
         main([command, "--help"])
-assert main(["tokenize", {str(trained_folder)!r}, {str(files[0])!r}, "--output", {str(tmp_path / "out")!r}]) == 0
+assert main(["tokenize", *sys.argv[1:]]) == 0
 assert main(["pretrain", "tokens", "--config", "llama-tiny", "--output", "out"]) == 1
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    flags = [trained_folder, files[0], "--output", tmp_path / "out"]
+    result = subprocess.run([sys.executable, "-c", script, *flags], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert result.stderr.endswith("needs the torch package. In the checkout, run: pip install '.[lm]'\n")

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -19,13 +20,24 @@ MOMENTS = ("exp_avg", "exp_avg_sq")
 _BUCKET = 50_000_000  # Elements. DeepSpeed's default takes gigabytes whatever the model.
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    stderr, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    logging.disable(logging.WARNING)
+    os.dup2(nowhere, 2)
+    try:
+        yield
+    finally:
+        os.dup2(stderr, 2)
+        logging.disable(logging.NOTSET)
+        os.close(stderr)
+        os.close(nowhere)
+
+
 def _import_deepspeed(device: torch.device) -> Any:
     os.environ["DS_ACCELERATOR"] = device.type
-    logging.disable(logging.WARNING)  # It lists the optional kernels that it could not build.
-    try:
+    with _quietly():  # It tries the compiler on optional kernels, and reports each that would not build.
         import deepspeed
-    finally:
-        logging.disable(logging.NOTSET)
     deepspeed.utils.logger.setLevel(logging.ERROR)
     # On a CPU it would spend minutes compiling a shared-memory all-reduce. Gloo serves.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False

@@ -1,6 +1,7 @@
 """Where a model comes from, and the folder that it ends in."""
 
 import copy
+import json
 import mmap
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -16,7 +17,9 @@ from thundertok.baselines.loading import is_hub_name
 from thundertok.corpus.files import find_files
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import PretrainConfig
+from thundertok.lm.records import dump
 from thundertok.storage import Folder, redact
+from thundertok.tokenizer.files import CONFIG
 
 MODEL_CONFIG = "config.json"
 # SDPA picks the fused kernels on a GPU. No code from a model's folder is run.
@@ -158,4 +161,17 @@ def export(model: Any, files: Mapping[str, bytes], folder: Folder) -> None:
             with path.open("rb") as file:
                 saved[path.name] = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         marker = saved.pop(MODEL_CONFIG)
-        folder.publish({**saved, **files, MODEL_CONFIG: marker})
+        pinned = _pin_tokenizer_class(files[CONFIG], model.config.model_type)
+        folder.publish({**saved, **files, CONFIG: pinned, MODEL_CONFIG: marker})
+
+
+def _pin_tokenizer_class(data: bytes, model_type: str) -> bytes:
+    """For some architectures, such as Qwen2, `AutoTokenizer` puts their usual class in place of the one that
+    the folder names, and gives wrong ids in silence. It leaves a config with an `auto_map` alone."""
+    from transformers.models.auto.tokenization_auto import MODELS_WITH_INCORRECT_HUB_TOKENIZER_CLASS
+
+    config = json.loads(data)
+    is_generic = config["tokenizer_class"] in ("PreTrainedTokenizerFast", "TokenizersBackend")
+    if is_generic and model_type in MODELS_WITH_INCORRECT_HUB_TOKENIZER_CLASS:
+        config["auto_map"] = {"AutoTokenizer": [None, config["tokenizer_class"]]}
+    return dump(config)

@@ -30,6 +30,7 @@ class TokenizerCopy:
                 "or train it with --special-token 'eos=<|endoftext|>'."
             )
         config = json.loads(files.get(CONFIG, b"{}"))
+        config.pop("auto_map", None)  # It would name code that is not copied.
         config.setdefault("tokenizer_class", "PreTrainedTokenizerFast")
         config["eos_token"] = tokenizer.id_to_bytes(tokenizer.eos_id).decode()
         return cls(tokenizer, files | {CONFIG: dump(config)}, tokenizer.eos_id)

@@ -1,0 +1,148 @@
+#!/usr/bin/env python3
+"""The training loop against a plain PyTorch loop, and `tokenize` against bare `encode_batch`.
+
+Each pair takes turns in one process, on the same cores, and the best round of each side counts.
+It also prints the bits per byte of unigram models on the stream, which a trained model has to beat.
+"""
+
+import argparse
+import math
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from thundertok import Tokenizer, TrainConfig, train
+from thundertok.cores import usable_cores
+from thundertok.corpus import open_corpus
+from thundertok.lm.batches import pad, rows_of_step, shuffled
+from thundertok.lm.config import PretrainConfig
+from thundertok.lm.models import NewLlama
+from thundertok.lm.pretraining import pretrain
+from thundertok.lm.streams import TokenStream, Windows
+from thundertok.lm.tokenizing import tokenize
+from thundertok.tokenizer.files import read_folder
+from thundertok.tokenizer.viterbi import SCORE_SCALE
+
+ROUNDS = 3
+
+
+def compare_tokenizing(
+    folder: str, files: list[Path], valid: Path, scratch: Path, threads: int
+) -> TokenStream:
+    """`tokenize` is timed whole: loading, reading, encoding and writing. Its peer has the texts in memory."""
+    tokenizer = Tokenizer.load(folder)
+    with open_corpus([*files, valid]) as corpus:
+        texts = [text for batch in corpus.texts() for text in batch.to_pylist()]
+    megabytes = sum(len(text.encode()) for text in texts) / 1e6
+    tokenizer.encode_batch(texts[:100])
+    ours, peer = [], []
+    for round_ in range(ROUNDS):
+        started = time.perf_counter()
+        encoded = tokenizer.encode_batch(texts, threads=threads)
+        peer.append(megabytes / (time.perf_counter() - started))
+        del encoded
+        started = time.perf_counter()
+        stream = tokenize(folder, files, str(scratch / f"tokens-{round_}"), valid=valid, workers=threads)
+        ours.append(megabytes / (time.perf_counter() - started))
+    report("tokenize", ours, "encode_batch", peer, "MB/s", 0.7)
+    return stream
+
+
+def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int) -> float:
+    """Tokens a second with the same model, micro-batches, clipping and fused AdamW."""
+    model = NewLlama(config, stream.manifest["vocab_size"], stream.manifest["eos_id"]).build()
+    optimizer = torch.optim.AdamW(model.parameters(), config.learning_rate, fused=True)
+    rows = Windows(stream, "train", config.sequence_length)
+    steps = config.total_steps(len(rows))
+    order = (rows_of_step(step, len(rows), config.batch_size, config.seed, 0, 1) for step in range(steps))
+    for step, batch in enumerate([pad([rows[index] for index in indices]) for indices in order]):
+        if step == warm_up:
+            started = time.perf_counter()
+        parts = [torch.from_numpy(array).split(config.micro_batch_size) for array in batch[:2]]
+        for inputs, targets in zip(*parts, strict=True):
+            logits = model(inputs, use_cache=False).logits
+            loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten())
+            (loss / len(parts[0])).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), config.gradient_clip)
+        optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, steps)
+        optimizer.step()
+        optimizer.zero_grad()
+    return (steps - warm_up) * config.batch_size * config.sequence_length / (time.perf_counter() - started)
+
+
+def compare_loops(stream: TokenStream, scratch: Path, steps: int) -> None:
+    """Both sides take `steps` steps to warm up, and are timed on as many more."""
+    config = PretrainConfig.load(
+        "llama-tiny", steps=2 * steps, log_every=steps, validation_sequences=1, device="cpu"
+    )
+    ours, peer = [], []
+    for round_ in range(ROUNDS):
+        outcome = pretrain(stream.folder.url, config, str(scratch / f"model-{round_}"))
+        ours.append(outcome.metrics[-1]["tokens_per_second"])
+        peer.append(plain_loop(stream, config, steps))
+    report("loop", ours, "plain PyTorch", peer, "tokens/s", 0.9)
+
+
+def print_unigram_bits(stream: TokenStream, folder: str) -> None:
+    """On the validation rows that llama-tiny is scored on."""
+    config, copy = PretrainConfig.load("llama-tiny"), stream.tokenizer()
+    rows = Windows(stream, "valid", config.sequence_length)
+    chosen = (shuffled(at, len(rows), 0) for at in range(min(len(rows), config.validation_sequences)))
+    targets = np.concatenate([rows[index][1] for index in chosen])
+    targets = targets[targets != copy.eos_id]  # The tokenizer's model has no such token, so it is free.
+    scores = read_folder(folder).vocabulary.scores / SCORE_SCALE
+    counts = np.ones(copy.tokenizer.vocab_size)
+    for shard in stream.manifest["train"]:
+        ids = np.frombuffer(stream.folder.read(shard["name"]), stream.manifest["dtype"])
+        counts += np.bincount(ids, minlength=len(counts))
+    own, counted = (
+        -log_p[targets].sum() / math.log(2) / copy.byte_lengths()[targets].sum()
+        for log_p in (scores - np.logaddexp.reduce(scores), np.log(counts / counts.sum()))
+    )
+    print(
+        f"unigram    {own:.4f} bits per byte by the tokenizer's scores, {counted:.4f} by the stream's counts"
+    )
+
+
+def report(name: str, ours: list[float], peer_name: str, peer: list[float], unit: str, goal: float) -> None:
+    def spread(values: list[float]) -> str:
+        return f"{max(values):,.1f} {unit} (slowest {min(values):,.1f})"
+
+    ratio = max(ours) / max(peer)
+    print(
+        f"{name:<10} {spread(ours)}; {peer_name} {spread(peer)}; ratio {ratio:.2f}, goal {goal}", flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    parser.add_argument(
+        "--data", type=Path, default=default, metavar="DIR", help="holds en/ (../shared/data)"
+    )
+    parser.add_argument("--tokenizer", metavar="DIR", help="one of ours (4,000 ids, trained here)")
+    parser.add_argument("--files", type=int, default=4, metavar="N", help="training files to tokenize (4)")
+    parser.add_argument("--steps", type=int, default=12, metavar="N", help="timed steps a round (12)")
+    parser.add_argument("--threads", type=int, default=usable_cores(), metavar="N", help="(one a core)")
+    arguments = parser.parse_args()
+    files = sorted(arguments.data.glob("en/train-*.parquet"))[: arguments.files]
+    valid = arguments.data / "en" / "valid.parquet"
+    if not files or not valid.exists():
+        parser.error(f"{arguments.data} needs en/train-*.parquet and en/valid.parquet. Pass --data DIR.")
+    torch.set_num_threads(arguments.threads)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.tokenizer or f"{scratch}/tokenizer"
+        if not arguments.tokenizer:
+            train(
+                files[0], TrainConfig(vocab_size=4000, seeds=100_000, sample_bytes=5_000_000), output=folder
+            )
+        stream = compare_tokenizing(folder, files, valid, Path(scratch), arguments.threads)
+        print_unigram_bits(stream, folder)
+        compare_loops(stream, Path(scratch), arguments.steps)
+
+
+if __name__ == "__main__":
+    main()
