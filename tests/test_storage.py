@@ -90,7 +90,7 @@ def test_checking_leaves_nothing_and_finds_a_file_in_the_way(folder):
         (folder / "file").check_writable()
 
 
-def test_a_missing_bucket_cannot_be_written(s3):  # noqa: F811
+def test_a_missing_bucket_cannot_be_written(s3):
     with pytest.raises(ThunderTokError, match=f"cannot write {s3}-not/out: not found"):
         Folder(f"{s3}-not/out").check_writable()
 

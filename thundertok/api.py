@@ -52,7 +52,8 @@ def train(
     if not isinstance(config, TrainConfig):
         config = TrainConfig() if config is None else TrainConfig.load(config)
     if vocab_size is not None:
-        config = TrainConfig(**config.model_dump() | {"vocab_size": vocab_size})
+        settings: dict[str, Any] = config.model_dump() | {"vocab_size": vocab_size}
+        config = TrainConfig(**settings)
     means = Means(workers, shards, ray, memory, work_dir)
     run = run_training(corpus, config, output, means, ReadOptions(text_field, encoding, on_error), Progress())
     return Tokenizer(run.products[0].contents)

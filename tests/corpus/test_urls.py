@@ -96,7 +96,7 @@ def test_records_hold_no_credentials(server):
     assert "secret" not in repr([corpus.describe(), corpus.fingerprint(), corpus.pieces])
 
 
-def test_a_bucket_is_read_by_file_folder_and_glob(s3):  # noqa: F811
+def test_a_bucket_is_read_by_file_folder_and_glob(s3):
     for name, data in {**FILES, "_SUCCESS": b"", "deep/README.md": b"no"}.items():
         Folder(s3).write(f"corpus/{name}", data)
     Folder(s3).write("corpus-2/b.txt", b"elsewhere")

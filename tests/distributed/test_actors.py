@@ -93,7 +93,7 @@ def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_pa
 @pytest.mark.parametrize("with_work_folder", [False, True])
 def test_a_node_lost_in_each_stage_changes_nothing(
     cluster, corpus_files, trained_folder, teams, s3, with_work_folder
-):  # noqa: F811
+):
     def lose_a_worker():
         nodes = nodes_of(teams[0])
         if victims := set(nodes) & set(cluster.nodes[1:]):

@@ -51,7 +51,7 @@ class TestSubmittedJobs:
         assert "3 actor(s)" in result.stdout
         assert Tokenizer.load(checkout["cwd"] / "output/demo").vocab_size == demo.VOCAB_SIZE
 
-    def test_a_killed_driver_resumes_from_object_storage(self, checkout, corpus_files, tmp_path, s3):  # noqa: F811
+    def test_a_killed_driver_resumes_from_object_storage(self, checkout, corpus_files, tmp_path, s3):
         for file in corpus_files:
             Folder(s3).write(f"corpus/{file.name}", file.read_bytes())
         flags = ["--vocab-size", "1000", "--set", "prune_percent=5"]

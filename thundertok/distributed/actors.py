@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import socket
 import time
 from collections import Counter
@@ -13,9 +14,12 @@ from typing import Any
 import pyarrow as pa
 import ray
 from ray import exceptions
+from ray._private import ray_constants
+from ray._private.utils import read_ray_address
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from thundertok.cores import usable_cores
-from thundertok.distributed.local import local_cluster
+from thundertok.distributed.local import LOOPBACK_ENVIRONMENT, local_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.remote import redact
 from thundertok.training.config import TrainConfig
@@ -25,6 +29,7 @@ from thundertok.training.team import Handle, Method, Team, WorkersLost
 from thundertok.training.worker import Shared, Worker
 
 _LOSSES = (exceptions.RayActorError, exceptions.ObjectLostError, exceptions.OutOfMemoryError)
+_LOOPBACK = re.compile(r"(\[::ffff:)?127\.|localhost:")
 _START_SECONDS = 900  # Long enough for an autoscaler to bring up machines.
 
 
@@ -50,7 +55,7 @@ class RayTeam(Team):
         self._plans: list[Plan] = []
         self.size = workers or _default_size(config, memory)
         try:
-            self._actors += [_new_actor(cpus=1) for _ in range(self.size)]
+            self._actors += [_new_actor(1, "SPREAD") for _ in range(self.size)]
             machines = self._await_start(self._actors)
             on_node, budgets = Counter(node for node, _ in machines), dict(machines)
             self._plans = [
@@ -85,12 +90,14 @@ class RayTeam(Team):
             raise
 
     def replace_lost(self) -> list[int]:
-        pings = [actor.machine.remote() for actor in self._actors]
-        lost = [worker for worker, ping in enumerate(pings) if not _answers(ping)]
+        homes = list(map(_node_of, [actor.machine.remote() for actor in self._actors]))
+        lost = [worker for worker, home in enumerate(homes) if home is None]
+        cpus = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
         for worker in lost:
             ray.kill(self._actors[worker])
-            # The remaining nodes may be full. So it claims no core, and keeps its shards on disk.
-            self._actors[worker] = _new_actor(cpus=0)
+            homes[worker] = home = min(cpus, key=lambda node: (homes.count(node) + 1) / (cpus[node] or 1e-9))
+            # Even the least loaded node may be full. So it claims no core, and keeps its shards on disk.
+            self._actors[worker] = _new_actor(0, NodeAffinitySchedulingStrategy(home, soft=True))
             self._plans[worker] = self._plans[worker]._replace(shelf_bytes=0)
         self._hire(lost)
         return lost
@@ -120,17 +127,16 @@ class RayTeam(Team):
             ) from loss
 
 
-def _new_actor(cpus: int) -> Any:
-    return ray.remote(_Actor).options(num_cpus=cpus, scheduling_strategy="SPREAD").remote()
+def _new_actor(cpus: int, placement: Any) -> Any:
+    return ray.remote(_Actor).options(num_cpus=cpus, scheduling_strategy=placement).remote()
 
 
-def _answers(ping: Any) -> bool:
-    """The ping waits behind the actor's other calls, so only Ray can say that an actor is dead."""
+def _node_of(ping: Any) -> str | None:
+    """None for a dead actor. The ping waits behind the actor's other calls, so it has no time limit."""
     try:
-        ray.get(ping)
+        return ray.get(ping)[0]
     except _LOSSES:
-        return False
-    return True
+        return None
 
 
 def _default_size(config: TrainConfig, memory: int | None) -> int:
@@ -188,6 +194,10 @@ def _connect(address: str) -> None:
             socket.create_connection(
                 (host.strip("[]"), int(port)), timeout=10
             ).close()  # Ray would retry for minutes.
+        known = address if address != "auto" else os.environ.get("RAY_ADDRESS") or read_ray_address() or ""
+        if _LOOPBACK.match(known):  # Or Ray would look for it at this machine's outer address, and wait there.
+            os.environ.update(LOOPBACK_ENVIRONMENT)
+            ray_constants.ENABLE_RAY_CLUSTER = False
         # Calls queued behind a lost worker fail unread. The driver reports the loss once.
         os.environ.setdefault("RAY_IGNORE_UNHANDLED_ERRORS", "1")
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)

@@ -75,14 +75,14 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
     exits = [
         start for start in range(max(len(tail) - MAX_LENGTH, 0), len(tail)) if index.can_extend(tail[start:])
     ]
-    ways = set()
+    ways: set[tuple[int, ...]] = set()
     for sequel in _SEQUELS:
         cuts = chunk_offsets(tail + sequel)
         open_from = cuts[cuts <= len(tail)][-1]
         ends = [len(tail), *(start for start in exits if start >= open_from)]
         ways.update(tuple(_up_to(cuts, end).tolist()) for end in ends)
     paths = [encoder.encode_chunks(tail, np.array(way, np.int64)).tolist() for way in ways]
-    return head.tolist() + list(commonprefix(paths))
+    return head.tolist() + list(commonprefix(paths))  # noqa: RUF071 (they are lists of ids)
 
 
 def _uncrossed_position(index: TokenIndex, data: bytes, start: int) -> int:
