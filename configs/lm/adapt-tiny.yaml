@@ -1,6 +1,6 @@
 # For a model of distilgpt2's size on a CPU. So few steps need a higher rate than the paper's.
 train: embeddings
-steps: 30
+steps: 15
 sequence_length: 128
 batch_size: 4
 learning_rate: 1.0e-3

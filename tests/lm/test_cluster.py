@@ -112,17 +112,20 @@ def test_a_killed_worker_resumes_from_object_storage(
 
 
 def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tmp_path):
-    base, data = str(tmp_path / "base"), tmp_path / "data.jsonl"
+    base, data = str(tmp_path / "base"), tmp_path / "data"
     pretrain(tokens, tiny(sequence_length=64, steps=1, tie_embeddings=True), base)
-    data.write_text(
+    data.mkdir()
+    (data / "valid.jsonl").write_text(json.dumps({"instruction": "Why?", "output": "a b"}))
+    (data / "train.jsonl").write_text(
         "".join(json.dumps({"instruction": f"{n}?", "output": "a b " * n}) + "\n" for n in range(9))
     )
 
     def run(folder, stage, **means):
         config = FinetuneConfig(**LOOP | {"sequence_length": 64, "zero_stage": stage})
-        finetune(base, [str(data)], config, str(tmp_path / folder), valid=[str(data)], **means)
+        finetune(base, [str(data)], config, str(tmp_path / folder), valid=[f"{data}/valid.jsonl"], **means)
 
     run("whole", 1)
+    assert figures(tmp_path / "whole", "passes")[-1] == 8 * 8 / 9  # The validation file is left out.
     with pytest.raises(KeyboardInterrupt):
         run("broken", 1, progress=Notes(stop_at="step 5/"))
     run("broken", 3, ray="auto", workers=2)

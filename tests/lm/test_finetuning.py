@@ -13,7 +13,7 @@ from thundertok.corpus import ReadOptions, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import read_conversations
+from thundertok.lm.conversations import files_of, read_conversations
 from thundertok.lm.finetuning import finetune, read_examples
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.tokenizer_copy import TokenizerCopy
@@ -30,7 +30,9 @@ def write(path, records):
 
 
 def read(path, **options):
-    return [messages for _, messages in read_conversations([str(path)], ReadOptions(**options), Tally())]
+    return [
+        messages for _, messages in read_conversations(files_of([str(path)]), ReadOptions(**options), Tally())
+    ]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,9 @@ def test_no_token_spans_the_seam(trained_folder, trained):
 def test_long_conversations_are_cut_or_left_out_and_counted(trained_folder, tmp_path):
     records = [{"messages": turns(*pair)} for pair in (("a", "b"), ("a", "b " * 99), ("a " * 99, "b"))]
     progress, chat = Notes(), Chat(TokenizerCopy.load(str(trained_folder)))
-    examples = read_examples(write(tmp_path / "a.jsonl", records), chat, 40, ReadOptions(), progress)
+    examples = read_examples(
+        files_of(write(tmp_path / "a.jsonl", records)), chat, 40, ReadOptions(), progress
+    )
     assert (len(examples), len(examples[1][0])) == (2, 40)
     assert "1 of them cut to 40 tokens; left out: 1 whose" in progress.notes[-1]
 

@@ -82,7 +82,7 @@ def test_bad_records_stop_the_run_or_are_counted(trained_folder, files, tmp_path
     files[0].write_text(files[0].read_text() + "{broken\n")
     with pytest.raises(ThunderTokError, match="line 501"):
         tokenize(str(trained_folder), files, str(tmp_path / "a"))
-    stream = tokenize(str(trained_folder), files, str(tmp_path / "b"), options=ReadOptions(on_error="skip"))
+    stream = tokenize(str(trained_folder), files, str(tmp_path / "a"), options=ReadOptions(on_error="skip"))
     assert stream.manifest["skipped"] == 1
 
 

@@ -155,8 +155,9 @@ def _download(name: str) -> str:
             f"{name}: not a folder here, and its {TOKENIZER} could not be fetched from the Hub "
             f"({type(error).__name__}). Check the name and the network; if it is gated, run `hf auth login`."
         ) from error
-    with suppress(hub.errors.EntryNotFoundError):
-        hub.hf_hub_download(name, CONFIG)
+    for optional in (CONFIG, CHAT_TEMPLATE):
+        with suppress(hub.errors.EntryNotFoundError):
+            hub.hf_hub_download(name, optional)
     return str(Path(path).parent)
 
 

@@ -1,6 +1,7 @@
 """Conversations as ids. Only the template can spell a special token, and an answer is encoded by itself."""
 
 import re
+from typing import Any
 
 import jinja2
 from transformers.utils.chat_template_utils import render_jinja_template
@@ -23,7 +24,9 @@ class Chat:
     def __init__(self, copy: TokenizerCopy) -> None:
         self.template = copy.chat_template or PLAIN
         self._tokenizer, self._eos_id = copy.tokenizer, copy.eos_id
-        self._roles = {f"{role}_token": token for role in ("bos", "eos", "pad") if (token := copy.role(role))}
+        self._roles: dict[str, Any] = {
+            f"{role}_token": token for role in ("bos", "eos", "pad") if (token := copy.role(role))
+        }
         spellings = "|".join(map(re.escape, sorted(self._tokenizer.special_tokens, key=len, reverse=True)))
         self._special = re.compile(f"({spellings})")
         self._special_start = re.compile(f"(?={spellings}).", re.DOTALL)

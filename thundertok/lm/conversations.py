@@ -22,12 +22,18 @@ Messages = list[dict[str, str]]
 _ROLES = {"system": "system", "user": "user", "human": "user", "assistant": "assistant", "gpt": "assistant"}
 
 
+def files_of(locations: Sequence[str], without: Sequence[File] = ()) -> list[File]:
+    files = {file.identity: file for location in locations for file in find_files(location)}
+    for file in without:
+        files.pop(file.identity, None)
+    return sorted(files.values(), key=lambda file: file.name)
+
+
 def read_conversations(
-    locations: Sequence[str], options: ReadOptions, tally: Tally
+    files: Sequence[File], options: ReadOptions, tally: Tally
 ) -> Iterator[tuple[str, Messages]]:
     """Each conversation, and the place where it stands."""
-    files = {file.identity: file for location in locations for file in find_files(location)}
-    for file in sorted(files.values(), key=lambda file: file.name):
+    for file in files:
         for place, record in _records(file, options):
             try:
                 messages = messages_of(parse_line(record) if isinstance(record, str) else record)

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -39,6 +40,8 @@ def _import_deepspeed(device: torch.device) -> Any:
     with _quietly():  # It tries the compiler on optional kernels, and reports each that would not build.
         import deepspeed
     deepspeed.utils.logger.setLevel(logging.ERROR)
+    # At ZeRO 3 it calls these at every layer.
+    warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
     # On a CPU it would spend minutes compiling a shared-memory all-reduce. Gloo serves.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     return deepspeed

@@ -9,12 +9,13 @@ import numpy as np
 
 from thundertok.corpus import ReadOptions, Tally
 from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.files import File
 from thundertok.corpus.piece import reject
 from thundertok.errors import ThunderTokError
 from thundertok.lm.batches import IGNORED
 from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import read_conversations
+from thundertok.lm.conversations import files_of, read_conversations
 from thundertok.lm.driver import Outcome, check_settings, drive
 from thundertok.lm.loop import Job
 from thundertok.lm.models import StoredModel
@@ -53,12 +54,12 @@ class Examples:
 
 
 def read_examples(
-    locations: Sequence[str], chat: Chat, length: int, options: ReadOptions, progress: Progress
+    files: Sequence[File], chat: Chat, length: int, options: ReadOptions, progress: Progress
 ) -> Examples:
     """A conversation is cut after `length` targets, and left out if no answer starts before that."""
     all_ids, all_learned, ends = array("I"), bytearray(), [0]
     tally, cut, dropped = Tally(), 0, 0
-    for place, messages in read_conversations(locations, options, tally):
+    for place, messages in read_conversations(files, options, tally):
         try:
             ids, learned = chat.example(messages)
         except BadRecord as problem:
@@ -79,7 +80,7 @@ def read_examples(
     )
     if not all_ids:
         raise ThunderTokError(
-            f"{redact(locations[0])}: no conversation has an answer within {length:,} tokens. "
+            f"{files[0].name}: no conversation has an answer within {length:,} tokens. "
             "Check the data, or raise sequence_length."
         )
     bounds = np.column_stack([ends[:-1], ends[1:]])
@@ -103,6 +104,9 @@ def finetune(
     identity, copy = source.identity(), TokenizerCopy.load(source.location)
     check_settings(config, source.config, workers)  # Reading can take minutes.
     Folder(output).check_writable()
+    valid_files = files_of(valid)
+    if not (train_files := files_of(data, without=valid_files)):
+        raise ThunderTokError("--valid names every file of the data. Leave some to train on.")
     chat = Chat(copy)
     try:
         stop_ids = chat.stop_ids()
@@ -111,9 +115,9 @@ def finetune(
     if not copy.chat_template:
         progress.note("the tokenizer has no chat template, so the model gets the plain one")
     with progress.stage("reading"):
-        train = read_examples(data, chat, config.sequence_length, options, progress)
+        train = read_examples(train_files, chat, config.sequence_length, options, progress)
         if valid:
-            held = read_examples(valid, chat, config.sequence_length, options, progress)
+            held = read_examples(valid_files, chat, config.sequence_length, options, progress)
         else:
             is_held = np.arange(1, len(train) + 1) % _HELD_OUT_EVERY == 0
             train, held = train.subset(~is_held), train.subset(is_held)

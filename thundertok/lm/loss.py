@@ -46,7 +46,7 @@ class _ChunkedLoss(torch.autograd.Function):
         return total
 
     @staticmethod
-    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         gradients = [None if found is None else found.mul_(scale).to(ctx.dtype) for found in ctx.gradients]
         del ctx.gradients  # They were scaled in place, so a second pass must fail.
         return *gradients, None, None, None

@@ -67,7 +67,8 @@ def tokenize(
             "command": "tokenize",
             "tokenizer": copy.digest,
             "eos_id": copy.eos_id,
-            "reading": asdict(options),
+            # Not --on-error: a run that stopped at a bad record may go on by skipping it.
+            "reading": {"text_field": options.text_field, "encoding": options.encoding},
             "corpus": source.fingerprint(),
             "valid": held.fingerprint() if held else {},
         }

@@ -122,7 +122,8 @@ def _relay(fit: Callable[[], None], events: Any, tell: loop.Tell) -> None:
 
     def wait() -> None:
         try:
-            outcome.set_result(fit())
+            fit()
+            outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -143,8 +144,9 @@ def _relay(fit: Callable[[], None], events: Any, tell: loop.Tell) -> None:
 
 
 def _fit(job: Any, placement: Placement, events: Any) -> None:
-    from ray.train import FailureConfig, RunConfig, ScalingConfig
-    from ray.train.torch import TorchConfig, TorchTrainer
+    from ray.train.torch import TorchConfig
+    from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
+    from ray.train.v2.torch.torch_trainer import TorchTrainer
 
     logging.getLogger("ray.train").setLevel(logging.ERROR)
     # Ray Train's own state is of no use to a later run, so it stays out of the user's folder.
@@ -171,6 +173,7 @@ def _work(given: dict[str, Any]) -> None:
     placement, device = given["placement"], torch.device("cpu")
     if placement.on_gpu:
         device = get_device()
+        torch.cuda.set_device(device)
         os.environ["LOCAL_RANK"] = str(device.index)  # DeepSpeed picks its GPU by this.
     else:
         torch.set_num_threads(placement.threads)
