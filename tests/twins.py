@@ -77,10 +77,14 @@ def candidates(chunks, config):
                     "punctuation": first == " " or is_symbol,
                     "inside-words": True,
                 }
+                following = chunk[end : end + 1]
+                ends_word = following in (b"", b" ") or (
+                    config.phrases != "words" and following.isascii() and not following.isalpha()
+                )
                 words_pass = (
                     b" " not in chunk[start + 1 : end]
                     or config.phrases == "any"
-                    or (may_start.get(config.phrases) and chunk[end : end + 1] in (b"", b" "))
+                    or (may_start.get(config.phrases) and ends_word)
                 )
                 if unicode_passes and words_pass:
                     counts[chunk[start:end]] += count
@@ -138,6 +142,31 @@ def paper_scores(chunks, log_probabilities, with_entropy=True):
         )
         scores[x] = delta_l - delta_be * with_entropy
     return f, scores
+
+
+def savings(chunks, scores):
+    """For each token, the sum over its uses of how much worse the best path without that use is."""
+    fallback = min(scores.values()) - 10 * 256
+
+    def best(chunk, banned=None):
+        up_to = [0]
+        for end in range(1, len(chunk) + 1):
+            starts = (start for start in range(max(end - 127, 0), end) if (start, end) != banned)
+            single = {chunk[end - 1]: scores.get(chunk[end - 1], fallback)}
+            ways = [
+                up_to[s] + (single if s == end - 1 else scores).get(chunk[s:end], -math.inf) for s in starts
+            ]
+            up_to.append(max(ways, default=-math.inf))
+        return up_to[-1]
+
+    totals = Counter()
+    for chunk, count in chunks.items():
+        start = 0
+        for token in viterbi(chunk, scores, fallback):
+            saving = best(chunk) - best(chunk, (start, start + len(token)))
+            totals[token] += count * (min(saving, -2 * fallback) if len(token) == 1 else saving) / 256
+            start += len(token)
+    return totals
 
 
 _MIXER, _MASK = 0x2545F4914F6CDD1D, 2**64 - 1

@@ -42,7 +42,8 @@ def test_text_json_lines_and_parquet_give_the_same_tokenizer(corpus_files, train
 
 def test_flags_override_the_config_and_name_special_tokens(corpus_files, tmp_path):
     (tmp_path / "chat.jinja").write_text("{{ messages[0]['content'] }}")
-    flags = "--config paper-english --set seeds=5000 --set pad_token=[PAD] --vocab-size 600,700 --reserved-tokens 1"
+    flags = "--config paper-english --set seeds=5000 --set pad_token=[PAD] --vocab-size 600,700"
+    flags += " --reserved-tokens 1"
     specials = ["--special-token", "bos=<s>", "--special-token", "eos=", "--special-token", "<a=b>"]
     template = ["--chat-template", tmp_path / "chat.jinja"]
     assert train(*corpus_files, "--output", tmp_path, *flags.split(), *specials, *template) == 0

@@ -40,6 +40,21 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
     )
 
 
+def test_savings_equal_a_search_without_each_use():
+    texts = [paragraph[:70] for paragraph in PARAGRAPHS] + KOREAN * 2
+    config = TrainConfig(vocab_size=300, score="savings", token_cost=30, max_token_characters=24)
+    with shards_of(texts, config, workers=2) as shards:
+        seeds = seed_vocabulary(shards, config)
+        log_probabilities = Candidates.of(seeds, config).log_probabilities()
+        scores = shards.evaluate(seeds.strings, log_probabilities, "")["score"]
+
+    tokens = [token.decode() for token, _ in as_pairs(seeds)]
+    chunks = {chunk.decode(): count for chunk, count in twins.count_chunks(texts).items()}
+    expected = twins.savings(chunks, dict(zip(tokens, log_probabilities.tolist(), strict=True)))
+    assert len(expected) > 200
+    assert scores.tolist() == [expected[token] for token in tokens]
+
+
 def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
     config = TrainConfig(vocab_size=258, min_count=1)
     with shards_of(["abé"], config) as shards:

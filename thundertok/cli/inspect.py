@@ -19,9 +19,8 @@ def run(arguments: argparse.Namespace) -> None:
     tokenizer = load_tokenizer(arguments.tokenizer)
     tokens = [tokenizer.id_to_bytes(id_) for id_ in range(tokenizer.vocab_size)]
     ordinary, kinds = by_kind(tokens, tokenizer.special_tokens.values())
-    print(
-        f"{len(tokens):,} ids, {sum(map(len, tokens)) / len(tokens):.1f} bytes each, {max(map(len, tokens))} at most"
-    )
+    sizes = list(map(len, tokens))
+    print(f"{len(tokens):,} ids, of {sum(sizes) / len(sizes):.1f} bytes on average and {max(sizes)} at most")
     if algorithm := tokenizer.record.get("algorithm"):
         print(f"trained by {display(str(algorithm).encode())}; its settings and corpus are in training.json")
     for title, groups in (("kind", kinds), ("words", by_words(ordinary)), ("script", by_script(ordinary))):

@@ -195,7 +195,9 @@ def _connect(address: str) -> None:
                 (host.strip("[]"), int(port)), timeout=10
             ).close()  # Ray would retry for minutes.
         known = address if address != "auto" else os.environ.get("RAY_ADDRESS") or read_ray_address() or ""
-        if _LOOPBACK.match(known):  # Or Ray would look for it at this machine's outer address, and wait there.
+        if _LOOPBACK.match(
+            known
+        ):  # Or Ray would look for it at this machine's outer address, and wait there.
             os.environ.update(LOOPBACK_ENVIRONMENT)
             ray_constants.ENABLE_RAY_CLUSTER = False
         # Calls queued behind a lost worker fail unread. The driver reports the loss once.

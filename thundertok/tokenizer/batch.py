@@ -22,8 +22,8 @@ def to_utf8(text: str, name: str = "the text") -> bytes:
         raise TypeError(f"{name} must be a str, not {type(text).__name__}") from None
     except UnicodeEncodeError as error:
         raise ThunderTokError(
-            f"{name} has a lone surrogate, U+{ord(text[error.start]):04X}, at index {error.start}, which UTF-8 "
-            "cannot hold. Remove it, for example with text.encode(errors='replace').decode()."
+            f"{name} has a lone surrogate, U+{ord(text[error.start]):04X}, at index {error.start}, which "
+            "UTF-8 cannot hold. Remove it, for example with text.encode(errors='replace').decode()."
         ) from None
 
 

@@ -129,7 +129,8 @@ def read_folder(location: str | os.PathLike[str]) -> Contents:
     if record is not None:
         if record.get("format") not in range(1, RECORD_FORMAT + 1):
             raise ThunderTokError(
-                f"{folder}/{RECORD}: format {record.get('format')!r} is unknown to this version. Upgrade thundertok."
+                f"{folder}/{RECORD}: format {record.get('format')!r} is unknown to this version. "
+                "Upgrade thundertok."
             )
         if record.get("vocabulary_sha256") != vocabulary.digest():
             raise ThunderTokError(
@@ -193,7 +194,8 @@ def _parse_vocabulary(document: dict[str, Any], place: str) -> Vocabulary:
         wrong = int(exact.argmin())
         raise _foreign(
             place,
-            f"the score of id {wrong} is not a multiple of 1/{SCORE_SCALE} from {MIN_SCORE // SCORE_SCALE} to 0",
+            f"the score of id {wrong} is not a multiple of 1/{SCORE_SCALE} "
+            f"from {MIN_SCORE // SCORE_SCALE} to 0",
         )
     return Vocabulary(tokens, scores.astype(np.int32), byte_level)
 

@@ -86,7 +86,7 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
 
 
 def _uncrossed_position(index: TokenIndex, data: bytes, start: int) -> int:
-    """A late position after `start` at which a letter, or a space and a letter, begins and no token is open."""
+    """A late position after `start` that no token spans, before a letter or a space and a letter."""
     last = len(data) - MAX_LENGTH - _SETTLED
     for position in range(last, max(start, last - 1024), -1):
         if data[position] & 0xC0 != 0x80:

@@ -40,7 +40,7 @@ class _Trie(NamedTuple):
 
 
 def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLinks]:
-    """Token i of `tokens` is matched as `FIRST_TOKEN + i`. They are distinct, and frequent ones come first."""
+    """Token i is matched as `FIRST_TOKEN + i`. The tokens are distinct, and frequent ones come first."""
     data, offsets = tokens.data[tokens.offsets[0] : tokens.offsets[-1]], tokens.offsets - tokens.offsets[0]
     if by_bytes:
         units = data

@@ -122,7 +122,8 @@ class WorkFolder:
     def write_shard(self, file: ShardFile, chunks: Counted) -> ShardFile:
         if not self.folder.exists(_RUN):
             raise ThunderTokError(
-                f"a worker cannot see {self.folder}. Pass --work-dir a bucket, or a path that all nodes share."
+                f"a worker cannot see {self.folder}. "
+                "Pass --work-dir a bucket, or a path that all nodes share."
             )
         self.write_table(file.name, counted_table(chunks))
         return file

@@ -32,7 +32,7 @@ class TrainConfig(Settings):
     partial_characters: Literal["none", "isolated", "any"] = "none"
     phrases: Literal["none", "words", "punctuation", "inside-words", "any"] = "words"
 
-    score: Literal["entropy", "likelihood"] = "entropy"
+    score: Literal["entropy", "likelihood", "savings"] = "entropy"
     prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0
     token_cost: Annotated[Number, Field(ge=0, le=64)] = 0.0
 
@@ -59,8 +59,8 @@ class TrainConfig(Settings):
         least = FIRST_LEARNED_ID + len(specials)
         if sizes[-1] < least:
             raise ValueError(
-                f"vocab_size {sizes[-1]} has no room for the 256 bytes, {UNKNOWN} and {len(specials)} special "
-                f"token(s). Ask for {least} or more."
+                f"vocab_size {sizes[-1]} has no room for the 256 bytes, {UNKNOWN} and {len(specials)} "
+                f"special token(s). Ask for {least} or more."
             )
         if sizes[0] - least > self.seeds:
             raise ValueError(

@@ -2,7 +2,8 @@
 
 A shard's text is its chunks, each followed by END. A *word piece* has no space after its first byte,
 and is counted wherever it occurs. A *phrase* has one, and is counted only where a space or END comes
-next. So the *key* that is counted is the word piece itself, or the phrase with the byte after it.
+next (or, where phrases may start at punctuation, any ASCII character but a letter). So the *key* that is
+counted is the word piece itself, or the phrase with the byte after it.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from thundertok.kernel import inline
 from thundertok.machine import at
-from thundertok.tokenizer.pretokenizer import SYMBOL, character_at, character_classes
+from thundertok.tokenizer.pretokenizer import LETTER, SYMBOL, character_at, character_classes
 from thundertok.training.config import TrainConfig
 
 END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
@@ -101,4 +102,7 @@ def key_length(text: np.ndarray, start: int, length: int, reach: Reach, rules: R
     passes = (not partial) | (rules.partial_characters == _ANY_BYTES)
     if length <= reach.word or rules.phrases == _UNFILTERED:
         return length * passes
-    return (length + 1) * (passes & ((following == _SPACE) | (following == END)))
+    ends_word = (following == _SPACE) | (following == END)
+    if rules.phrases >= _FROM_PUNCTUATION:
+        ends_word |= (following < 0x80) & (at(rules.classes, following) != LETTER)
+    return (length + 1) * (passes & ends_word)

@@ -124,7 +124,7 @@ def current_matches(
 
 @kernel
 def add_usage(lattice: Lattice, current: RoundModel, usage: np.ndarray) -> None:
-    """For each token x on a chunk y's best path, add f(y) to `usage[x, 0]` and f(y)·log f(y) to `usage[x, 1]`."""
+    """For each token x on the best path of a chunk y, add f(y) and f(y)·log f(y) to `usage[x]`."""
     capacity = block_capacity(lattice.offsets)
     matches, path = np.empty(capacity, np.int32), new_path(capacity)
     chunk = 0

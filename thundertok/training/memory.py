@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
 
 def _bytes_a_shard_byte(config: TrainConfig) -> int:
-    return 48 if config.phrases in ("inside-words", "any") else 24
+    return 96 if config.phrases in ("inside-words", "any") else 24
 
 
 def _fixed_costs(config: TrainConfig, process_each: bool) -> tuple[int, int]:
@@ -53,8 +53,9 @@ def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bo
     if spare < _SMALLEST_SHARD * factor:
         least = once + workers * (each + _SMALLEST_SHARD * factor)
         raise ThunderTokError(
-            f"{format_size(memory)} of memory is too little for {workers} worker(s) and {config.seeds:,} seeds. "
-            f"Pass --memory {-(-least // 10**7) * 10}MB or more, fewer --workers, or fewer seeds (--set seeds=N)."
+            f"{format_size(memory)} of memory is too little for {workers} worker(s) and "
+            f"{config.seeds:,} seeds. Pass --memory {-(-least // 10**7) * 10}MB or more, "
+            "fewer --workers, or fewer seeds (--set seeds=N)."
         )
     shard_bytes = min(spare // factor, _LARGEST_SHARD)
     return Plan(shard_bytes, min(spare // factor, 1 << 30), spare - shard_bytes * factor)

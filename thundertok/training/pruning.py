@@ -34,7 +34,7 @@ class Candidates:
         return self.config.partial_characters != "none"
 
     def __len__(self) -> int:
-        """The learned tokens that remain. Where the bytes are seeds they have their own ids, and do not count."""
+        """The learned tokens that remain. Bytes that are seeds have their own ids, and do not count."""
         return int(np.count_nonzero(self.alive)) - 256 * self.byte_level
 
     def log_probabilities(self) -> np.ndarray:

@@ -75,7 +75,7 @@ def _make_sieves(shards: Shards, sieves: Sieves, wanted: int, least: int, ceilin
         sketch = shards.sketch(sieves)
         sample = np.sort(sketch[: 1 << 18])  # Counters are filled at random, so any stretch stands for all.
         before, crowding = crowding, np.count_nonzero(sample) / len(sample)
-        # Counters overstate: by about the median where they are crowded, and where two frequent candidates meet.
+        # Counters overstate: by about the median if they are crowded, and where frequent candidates meet.
         rank = min(int(1.2 * wanted * len(sample) / len(sketch)) + 32, len(sample))
         estimate = (int(sample[-rank]) - int(sample[len(sample) // 2])) * (0.75 if crowding > 0.5 else 1)
         threshold = min(max(min(int(estimate), ceiling), least), SATURATED)

@@ -15,6 +15,7 @@ from thundertok.corpus import Piece, Sample, Selection, Survey, survey
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
 from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, most_frequent, split_by_hash
 from thundertok.training.config import TrainConfig
@@ -23,6 +24,7 @@ from thundertok.training.hashing import StringCounter
 from thundertok.training.intake import Inbox, read_waves
 from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
 from thundertok.training.memory import Plan, peak_memory
+from thundertok.training.savings import add_savings
 from thundertok.training.scores import Partition, Usage, score_partition
 from thundertok.training.shelf import Room, Shelf, return_free_memory
 from thundertok.training.sieve import SATURATED, Sieves, add_to_sketch, survivors
@@ -200,11 +202,12 @@ class Worker:
             self._model = self._shared.round_model(self._links, log_probabilities)
             self._usage = np.zeros((len(self._model.model.rows), 2), np.int64)
         assert self._model is not None
+        add = add_savings if self._config.score == "savings" else add_usage
         for shard in self._shards_of(step):
-            add_usage(Lattice(*self._lattices[shard]), self._model, self._usage)
+            add(Lattice(*self._lattices[shard]), self._model, self._usage)
 
     def send_usage(self) -> list[Any]:
-        """f and S of the tokens in use, each for the partition that scores it."""
+        """The two sums of the tokens in use, each for the partition that scores it."""
         assert self._model is not None
         used = np.flatnonzero(self._usage[FIRST_TOKEN:, 0])
         members, owners = np.divmod(self._model.seed_of[used], self._team_size)
@@ -213,14 +216,16 @@ class Worker:
         return [*np.split(rows, np.cumsum(np.bincount(owners, minlength=self._team_size))[:-1]), None]
 
     def sum_usage(self, *parts: np.ndarray) -> np.ndarray:
-        counts, self._log_sums = np.zeros((2, len(self._partition.members)), np.int64)
-        for members, part_counts, part_log_sums in (part.T for part in parts):
+        counts, self._sums = np.zeros((2, len(self._partition.members)), np.int64)
+        for members, part_counts, part_sums in (part.T for part in parts):
             counts[members] += part_counts
-            self._log_sums[members] += part_log_sums
+            self._sums[members] += part_sums
         return counts
 
     def score(self, usage: Usage) -> np.ndarray:
         assert self._model is not None
+        if self._config.score == "savings":
+            return self._sums / SCORE_SCALE
         with_entropy = self._config.score == "entropy"
         return score_partition(
             self._partition,
@@ -228,6 +233,6 @@ class Worker:
             self._model,
             self._log_probabilities,
             usage,
-            self._log_sums,
+            self._sums,
             with_entropy,
         )
