@@ -1,0 +1,96 @@
+"""How training scales with workers, on Ray, and with the corpus under a fixed memory budget."""
+
+import re
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, texts_of
+
+from thundertok.strings import Strings
+from thundertok.training.hashing import hash_strings
+
+ALPHABETS = ((ord("a"), 26), (ord("A"), 26), (ord("가"), 11_172))
+
+
+def train(bench: Bench, corpus: list[Path], *flags: object) -> tuple[Cost, bytes]:
+    output = bench.work / "scaling"
+    cost = measure([*THUNDERTOK, "train", *corpus, "--output", output, "--vocab-size", VOCAB_SIZE, *flags])
+    return cost, (output / "tokenizer.json").read_bytes()
+
+
+def workers(bench: Bench) -> None:
+    ways = {
+        "1 thread, 1 shard": ["--workers", 1, "--shards", 1],
+        "1 thread": ["--workers", 1],
+        "2 threads": ["--workers", 2],
+        "2 Ray actors": ["--workers", 2, "--ray", "local"],
+    }
+    results = {name: train(bench, bench.training_files("en"), *flags) for name, flags in ways.items()}
+    seconds = {}
+    for name, (cost, _) in results.items():
+        start_up = re.search(r"cluster start ([\d.]+)", cost.output)
+        seconds[name] = cost.seconds - (float(start_up[1]) if start_up else 0)
+        print(name, *cost.output.splitlines()[-2:], sep="\n  ")
+    rows = [
+        [
+            name,
+            f"{seconds[name]:.1f}",
+            f"{seconds[name] / seconds['2 threads']:.2f}",
+            file == results["1 thread"][1],
+        ]
+        for name, (_, file) in results.items()
+    ]
+    print_table("en, Ray's start-up aside", ["", "Time, s", "÷ 2 threads", "Same bytes"], rows)
+
+
+def derive_corpus(bench: Bench, large: Path, small: Path) -> None:
+    """2 GB of distinct lines in `large`, and every tenth of them in `small`.
+
+    Copy k of the English and Korean lines has every Latin letter and Hangul syllable moved on by k
+    places. Each copy is thus a new language with new words, which is harder than more of the same.
+    """
+    files = [file for language in LANGUAGES for file in bench.training_files(language)]
+    lines = pc.unique(pc.split_pattern(pa.array(texts_of(*files), pa.large_string()), "\n").flatten())
+    lines = lines.filter(pc.greater(pc.count_substring_regex(lines, "[a-zA-Z가-힣]"), 20))
+    written, hashes = 0, []
+    with large.open("wb") as large_file, small.open("wb") as small_file:
+        for shift in count():
+            table = np.arange(0x110000, dtype=np.uint32)
+            for first, size in ALPHABETS:
+                table[first : first + size] = first + (np.arange(size) + shift) % size
+            for start in range(0, len(lines), 20_000):
+                codes = np.frombuffer(
+                    "\n".join(lines[start : start + 20_000].to_pylist()).encode("utf-32-le"), "<u4"
+                )
+                shifted = table[codes].tobytes().decode("utf-32-le").encode().split(b"\n")
+                hashes.append(hash_strings(Strings.from_list(shifted)))
+                written += large_file.write(b"\n".join(shifted) + b"\n")
+                small_file.write(b"\n".join(shifted[::10]) + b"\n")
+                if written >= 2e9:
+                    every = np.concatenate(hashes)
+                    print(f"{len(every):,} lines, {len(np.unique(every)):,} distinct")
+                    return
+
+
+def memory(bench: Bench) -> None:
+    large, small = bench.work / "2GB.txt", bench.work / "200MB.txt"
+    if not large.exists():
+        derive_corpus(bench, large.with_suffix(".draft"), small)
+        large.with_suffix(".draft").rename(large)
+    costs = {file: train(bench, [file], "--memory", "2GB", "--workers", 2)[0] for file in (small, large)}
+    rows = []
+    for file, cost in costs.items():
+        print(file.name, *cost.output.splitlines()[-4:], sep="\n  ")
+        size, ratio = f"{file.stat().st_size / 1e6:,.0f} MB", cost.seconds / costs[small].seconds
+        rows.append([size, f"{cost.seconds:.0f}", f"{ratio:.1f}", f"{cost.peak_bytes / 1e9:.2f}"])
+    print_table("Under --memory 2GB", ["Text", "Time, s", "Ratio", "Peak, GB"], rows)
+
+
+if __name__ == "__main__":
+    bench = Bench(__doc__, ("workers", "memory"))
+    bench.compile_kernels()
+    for part in bench.parts:
+        {"workers": workers, "memory": memory}[part](bench)
