@@ -95,10 +95,8 @@ class Writer:
         while written < sampling.max_tokens and used <= positions:
             with torch.inference_mode():
                 inputs = torch.tensor([ids], device=self._model.device)
-                output = self._model(
-                    input_ids=inputs, past_key_values=cache, use_cache=True, logits_to_keep=1
-                )
-            logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.past_key_values
+                output = self._model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
+            logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.cache
             if pending:
                 allowed = tokenizer.continuations(pending)
                 chosen = allowed[sampling.choose(logits[allowed], generator)]
