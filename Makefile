@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN = .venv/bin
 # A prefix for the test run, such as a wrapper that cuts off the network.
 SANDBOX ?=
+# Without a GPU: the CPU build from wherever pip is set to look, or else from PyTorch's own index.
+CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
+	|| $(BIN)/pip install --quiet torch==2.13.0+cpu --extra-index-url https://download.pytorch.org/whl/cpu \
+	|| $(BIN)/pip install --quiet torch==2.13.0
 
 .PHONY: demo test lint install install-dev
 
@@ -29,7 +33,8 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed
 
 .venv/installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	command -v nvidia-smi > /dev/null && nvidia-smi -L > /dev/null || $(CPU_TORCH)
+	DS_BUILD_OPS=0 $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
 
 # Transformers pins tokenizers below 1.0, so that version is tested from an environment of its own.

@@ -18,7 +18,7 @@ import psutil
 from thundertok.errors import ThunderTokError
 
 # Every process of the cluster needs these, and so does a driver that joins it.
-_LOOPBACK_ENVIRONMENT = {
+LOOPBACK_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # With statistics off, Ray still reports that they are off.
@@ -48,8 +48,9 @@ class LocalCluster:
         environment = {
             name: value for name, value in os.environ.items() if name not in _OTHER_CLUSTER_VARIABLES
         }
-        environment |= _LOOPBACK_ENVIRONMENT | {
+        environment |= LOOPBACK_ENVIRONMENT | {
             "RAY_TMPDIR": str(self.folder),
+            "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",  # For language-model workers.
             # A job's `python` and `#!/usr/bin/env python3` are to mean this environment's.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         }
@@ -148,7 +149,7 @@ def _private_driver() -> Iterator[None]:
 
     # A process has one token, so one that is in use already, as by another local cluster, stays.
     token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
-    settings = _LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+    settings = LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
     before = {name: os.environ.pop(name, None) for name in (*settings, *_OTHER_CLUSTER_VARIABLES)}
     was_enabled = ray_constants.ENABLE_RAY_CLUSTER
     try:
