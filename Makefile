@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN = .venv/bin
 # A prefix for the test run, such as a wrapper that cuts off the network.
 SANDBOX ?=
-# Without a GPU: the CPU build from wherever pip is set to look, or else from PyTorch's own index.
+# Without a GPU: the CPU build from wherever pip is set to look, or else through uv, which knows where it is.
 CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
-	|| $(BIN)/pip install --quiet torch==2.13.0+cpu --extra-index-url https://download.pytorch.org/whl/cpu \
+	|| { $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --python $(BIN)/python --torch-backend cpu torch==2.13.0; } \
 	|| $(BIN)/pip install --quiet torch==2.13.0
 
 .PHONY: demo test lint install install-dev

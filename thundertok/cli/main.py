@@ -52,6 +52,7 @@ def execute(arguments: argparse.Namespace) -> int:
     """Run a parsed command, and give its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a token's characters.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
     try:
         arguments.run(arguments)
         sys.stdout.flush()
@@ -65,4 +66,6 @@ def execute(arguments: argparse.Namespace) -> int:
         # The reader left, as `head` does. Python flushes once more on exit, so give it somewhere to go.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13
+    finally:
+        signal.signal(signal.SIGTERM, previous)
     return 0

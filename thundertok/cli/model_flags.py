@@ -1,19 +1,17 @@
 """What the commands for language models share: their flags, their extra and their summary."""
 
 import argparse
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from thundertok.cli.train import _setting
+from thundertok.cli.common import parse_setting, print_rows
 from thundertok.errors import require
 
 if TYPE_CHECKING:
     from thundertok.lm.config import LoopConfig
     from thundertok.lm.driver import Outcome
-    from thundertok.training.progress import Progress
 
 Config = TypeVar("Config", bound="LoopConfig")
 
@@ -57,7 +55,7 @@ def add_tokenizer_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def config(kind: type[Config], arguments: argparse.Namespace) -> Config:
-    settings = dict(map(_setting, arguments.set))
+    settings = dict(map(parse_setting, arguments.set))
     return kind.load(arguments.config, **settings) if arguments.config else kind(**settings)
 
 
@@ -66,17 +64,8 @@ def running(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The keyword arguments that say how a command runs and where it shows its progress."""
     from thundertok.cli.progress import show_progress
 
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
-    progress: Progress
-    try:
-        with show_progress() as progress:
-            yield {"workers": arguments.workers, "ray": arguments.ray, "progress": progress}
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def print_rows(rows: list[tuple[str, str]]) -> None:
-    print("\n".join(f"{label:<12} {value}" for label, value in rows))
+    with show_progress() as progress:
+        yield {"workers": arguments.workers, "ray": arguments.ray, "progress": progress}
 
 
 def print_outcome(outcome: "Outcome") -> None:

@@ -3,6 +3,7 @@
 import argparse
 
 from thundertok.cli import model_flags
+from thundertok.cli.common import print_rows
 from thundertok.errors import ThunderTokError
 
 
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         workers = 1 if arguments.workers is None else arguments.workers
         sizes = estimate(config, vocab_size, workers)
         rows = [("parameters", f"{sizes.parameters:,} with {vocab_size:,} ids")]
-        model_flags.print_rows([*rows, ("GPU memory", sizes.describe(workers))])
+        print_rows([*rows, ("GPU memory", sizes.describe(workers))])
         return
     with model_flags.running(arguments) as means:
         outcome = pretrain(arguments.tokens, config, arguments.output, tokenizer=arguments.tokenizer, **means)

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from thundertok.cli import corpus_flags, model_flags
+from thundertok.cli.common import print_rows
 from thundertok.sizes import format_size
 
 
@@ -45,4 +46,4 @@ def run(arguments: argparse.Namespace) -> None:
         rows.append((split, f"{tokens:,} tokens, {documents:,} documents, {format_size(size)} of text"))
     if skipped := stream.manifest["skipped"]:
         rows.append(("skipped", f"{skipped:,} bad records"))
-    model_flags.print_rows(rows)
+    print_rows(rows)

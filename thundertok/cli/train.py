@@ -2,14 +2,14 @@
 
 import argparse
 import re
-import signal
 import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags
+from thundertok.cli.common import parse_setting, print_rows
 from thundertok.errors import ThunderTokError
 from thundertok.sizes import format_size
 
@@ -72,21 +72,19 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     means = Means(arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir)
     corpus = texts or corpus_flags.sources(arguments.corpus, arguments)
     options = corpus_flags.read_options(arguments)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
-    try:
-        with show_progress() as progress:
-            result = run_training(corpus, config, arguments.output, means, options, progress)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    with show_progress() as progress:
+        result = run_training(corpus, config, arguments.output, means, options, progress)
     for reason in result.read.reasons:
         print(f"skipped {reason}", file=sys.stderr)
-    print(_summary(result, progress.seconds, time.perf_counter() - started, on_ray=means.ray is not None))
+    print_rows(
+        _summary(result, progress.seconds, time.perf_counter() - started, on_ray=means.ray is not None)
+    )
 
 
 def _config(arguments: argparse.Namespace) -> "TrainConfig":
     from thundertok.training.config import TrainConfig
 
-    settings = dict(map(_setting, arguments.set))
+    settings = dict(map(parse_setting, arguments.set))
     if arguments.sample_documents is not None or arguments.sample_bytes is not None:
         settings |= {"sample_documents": arguments.sample_documents, "sample_bytes": arguments.sample_bytes}
     for key in ("seed", "reserved_tokens"):
@@ -105,20 +103,6 @@ def _config(arguments: argparse.Namespace) -> "TrainConfig":
         else:
             settings["special_tokens"] = [*settings.get("special_tokens", ()), flag]
     return TrainConfig.load(arguments.config, **settings) if arguments.config else TrainConfig(**settings)
-
-
-def _setting(flag: str) -> tuple[str, Any]:
-    import yaml
-
-    key, equals, value = flag.partition("=")
-    if not equals:
-        raise ThunderTokError(f"--set {flag}: write KEY=VALUE, such as seeds=500000.")
-    if key.endswith("_token") and value != "null":  # "[PAD]" is no list.
-        return key, value
-    try:
-        return key, yaml.safe_load(value)
-    except yaml.YAMLError:
-        return key, value
 
 
 def _sizes(flag: str) -> int | list[int]:
@@ -141,7 +125,7 @@ def _chat_template(flag: str) -> str:
         ) from None
 
 
-def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: bool) -> str:
+def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: bool) -> list[tuple[str, str]]:
     from thundertok.tokenizer.spelling import is_multi_word
 
     rows = []
@@ -170,4 +154,4 @@ def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: boo
         ("time", f"{total:.1f} s ({stages})"),
         ("peak memory", memory),
     ]
-    return "\n".join(f"{label:<12} {value}" for label, value in rows)
+    return rows
