@@ -23,7 +23,6 @@ def train(bench: Bench, corpus: list[Path], *flags: object) -> tuple[Cost, bytes
 
 def workers(bench: Bench) -> None:
     ways = {
-        "1 thread, 1 shard": ["--workers", 1, "--shards", 1],
         "1 thread": ["--workers", 1],
         "2 threads": ["--workers", 2],
         "2 Ray actors": ["--workers", 2, "--ray", "local"],
@@ -31,7 +30,7 @@ def workers(bench: Bench) -> None:
     results = {name: train(bench, bench.training_files("en"), *flags) for name, flags in ways.items()}
     seconds = {}
     for name, (cost, _) in results.items():
-        start_up = re.search(r"cluster start ([\d.]+)", cost.output)
+        start_up = re.search(r"cluster start (\d+\.\d+)", cost.output)
         seconds[name] = cost.seconds - (float(start_up[1]) if start_up else 0)
         print(name, *cost.output.splitlines()[-2:], sep="\n  ")
     rows = [

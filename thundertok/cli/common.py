@@ -1,0 +1,24 @@
+"""What the commands that train share: `--set`, and the layout of a summary."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from thundertok.errors import ThunderTokError
+
+
+def parse_setting(flag: str) -> tuple[str, Any]:
+    import yaml
+
+    key, equals, value = flag.partition("=")
+    if not equals:
+        raise ThunderTokError(f"--set {flag}: write KEY=VALUE, such as seeds=500000.")
+    if key.endswith("_token") and value != "null":  # "[PAD]" is no list.
+        return key, value
+    try:
+        return key, yaml.safe_load(value)
+    except yaml.YAMLError:
+        return key, value
+
+
+def print_rows(rows: Iterable[tuple[str, str]]) -> None:
+    print("\n".join(f"{label:<12} {value}" for label, value in rows))
