@@ -64,7 +64,8 @@ class _Cache(caching.FunctionCache):
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, to run without the GIL, and keep the result on disk."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: Any = {"no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if cache_home():
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)

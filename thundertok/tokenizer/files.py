@@ -161,7 +161,7 @@ def _read_json(folder: Folder, name: str) -> dict[str, Any]:
     return document
 
 
-def _adds_nothing(post_processor: dict[str, Any]) -> bool:
+def _adds_nothing(post_processor: Any) -> bool:
     """Transformers saves an empty template where we wrote none."""
     return post_processor["type"] == "TemplateProcessing" and list(map(list, post_processor["single"])) == [
         ["Sequence"]

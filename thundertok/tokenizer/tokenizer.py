@@ -217,7 +217,9 @@ class Tokenizer:
             return self._encoder.encode(data)
         return np.concatenate(
             [
-                np.uint32([self._special_ids[part.decode()]]) if index % 2 else self._encoder.encode(part)
+                np.array([self._special_ids[part.decode()]], np.uint32)
+                if index % 2
+                else self._encoder.encode(part)
                 for index, part in enumerate(self._split_at_specials(data, allowed))
             ]
         )
@@ -232,7 +234,9 @@ class Tokenizer:
             return
         # The ordinary stretches are encoded together, and the special ids are then set between them.
         stretches: list[str] = []
-        last_stretches, before, special_ids = [0], [], []
+        special_ids: list[int] = []
+        before: list[int] = []  # The stretch that follows each special token.
+        last_stretches = [0]
         for number, text in enumerate(texts.to_pylist() if is_arrow(texts) else texts):
             parts = [
                 part.decode() for part in self._split_at_specials(to_utf8(text, f"text {number}"), allowed)

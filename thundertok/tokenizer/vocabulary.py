@@ -33,8 +33,8 @@ class Vocabulary:
         """Number `tokens` in the order given. With `byte_level`, single bytes take the bytes' ids."""
         built_in = np.full(FIRST_LEARNED_ID, scores.min() if len(scores) else 0, np.int32)
         is_byte = np.fromiter((byte_level and len(token) == 1 for token in tokens), bool, len(tokens))
-        built_in[[tokens[index][0] for index in np.flatnonzero(is_byte)]] = scores[is_byte]
-        learned = [tokens[index] for index in np.flatnonzero(~is_byte)]
+        built_in[[tokens[index][0] for index in np.flatnonzero(is_byte).tolist()]] = scores[is_byte]
+        learned = [tokens[index] for index in np.flatnonzero(~is_byte).tolist()]
         return cls(
             BUILT_IN + learned, np.concatenate([built_in, scores[~is_byte]]).astype(np.int32), byte_level
         )

@@ -77,7 +77,7 @@ class Shards:
         self._with_lattices: set[int] = set()
         self._selection: Selection | None = None
         self._seeds: Strings | None = None
-        self._stored = work.read_json(_CHUNKS) if work else None
+        self._stored: Any = work.read_json(_CHUNKS) if work else None
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
 
         parts = shard_count or team.size
