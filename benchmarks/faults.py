@@ -10,9 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import ray
 import s3fs
 from common import ROOT, VOCAB_SIZE, Bench, print_table
 from moto.server import ThreadedMotoServer
+from ray._private import state
 
 from thundertok.distributed.local import LocalCluster, local_cluster
 
@@ -20,10 +22,10 @@ STAGES = ("reading", "checkpoint", "suffix arrays", "seeds (sieve", "matching", 
 
 
 def submit(cluster: LocalCluster, name: str, on_line: Callable[[str], None]) -> tuple[int, list[str]]:
-    ray = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", cluster.dashboard_url]
+    client = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", cluster.dashboard_url]
     job = ["python", "jobs/train_tokenizer.py", "s3://bench/en", "--vocab-size", str(VOCAB_SIZE)]
     places = ["--output", f"s3://bench/{name}/out", "--work-dir", f"s3://bench/{name}/work"]
-    command = [*ray, "--working-dir", ".", "--", *job, *places]
+    command = [*client, "--working-dir", ".", "--", *job, *places]
     log = []
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
@@ -47,14 +49,20 @@ def unbroken(cluster: LocalCluster) -> str:
 
 
 def nodes(cluster: LocalCluster) -> str:
-    """Each lost node is replaced first, so that there are always three and the next victim has a worker."""
+    """Each victim is a node that has a worker. Another joins in its place."""
+    ray.init(address=cluster.address, logging_level=logging.ERROR, log_to_driver=False)
     waiting, recovered = list(STAGES), True
 
     def on_line(line: str) -> None:
         nonlocal recovered
-        recovered |= line.startswith("lost")
-        if waiting and recovered and line.startswith(waiting[0]) and line.endswith("..."):
-            cluster.kill_node(cluster.nodes[1])
+        if line.startswith("lost"):
+            recovered = True
+        elif line.startswith("cluster start (workers):"):
+            cluster.add_node()
+        elif waiting and recovered and line.startswith(waiting[0]) and line.endswith("..."):
+            living = (actor for actor in state.actors().values() if actor["State"] == "ALIVE")
+            homes = {actor["Address"]["NodeID"] for actor in living if actor["ActorClassName"] == "_Actor"}
+            cluster.kill_node(next(node for node in cluster.nodes[1:] if node in homes))
             cluster.add_node()
             waiting.pop(0)
             recovered = False

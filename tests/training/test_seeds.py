@@ -1,12 +1,16 @@
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import twins
 from tests.tools import KOREAN, as_pairs, shards_of, tricky_texts
-from thundertok import TrainConfig, demo
+from thundertok import ThunderTokError, TrainConfig, demo
 from thundertok.training import seeds as seeding
 from thundertok.training.seeds import seed_vocabulary
+from thundertok.training.sieve import Sieves
 
 TEXTS = [*list(demo.paragraphs())[:150], *KOREAN * 3]
 PHRASES = ["none", "words", "punctuation", "inside-words", "any"]
@@ -63,6 +67,12 @@ def test_a_threshold_that_was_guessed_too_high_is_lowered(monkeypatch, first_cei
     config = settings_of(seeds=2000, min_count=2)
     assert seeds_of(TEXTS, config, shards=3) == twins.seeds(twins.count_chunks(TEXTS), config)
     assert len(thresholds) > 1
+
+
+def test_sieves_that_hold_nothing_back_end_in_an_error_and_not_in_a_huge_merge():
+    saturated = SimpleNamespace(sketch=lambda sieves: np.full(1 << sieves.bits, 1000, np.uint32))
+    with pytest.raises(ThunderTokError, match="too many distinct candidates"):
+        seeding._make_sieves(saturated, Sieves.none(20), 50_000, 2, 2**32)
 
 
 def test_a_phrase_is_whole_words():

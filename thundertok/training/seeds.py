@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.spelling import from_byte_level
 from thundertok.training.chunks import Counted, concatenate, merge, most_frequent
@@ -19,6 +20,7 @@ from thundertok.training.sieve import SATURATED, Sieves
 
 _COUNTERS_A_SEED = 16
 _MOST_SIEVES = 6
+_UNMERGEABLE = 500_000_000  # Occurrences that still reach a last sieve whose every counter is in use.
 
 
 def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:
@@ -80,6 +82,15 @@ def _make_sieves(shards: Shards, sieves: Sieves, wanted: int, least: int, ceilin
         estimate = (int(sample[-rank]) - int(sample[len(sample) // 2])) * (0.75 if crowding > 0.5 else 1)
         threshold = min(max(min(int(estimate), ceiling), least), SATURATED)
         sieves, highest = sieves.and_(sketch >= threshold), max(highest, threshold)
+        if (
+            len(sieves.bitmaps) == _MOST_SIEVES
+            and crowding == 1
+            and sample.mean() * len(sketch) > _UNMERGEABLE
+        ):
+            raise ThunderTokError(
+                "this corpus has too many distinct candidates to rank in bounded memory. Lower "
+                "max_token_bytes, raise seeds, or choose a stricter value of phrases."
+            )
         if (
             crowding < 0.5
             or len(sieves.bitmaps) == _MOST_SIEVES
