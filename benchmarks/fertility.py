@@ -40,7 +40,11 @@ def tokenizers_of(bench: Bench, language: str) -> dict[str, Path]:
         "No entropy term": "ablation-no-entropy",
         "Thunder-Tok, compact": "compact",
     }
-    folders = {label: bench.tokenizer(language, name) for label, name in names.items()}
+    flags = {("ko", "ablation-no-filter"): ("--set", "max_token_bytes=16")}
+    folders = {
+        label: bench.tokenizer(language, name, *flags.get((language, name), ()))
+        for label, name in names.items()
+    }
     if language == "ko":
         inside = bench.tokenizer(
             language, "compact", "--set", "phrases=inside-words", saved_as="inside-words"
