@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
@@ -57,3 +59,12 @@ def test_the_command_prints_the_prompt_and_what_follows(parrot, capsys):
 def test_bad_requests_are_named(flags, cause, parrot, capsys):
     assert main(["generate", parrot, *flags]) == 1
     assert cause in capsys.readouterr().err
+
+
+def test_backing_up_does_not_spell_the_prompt_in_scraps(trained):
+    writer = Writer.__new__(Writer)
+    writer._copy = SimpleNamespace(tokenizer=trained)
+    allowed = set(map(trained.id_to_bytes, writer._allowed(b" the value")))
+    assert trained.id_to_bytes(trained.encode(" the value")[0]) in allowed
+    assert not {b" ", b" t"} & allowed
+    assert writer._allowed("울".encode()[1:]) == [0x9A]

@@ -79,6 +79,23 @@ class Writer:
             raise ThunderTokError(f"{self._name}: {problem}.") from None
         return self._write(ids, b"", sampling)
 
+    def _allowed(self, pending: bytes) -> list[int]:
+        """The tokens that cover all of `pending`, and those with which the tokenizer itself might start it.
+
+        Any other short token, such as a lone space, may be likely by itself and still force a spelling of
+        the rest that the model has never seen.
+        """
+        tokenizer = self._copy.tokenizer
+        agreeing = tokenizer.continuations(pending)
+        texts = {pending}  # And each way in which one token can reach from inside it to beyond it.
+        for start in range(1, len(pending)):
+            tokens = map(tokenizer.id_to_bytes, tokenizer.continuations(pending[start:]))
+            texts.update(pending[:start] + token for token in tokens if start + len(token) > len(pending))
+        usual = {id_ for text in texts for id_ in tokenizer.encode(text.decode(errors="ignore"))[:1]}
+        if usual.isdisjoint(agreeing):  # It starts inside a character.
+            return agreeing
+        return [id_ for id_ in agreeing if id_ in usual or len(tokenizer.id_to_bytes(id_)) >= len(pending)]
+
     def _write(self, ids: list[int], pending: bytes, sampling: Sampling) -> Iterator[str]:
         """Only tokens that agree with `pending` may come until it is spelled out. It is not given back."""
         tokenizer = self._copy.tokenizer
@@ -98,7 +115,7 @@ class Writer:
                 output = self._model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
             logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.cache
             if pending:
-                allowed = tokenizer.continuations(pending)
+                allowed = self._allowed(pending)
                 chosen = allowed[sampling.choose(logits[allowed], generator)]
             else:
                 chosen = sampling.choose(logits, generator)
