@@ -1,0 +1,5 @@
+"""The instruction checks of Ko-IFEval. `docs/ko-ifeval.md` gives the rule of each."""
+
+from thundertok.evaluation.instructions.verdicts import check_korean_row, korean_verdicts
+
+__all__ = ["check_korean_row", "korean_verdicts"]
