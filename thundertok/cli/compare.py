@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     from thundertok.analysis.tables import all_tables
 
     wanted = [("--json", arguments.json, Comparison.to_json), ("--report", arguments.report, render_report)]
-    outputs = {_check_output(flag, file): render for flag, file, render in wanted if file is not None}
+    outputs = {check_output(flag, file): render for flag, file, render in wanted if file is not None}
     if arguments.report is not None:
         require("jinja2", "compare", "The report")
         if arguments.json is not None and len(outputs) == 1:
@@ -70,12 +70,12 @@ def run(arguments: argparse.Namespace) -> None:
     for (folder, name), render in outputs.items():
         folder.write(name, render(comparison).encode())
     for table in all_tables(comparison):
-        _print(table)
+        print_table(table)
     for folder, name in outputs:
         print(f"Wrote {folder / name}", file=sys.stderr)
 
 
-def _check_output(flag: str, file: str) -> "tuple[Folder, str]":
+def check_output(flag: str, file: str) -> "tuple[Folder, str]":
     from thundertok.storage import Folder, redact
 
     parent, name = os.path.split(file)
@@ -86,7 +86,7 @@ def _check_output(flag: str, file: str) -> "tuple[Folder, str]":
     return folder, name
 
 
-def _print(table: "Table") -> None:
+def print_table(table: "Table") -> None:
     """Every string goes in as Text, which is never read as markup, and no figure is cut to fit."""
     import rich.box
     import rich.console

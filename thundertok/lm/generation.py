@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -47,37 +47,42 @@ class Sampling:
 
 
 class Writer:
-    """A model with its tokenizer, on a GPU if there is one."""
+    """A model with its tokenizer, by default on a GPU if there is one."""
 
-    def __init__(self, model: str) -> None:
-        source, on_gpu = StoredModel(model), torch.cuda.is_available()
-        self._name, self._copy = redact(model), TokenizerCopy.load(source.location)
-        self._model = source.build(torch.bfloat16 if on_gpu else torch.float32).to(
-            "cuda" if on_gpu else "cpu"
-        )
-        stops = self._model.generation_config.eos_token_id
+    def __init__(self, model: str, on_gpu: bool | None = None) -> None:
+        source, on_gpu = StoredModel(model), torch.cuda.is_available() if on_gpu is None else on_gpu
+        self.name, self._copy = redact(model), TokenizerCopy.load(source.location)
+        self.model = source.build(torch.bfloat16 if on_gpu else torch.float32).to("cuda" if on_gpu else "cpu")
+        stops = self.model.generation_config.eos_token_id
         self._stops = {self._copy.eos_id, *(stops if isinstance(stops, list) else [stops])}
+
+    @property
+    def copy(self) -> TokenizerCopy:
+        return self._copy
 
     def complete(self, prompt: str, sampling: Sampling, back_up: bool = True) -> Iterator[str]:
         """The text that follows `prompt`, as it is produced."""
-        tokenizer, start = self._copy.tokenizer, self._model.config.bos_token_id
+        tokenizer, start = self._copy.tokenizer, self.model.config.bos_token_id
         to_utf8(prompt, "the prompt")
         ids, pending = tokenizer.split_prompt(prompt) if back_up else (tokenizer.encode(prompt), b"")
         return self._write([self._copy.eos_id if start is None else start, *ids], pending, sampling)
 
     def answer(self, question: str, sampling: Sampling, system: str | None = None) -> Iterator[str]:
         """Answers are learned from a token's start, so there is nothing to back up over."""
+        ids, stops = self.chat_prompt(question, system)
+        return self._write(ids, b"", sampling, stops)
+
+    def chat_prompt(self, question: str, system: str | None = None) -> tuple[list[int], list[int]]:
+        """The ids after which the answer is due, and those that end it."""
         if not self._copy.chat_template:
-            raise ThunderTokError(f"{self._name}: has no chat template. Fine-tune it, or leave --chat out.")
+            raise ThunderTokError(f"{self.name}: has no chat template. Fine-tune it, or leave --chat out.")
         to_utf8(question + (system or ""), "the prompt")
         messages = [{"role": "system", "content": system}] if system else []
         try:
             chat = Chat(self._copy)
-            ids = chat.prompt([*messages, {"role": "user", "content": question}])
-            self._stops.update(chat.stop_ids())
+            return chat.prompt([*messages, {"role": "user", "content": question}]), chat.stop_ids()
         except BadRecord as problem:
-            raise ThunderTokError(f"{self._name}: {problem}.") from None
-        return self._write(ids, b"", sampling)
+            raise ThunderTokError(f"{self.name}: {problem}.") from None
 
     def _allowed(self, pending: bytes) -> list[int]:
         """The tokens that cover all of `pending`, and those with which the tokenizer itself might start it.
@@ -96,34 +101,38 @@ class Writer:
             return agreeing
         return [id_ for id_ in agreeing if id_ in usual or len(tokenizer.id_to_bytes(id_)) >= len(pending)]
 
-    def _write(self, ids: list[int], pending: bytes, sampling: Sampling) -> Iterator[str]:
-        """Only tokens that agree with `pending` may come until it is spelled out. It is not given back."""
+    def _write(
+        self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
+    ) -> Iterator[str]:
+        text = codecs.getincrementaldecoder("utf-8")("replace")
+        yield from (text.decode(new) for _, new in self.steps(ids, pending, sampling, stops) if new)
+        yield text.decode(b"", final=True)
+
+    def steps(
+        self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
+    ) -> Iterator[tuple[int, bytes]]:
+        """Each token, and its bytes beyond `pending`. Until that is spelled out, tokens agree with it."""
         tokenizer = self._copy.tokenizer
-        positions = getattr(self._model.config, "max_position_embeddings", math.inf)
+        positions = getattr(self.model.config, "max_position_embeddings", math.inf)
         if len(ids) > positions:
             raise ThunderTokError(
-                f"the prompt has {len(ids):,} tokens, and {self._name} reads {positions:,}. Shorten it."
+                f"the prompt has {len(ids):,} tokens, and {self.name} reads {positions:,}. Shorten it."
             )
-        generator, decoder = (
-            torch.Generator().manual_seed(sampling.seed),
-            codecs.getincrementaldecoder("utf-8"),
-        )
-        text, cache, used, written = decoder("replace"), None, len(ids), 0
+        generator = torch.Generator().manual_seed(sampling.seed)
+        cache, used, written = None, len(ids), 0
         while written < sampling.max_tokens and used <= positions:
             with torch.inference_mode():
-                inputs = torch.tensor([ids], device=self._model.device)
-                output = self._model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
+                inputs = torch.tensor([ids], device=self.model.device)
+                output = self.model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
             logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.cache
             if pending:
                 allowed = self._allowed(pending)
                 chosen = allowed[sampling.choose(logits[allowed], generator)]
             else:
                 chosen = sampling.choose(logits, generator)
-            if chosen in self._stops:
+            if chosen in self._stops or chosen in stops:
                 break
             token = tokenizer.id_to_bytes(chosen)
-            if new := token[len(pending) :]:
-                written += 1
-                yield text.decode(new)
+            written += len(token) > len(pending)
+            yield chosen, token[len(pending) :]
             ids, pending, used = [chosen], pending[len(token) :], used + 1
-        yield text.decode(b"", final=True)

@@ -1,0 +1,81 @@
+"""Running a task in lm-eval, whose requests go to a pool of workers."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any
+from unittest.mock import patch
+
+import lm_eval.api.task
+import numpy as np
+from lm_eval.api.instance import Instance
+from lm_eval.api.model import LM
+from lm_eval.evaluator import evaluate
+
+from thundertok.evaluation.examinee import Examinee, Prompt, Reply
+from thundertok.evaluation.pool import Pool
+from thundertok.evaluation.task import Task
+from thundertok.training.progress import Progress
+
+_CALL_REQUESTS = 128
+_CHANGES = Reply._fields[1:]
+
+
+class _Adapter(LM):
+    def __init__(self, pool: Pool, chat: bool, max_tokens: int | None, progress: Progress) -> None:
+        super().__init__()
+        self._pool, self._chat, self._max_tokens, self._progress = pool, chat, max_tokens, progress
+        self.changes: dict[int, Counter[str]] = defaultdict(Counter)  # By row.
+
+    def loglikelihood(self, requests: list[Instance]) -> list[tuple[float, bool]]:
+        pairs = [request.args for request in requests]
+        calls = (pairs[start : start + _CALL_REQUESTS] for start in range(0, len(pairs), _CALL_REQUESTS))
+        replies = self._pool.map(Examinee.likelihoods, calls)
+        return self._record(requests, (reply for part in replies for reply in part))
+
+    def generate_until(self, requests: list[Instance]) -> list[str]:
+        prompts = (
+            Prompt(text, tuple(wanted["until"]), self._max_tokens or wanted["max_gen_toks"], self._chat)
+            for text, wanted in (request.args for request in requests)
+        )
+        return self._record(requests, self._pool.map(Examinee.respond, prompts))
+
+    def loglikelihood_rolling(self, requests: list[Instance]) -> list[float]:
+        raise TypeError("no task file asks for this; bits per byte is measured without lm-eval")
+
+    def _record(self, requests: list[Instance], replies: Iterable[Reply]) -> list[Any]:
+        values = []
+        for request, reply in zip(requests, replies, strict=True):
+            values.append(reply.value)
+            self.changes[request.doc_id].update(["requests", *(c for c in _CHANGES if getattr(reply, c))])
+            self._progress.advance(len(values) / len(requests))
+        return values
+
+
+def run_task(
+    task: Task, pool: Pool, limit: int | None, chat: bool, max_tokens: int | None, progress: Progress
+) -> dict[str, Any]:
+    """lm-eval's results as plain JSON, with its samples and our count of "changes" to the requests."""
+    name, recipe = task.task_name, task.recipe
+    chat = chat and recipe["metadata"].get("chat", False)
+    adapter = _Adapter(pool, chat, max_tokens, progress)
+    with patch.object(lm_eval.api.task, "tqdm", lambda rows, **_: rows):  # It has no switch for its bar.
+        results = evaluate(adapter, {"tasks": {name: task}}, limit=limit, log_samples=True)
+
+    def counts(changes: Counter[str]) -> dict[str, int]:
+        return {key: changes[key] for key in ("requests", *_CHANGES)}
+
+    for sample in results["samples"][name]:
+        sample["changes"] = counts(adapter.changes[sample["doc_id"]])
+    results["changes"] = {name: counts(sum(adapter.changes.values(), Counter()))}
+    # lm-eval's own copy holds the source and the addresses of functions.
+    config = results["configs"][name] = recipe | {"metadata": recipe["metadata"] | {"chat": chat}}
+    if max_tokens and "generation_kwargs" in recipe:
+        config["generation_kwargs"] = recipe["generation_kwargs"] | {"max_gen_toks": max_tokens}
+    return json.loads(json.dumps(results, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    if callable(value):
+        return f"{value.__module__}.{value.__qualname__}"
+    return value.item() if isinstance(value, np.generic) else str(value)

@@ -1,0 +1,80 @@
+"""The rows of a benchmark, from the Hub or from DIR/TASK/SPLIT.jsonl."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.json_lines import parse_line
+from thundertok.errors import ThunderTokError
+from thundertok.storage import Folder, redact
+
+Row = dict[str, Any]
+
+_KINDS: dict[str, type] = {"text": str, "number": int, "object": dict, "list": list}
+
+
+class NoData(ThunderTokError):
+    """A benchmark cannot be had. The others still run."""
+
+
+def read_folder(folder: Folder, split: str) -> Iterator[tuple[str, Any]]:
+    """Each row, and the place where it stands."""
+    name = f"{split}.jsonl"
+    if not folder.exists(name):
+        raise NoData(f"{folder / name}: no such file. Add it, or leave out --data-dir to use the Hub.")
+    data = folder.read(name)
+    encoding = json.detect_encoding(data)
+    try:
+        lines = data.decode(encoding).split("\n")
+    except UnicodeDecodeError as error:
+        number = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        raise ThunderTokError(f"{folder / name}, line {number}: not UTF-8. Convert the file.") from None
+    if not any(map(str.strip, lines)):
+        raise NoData(f"{folder / name}: has no rows. Add some, or leave out --data-dir to use the Hub.")
+    for number, line in enumerate(lines, 1):
+        if line := line.removeprefix("\ufeff").strip():
+            place = f"{folder / name}, line {number}"
+            try:
+                yield place, parse_line(line)
+            except BadRecord as problem:
+                raise ThunderTokError(f"{place}: {problem}.") from None
+
+
+def read_hub(path: str, name: str | None, split: str) -> Iterator[tuple[str, Any]]:
+    import datasets
+
+    try:
+        rows = datasets.load_dataset(path, name, split=split).to_list()
+    except Exception as error:  # From datasets, the Hub's client, its HTTP library or the file system.
+        cause = str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
+        raise NoData(
+            redact(f"{path} could not be fetched from the Hub ({cause}). ")
+            + "Pass --data-dir, or check the network; if it is gated, run `hf auth login`."
+        ) from None
+    if not rows:
+        raise NoData(f"{path}: its {split} split has no rows. Pass --data-dir.")
+    return ((f"{path}, {split} row {number}", row) for number, row in enumerate(rows, 1))
+
+
+def check_shape(value: Any, shape: Any, name: str = "") -> None:
+    """`shape` is a mapping of fields, a list of one shape, or kinds such as "text" and "text or number"."""
+    if isinstance(shape, dict):
+        check_shape(value, "object", name)
+        for field, inner in shape.items():
+            path = f"{name}.{field}".removeprefix(".")
+            if field not in value:
+                raise BadRecord(f'no field "{path}" (found: {", ".join(value)[:200]}). Add it')
+            check_shape(value[field], inner, path)
+    elif isinstance(shape, list):
+        check_shape(value, "list", name)
+        for index, item in enumerate(value):
+            check_shape(item, shape[0], f"{name}[{index}]")
+    elif not (value is None and shape.endswith(" or null")):
+        if type(value) not in map(_KINDS.get, shape.split(" or ")):
+            found = json.dumps(value, default=str)[:40]
+            raise BadRecord(f"expected {shape} in {name or 'the row'}, found {found}. Mend it")
+        try:
+            json.dumps(value, ensure_ascii=False, default=str).encode()
+        except UnicodeEncodeError:
+            raise BadRecord("the text is not valid Unicode. Mend it") from None

@@ -1,0 +1,68 @@
+"""The paper's sixteen benchmarks, and the names that stand for several. Needs neither torch nor lm-eval."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from thundertok.errors import ThunderTokError
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """`metrics` are the paper's, as keys into the task's results."""
+
+    title: str
+    language: str
+    metrics: tuple[str, ...]
+    shots: int = 0
+    generates: bool = False
+
+
+_ACC = ("acc,none",)
+_NPSQ = ("acc_npsq,none",)
+_FOLLOWED = ("prompt_level_loose_acc,none", "prompt_level_strict_acc,none")
+_EXACT = ("exact_match,flexible-extract",)
+
+BENCHMARKS: dict[str, Benchmark] = {
+    "arc_challenge": Benchmark("ARC-Challenge", "en", _NPSQ, shots=25),
+    "hellaswag": Benchmark("HellaSwag", "en", _NPSQ),
+    "winogrande": Benchmark("WinoGrande", "en", _ACC, shots=5),
+    "commonsense_qa": Benchmark("CommonsenseQA", "en", _ACC),
+    "piqa": Benchmark("PIQA", "en", _NPSQ),
+    "race_high": Benchmark("RACE", "en", _ACC),
+    "ifeval": Benchmark("IFEval", "en", _FOLLOWED, generates=True),
+    "gsm8k": Benchmark("GSM8K", "en", _EXACT, shots=5, generates=True),
+    "snu_ko_arc_challenge": Benchmark("Ko-ARC", "ko", _NPSQ, shots=5),
+    "kobest_hellaswag": Benchmark("KoBEST HellaSwag", "ko", _NPSQ),
+    "snu_ko_winogrande": Benchmark("Ko-WinoGrande", "ko", _ACC),
+    "click": Benchmark("CLIcK", "ko", _NPSQ),
+    "kobest_copa": Benchmark("KoBEST COPA", "ko", _ACC),
+    "snu_ko_lambada": Benchmark("Ko-LAMBADA", "ko", _ACC),
+    "snu_ko_ifeval": Benchmark("Ko-IFEval", "ko", _FOLLOWED, generates=True),
+    "snu_ko_gsm8k": Benchmark("Ko-GSM8K", "ko", _EXACT, shots=5, generates=True),
+}
+
+SUITES: dict[str, list[str]] = {
+    f"{language}{ending}": [
+        name for name, entry in BENCHMARKS.items() if entry.language == code and entry.generates in kinds
+    ]
+    for language, code in (("english", "en"), ("korean", "ko"))
+    for ending, kinds in (("", (False, True)), ("-choice", (False,)), ("-generation", (True,)))
+}
+
+BITS_PER_BYTE = "bits_per_byte"
+INFERENCE_TIME = "inference_time"
+
+
+def expand(names: Iterable[str]) -> list[str]:
+    """The tasks that `names` stand for, in order and each once."""
+    known = [*BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, *SUITES]
+    tasks: list[str] = []
+    for name in names:
+        if name not in known:
+            spelled = name.lower()
+            holding = [other for other in known if spelled and spelled in other]
+            [nearest] = get_close_matches(spelled, holding or known, n=1, cutoff=0)
+            raise ThunderTokError(f"no task is named {name!r}. The nearest is {nearest}.")
+        tasks += SUITES.get(name, [name])
+    return list(dict.fromkeys(tasks))

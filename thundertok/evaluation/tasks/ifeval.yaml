@@ -1,0 +1,10 @@
+include: _instructions.yaml
+dataset_path: google/IFEval
+test_split: train
+process_results: !function thundertok.evaluation.ifeval.judge
+metadata:
+  version: 1.0
+  chat: true
+  check: !function thundertok.evaluation.ifeval.check_row
+  sentence_splitter: !function thundertok.evaluation.ifeval.sentence_splitter
+  fields: {key: text or number, prompt: text, instruction_id_list: [text], kwargs: [object]}

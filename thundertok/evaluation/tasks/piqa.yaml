@@ -1,0 +1,10 @@
+include: _npsq.yaml
+dataset_path: baber/piqa
+validation_split: validation
+doc_to_text: "Question: {{goal}}\nAnswer:"
+doc_to_choice: "{{[sol1, sol2]}}"
+doc_to_target: label
+metadata:
+  version: 1.0
+  cue: "Answer:"
+  fields: {goal: text, sol1: text, sol2: text, label: number}

@@ -1,0 +1,10 @@
+include: arc_challenge.yaml
+dataset_path: thunder-research-group/SNU_Ko-ARC
+dataset_name: challenge
+training_split: null
+fewshot_split: test
+doc_to_text: "질문: {{question}}\n답변:"
+metadata:
+  version: 1.0
+  cue: "답변:"
+  fields: {question: text, choices: {text: [text], label: [text]}, answerKey: text}
