@@ -5,7 +5,7 @@ import gzip
 import hashlib
 import json
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,14 +27,23 @@ class _Chip(NamedTuple):
 
 
 def render_report(comparison: Comparison) -> str:
+    return render_page(comparison, '{% extends "report.html" %}')
+
+
+def render_page(comparison: Comparison, template: str, **more: Any) -> str:
+    """`template` extends the report, and may fill its blocks from `more`."""
     jinja2 = require("jinja2", "compare", "The report")
     page = files(__package__) / "page"
     script = (page / "search.js").read_text("utf-8")
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(lambda name: (page / name).read_text("utf-8")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"printable": tables.printable}
-    return environment.from_string((page / "report.html").read_text("utf-8")).render(
+    return environment.from_string(template).render(
         comparison=comparison,
         tables=tables,
         figures=figures,
@@ -46,6 +55,7 @@ def render_report(comparison: Comparison) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         vocabularies=_pack_vocabularies(comparison),
+        **more,
     )
 
 
