@@ -38,13 +38,15 @@ class Settings(BaseModel):
         except ValidationError as error:
             first = error.errors()[0]
             cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
-            if first["loc"]:
+            if first["type"] == "missing":
+                cause = f"{first['loc'][0]} is missing. Add it."
+            elif first["loc"]:
                 cause = f"{first['loc'][0]} is {settings[str(first['loc'][0])]!r}, but {cause}."
             raise ThunderTokError(cause) from None
 
     @classmethod
     def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> Self:
-        """Read a shipped config by its name, or a YAML file, and apply `overrides`."""
+        """Read a shipped config by its name, or a YAML file. In `overrides`, "a.b" is key b of section a."""
         shipped = shipped_configs(cls._SHIPPED)
         path = shipped.get(os.fspath(name_or_file), Path(name_or_file))
         try:
@@ -57,10 +59,12 @@ class Settings(BaseModel):
             raise ThunderTokError(f"config {path}: not valid YAML: {' '.join(str(error).split())}") from None
         if not isinstance(settings, dict):
             raise ThunderTokError(f"config {path}: expected lines such as `seed: 1`.")
-        cls._check_keys(overrides)
+        cls._check_keys({key.partition(".")[0]: None for key in overrides})
         try:
             cls._check_keys(settings)
-            return cls(**settings | overrides)
+            for key, value in overrides.items():
+                settings = _with(settings, key.split("."), value)
+            return cls(**settings)
         except ThunderTokError as error:
             raise ThunderTokError(f"config {path}: {error}") from None
 
@@ -70,6 +74,13 @@ class Settings(BaseModel):
             if key not in cls.model_fields:
                 nearest = difflib.get_close_matches(str(key), cls.model_fields, n=1, cutoff=0)[0]
                 raise ThunderTokError(f'unknown key "{key}". Did you mean "{nearest}"?')
+
+
+def _with(section: Any, path: list[str], value: Any) -> dict[str, Any]:
+    if not isinstance(section, dict):  # Empty, or just the name of a config.
+        section = {} if section is None else {"config": section}
+    key, *rest = path
+    return section | {key: _with(section.get(key), rest, value) if rest else value}
 
 
 def shipped_configs(pattern: str = "*.yaml") -> dict[str, Path]:

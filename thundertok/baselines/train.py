@@ -30,6 +30,7 @@ _LEARNERS: dict[str, Callable[[Texts, int], Spec]] = {
     "superbpe": learn_superbpe,
     "bpe-mecab": learn_bpe_mecab,
 }
+KINDS = tuple(_LEARNERS)
 
 
 def train_baseline(

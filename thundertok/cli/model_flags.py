@@ -18,11 +18,11 @@ Config = TypeVar("Config", bound="LoopConfig")
 TRAINING_MODULES = ("torch", "transformers", "deepspeed", "tensorboardX", "pandas")
 
 
-def require_extra(command: str, modules: tuple[str, ...] = TRAINING_MODULES) -> None:
+def require_extra(command: str, modules: tuple[str, ...] = TRAINING_MODULES, extra: str = "lm") -> None:
     """Imports nothing that is there, as DeepSpeed picks its device when it is imported."""
     for module in modules:
         if find_spec(module) is None:
-            require(module, "lm", f"thundertok {command}")
+            require(module, extra, f"thundertok {command}")
 
 
 def add_training_flags(parser: argparse.ArgumentParser, example: str, has_defaults: bool = True) -> None:
@@ -44,10 +44,12 @@ def add_training_flags(parser: argparse.ArgumentParser, example: str, has_defaul
     add_means_flags(parser, "processes (one a GPU; without GPUs one, or one a core with --ray)")
 
 
-def add_means_flags(parser: argparse.ArgumentParser, workers: str) -> None:
+def add_means_flags(parser: argparse.ArgumentParser, workers: str) -> Any:
+    """Gives their group, for a command that has more."""
     means = parser.add_argument_group("how it runs (none of these changes the result)")
     means.add_argument("--workers", type=int, metavar="N", help=workers)
     means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+    return means
 
 
 def add_tokenizer_flag(parser: argparse.ArgumentParser) -> None:

@@ -109,6 +109,12 @@ class Adapted:
         return model
 
 
+def outline_with(source: StoredModel, vocab_size: int, config: AdaptConfig) -> Any:
+    """The adapted model on the meta device, for a tokenizer that need not exist yet."""
+    unspelled = Pieces(np.zeros(0, np.int64), np.zeros(vocab_size + 1, np.int64), 0)
+    return Adapted(source, unspelled, 0, config).outline()
+
+
 def adapt(
     model: str,
     tokens: str,

@@ -10,7 +10,7 @@ from thundertok.settings import Count, Number, Settings
 
 _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
-_BUDGETS = ("steps", "tokens", "passes")
+BUDGETS = ("steps", "tokens", "passes")
 
 
 class _Means(Settings):
@@ -49,13 +49,13 @@ class LoopConfig(_Means):
     @classmethod
     def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> Self:
         """A budget among `overrides` replaces that of the file, whatever its unit."""
-        if overrides.keys() & _BUDGETS:
-            overrides = dict.fromkeys(_BUDGETS) | overrides
+        if overrides.keys() & BUDGETS:
+            overrides = dict.fromkeys(BUDGETS) | overrides
         return super().load(name_or_file, **overrides)
 
     @model_validator(mode="after")
     def _check_loop(self) -> Self:
-        if len(given := [key for key in _BUDGETS if getattr(self, key)]) > 1:
+        if len(given := [key for key in BUDGETS if getattr(self, key)]) > 1:
             raise ValueError(f"{' and '.join(given)} are set together. Keep one of them.")
         if self.final_learning_rate > self.learning_rate:
             raise ValueError("final_learning_rate is above learning_rate. Lower it.")

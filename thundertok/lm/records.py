@@ -40,12 +40,16 @@ def check_output(folder: Folder, run: dict[str, Any]) -> None:
         if folder.names():
             raise ThunderTokError(f"{folder} holds other files. Pass --output an empty or new folder.")
         return
-    if changes := list(_changes("", read_record(folder, RUN), json.loads(dump(run)))):
-        more = f" (and {len(changes) - 3} more changes)" if len(changes) > 3 else ""
+    if changes := describe_changes(read_record(folder, RUN), json.loads(dump(run))):
         raise ThunderTokError(
-            f"{folder} holds another run: {'; '.join(changes[:3])}{more}. "
-            "Undo the change to resume, or pass another --output."
+            f"{folder} holds another run: {changes}. Undo the change to resume, or pass another --output."
         )
+
+
+def describe_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """Empty if there are none."""
+    changes = list(_changes("", old, new))
+    return "; ".join(changes[:3]) + (f" (and {len(changes) - 3} more changes)" if len(changes) > 3 else "")
 
 
 def check_shared(folder: Folder, name: str) -> None:

@@ -29,10 +29,10 @@ class Placement:
     threads: int = 1
 
 
-def check_batch(config: LoopConfig, workers: int) -> None:
+def check_batch(config: LoopConfig, workers: int, flag: str = "--workers") -> None:
     if config.batch_size % workers:
         raise ThunderTokError(
-            f"batch_size {config.batch_size} does not divide among {workers} workers. Pass --workers "
+            f"batch_size {config.batch_size} does not divide among {workers} workers. Pass {flag} "
             f"{_dividing(config, workers)}, or set batch_size to a multiple of {workers}."
         )
 

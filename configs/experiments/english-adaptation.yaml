@@ -1,0 +1,11 @@
+# The paper's adaptation to English tokenizers, of the embeddings and the head.
+# For the whole model add --set model=adapt-qwen2.5-1.5b-full, with another output folder.
+tokenizers:
+  bpe: {baseline: bpe}
+  unigram: {baseline: unigram}
+  superbpe: {baseline: superbpe}
+  thundertok: paper-english
+sample_documents: 100000
+base_model: Qwen/Qwen2.5-1.5B
+model: adapt-qwen2.5-1.5b
+tasks: [english-choice]

@@ -1,0 +1,11 @@
+# The paper's smaller Korean models: multiple choice, fertility and inference time.
+tokenizers:
+  bpe: {baseline: bpe}
+  bpe-mecab: {baseline: bpe-mecab}
+  unigram: {baseline: unigram}
+  superbpe: {baseline: superbpe}
+  thundertok: paper-korean
+sample_documents: 100000
+model: {config: llama-560m, tokens: 10000000000}
+seeds: [0, 1, 2, 3, 4]
+tasks: [korean-choice]

@@ -1,0 +1,28 @@
+import pytest
+from scipy.stats import ttest_ind
+
+from thundertok.experiment.summary import figure_of
+
+
+def figure(ours, theirs):
+    return figure_of(dict(enumerate(ours)), dict(enumerate(theirs)))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [([2.0, 2.2], [2.3, 2.4]), ([1.0, 1.1, 1.3], [2.0, 2.4]), ([40.2, 41.0, 40.7, 40.1], [41.5, 41.9, 41.2])],
+)
+def test_the_noise_is_welchs_interval(ours, theirs):
+    peer, found = ttest_ind(ours, theirs, equal_var=False), figure(ours, theirs)
+    interval = found.difference - found.margin, found.difference + found.margin
+    assert interval == pytest.approx(tuple(peer.confidence_interval()))
+    assert found.exceeds_noise == (peer.pvalue < 0.05)
+
+
+def test_the_deviation_is_that_of_a_sample():
+    assert (figure([1, 2, 6], []).mean, figure([1, 2, 6], []).deviation) == (3, pytest.approx(7**0.5))
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [([1.0], [5.0, 5.1]), ([1.0, 1.0], [5.0, 5.0]), ([1, 2], [])])
+def test_without_a_spread_there_is_no_verdict(ours, theirs):
+    assert figure(ours, theirs).exceeds_noise is None

@@ -1,0 +1,73 @@
+"""What the steps do. Each is a command's own function, in the form that `Step.action` has."""
+
+from typing import Any
+
+from thundertok.api import Means, run_training
+from thundertok.baselines.train import train_baseline
+from thundertok.corpus import ReadOptions, Sample
+from thundertok.errors import ThunderTokError
+from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
+from thundertok.lm.records import dump
+from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.tokenizing import tokenize
+from thundertok.storage import Folder
+from thundertok.training.config import TrainConfig
+from thundertok.training.progress import Progress
+
+
+def train_tokenizer(
+    corpus: list[str],
+    config: TrainConfig,
+    output: str,
+    options: ReadOptions,
+    *,
+    workers: int | None,
+    ray: str | None,
+    progress: Progress,
+) -> None:
+    run_training(corpus, config, output, Means(workers, ray=ray), options, progress)
+
+
+def train_peer(
+    kind: str, corpus: list[str], output: str, size: int, options: ReadOptions, sample: Sample, **_: Any
+) -> None:
+    train_baseline(kind, corpus, output, size, options=options, sample=sample)
+
+
+def copy_tokenizer(location: str, output: str, **_: Any) -> None:
+    Folder(output).publish(TokenizerCopy.load(location).files)
+
+
+def make_stream(
+    tokenizer: str, corpus: list[str], valid: list[str], output: str, options: ReadOptions, **means: Any
+) -> None:
+    tokenize(tokenizer, corpus, output, valid=valid, options=options, **means)
+
+
+def train_model(
+    base_model: str | None, tokens: str, config: PretrainConfig | AdaptConfig, output: str, **means: Any
+) -> None:
+    from thundertok.lm.adaptation import adapt
+    from thundertok.lm.pretraining import pretrain
+
+    if isinstance(config, PretrainConfig):
+        pretrain(tokens, config, output, **means)
+    else:
+        assert base_model is not None
+        adapt(base_model, tokens, config, output, **means)
+
+
+def tune_model(model: str, data: list[str], config: FinetuneConfig, output: str, **means: Any) -> None:
+    from thundertok.lm.finetuning import finetune
+
+    finetune(model, data, config, output, **means)
+
+
+def measure_model(model: str, tasks: list[str], folder: Folder, name: str, **keywords: Any) -> None:
+    """What could be measured is kept, even if a benchmark is missing and the step has to run again."""
+    from thundertok.evaluation.driver import evaluate
+
+    results = evaluate(model, tasks, **keywords)
+    folder.write(name, dump(results))
+    if missing := results["missing"]:
+        raise ThunderTokError(f"missing {', '.join(missing)}: {next(iter(missing.values()))}")

@@ -1,0 +1,146 @@
+"""What an experiment compares. Its sections are the configs of the commands that it chains."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self, TypeVar
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from thundertok.baselines.train import KINDS
+from thundertok.errors import ThunderTokError
+from thundertok.evaluation.suites import BENCHMARKS, expand
+from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
+from thundertok.settings import Count, Settings, Size
+from thundertok.training.config import TrainConfig
+
+ORIGINAL = "original"  # The row of `base_model` with its own tokenizer.
+_NAME = re.compile(r"[a-z0-9][a-z0-9_.+-]*", re.IGNORECASE)
+
+_Section = TypeVar("_Section", bound=Settings)
+_Names = Annotated[
+    tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+]
+_Keys = Annotated[
+    dict[str, Any],
+    BeforeValidator(lambda value: {"config": value} if isinstance(value, str) else value or {}),
+]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    kind: str
+
+
+@dataclass(frozen=True)
+class Existing:
+    location: str
+
+
+Recipe = TrainConfig | Baseline | Existing
+
+
+class ExperimentConfig(Settings):
+    _SHIPPED: ClassVar[str] = "experiments/*.yaml"
+
+    corpus: _Names = ()
+    valid: _Names = ()
+    output: str | None = None
+
+    tokenizers: Annotated[dict[str, _Keys | None], Field(min_length=1)]
+    vocab_size: Count = 128_000
+    sample_documents: Count | None = None
+    sample_bytes: Size | None = None
+
+    model: _Keys
+    base_model: str | None = None
+    seeds: Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(min_length=1)] = (0,)
+
+    finetune: _Keys | None = None
+    finetune_data: _Names = ()
+
+    tasks: _Names = ()
+    data_dir: str | None = None
+    limit: Count | None = None
+    max_tokens: Count | None = None
+    sentences: Annotated[int, Field(ge=0)] = 1000
+
+    @classmethod
+    def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> Self:
+        """A budget among `overrides` replaces that of the file, whatever its unit."""
+        for section in ("model", "finetune"):
+            if overrides.keys() & (budgets := [f"{section}.{unit}" for unit in BUDGETS]):
+                overrides |= {key: None for key in budgets if key not in overrides}
+        return super().load(name_or_file, **overrides)
+
+    @model_validator(mode="after")
+    def _check_sections(self) -> Self:
+        if len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("seeds names one seed twice. Give each once.")
+        if "seed" in self.model:
+            raise ValueError("model sets seed. List it under seeds.")
+        taken = {ORIGINAL} if self.base_model else set()
+        for name in self.tokenizers:
+            if not _NAME.fullmatch(name) or name.lower() in taken:
+                raise ValueError(
+                    f"tokenizers: {name!r} cannot name a folder of its own. Use letters, digits and hyphens, "
+                    "and a name that no other has."
+                )
+            taken.add(name.lower())
+            self.recipe(name)
+        training = self.training(self.seeds[0])
+        if not (training.steps or training.tokens):
+            raise ValueError("model needs steps or tokens, so that every tokenizer gets the same budget.")
+        if self.finetune_data and self.finetune is None:
+            raise ValueError("finetune_data is set without finetune. Add `finetune: {}` for its defaults.")
+        self.tuning(self.seeds[0])
+        self.benchmarks()
+        return self
+
+    def recipe(self, name: str) -> Recipe:
+        keys = dict(self.tokenizers[name] or {})
+        with _section(f"tokenizers.{name}"):
+            if len(keys) > 1 and (lone := keys.keys() & {"baseline", "load"}):
+                raise ThunderTokError(f"{min(lone)} takes no other key. Remove the rest.")
+            if "load" in keys:
+                return Existing(str(keys["load"]))
+            if "baseline" in keys:
+                if keys["baseline"] not in KINDS:
+                    raise ThunderTokError(
+                        f"no baseline {keys['baseline']!r}. Choose from {', '.join(KINDS)}."
+                    )
+                return Baseline(keys["baseline"])
+            shared = self.model_dump(include={"vocab_size", "sample_documents", "sample_bytes"})
+            recipe = _load(TrainConfig, shared | keys)
+            if not isinstance(recipe.vocab_size, int):
+                raise ThunderTokError("vocab_size is a list. Give each size a name of its own.")
+            return recipe
+
+    def training(self, seed: int) -> PretrainConfig | AdaptConfig:
+        keys = self.model | {"seed": seed}
+        with _section("model"):
+            return _load(AdaptConfig, keys) if self.base_model else _load(PretrainConfig, keys)
+
+    def tuning(self, seed: int) -> FinetuneConfig | None:
+        with _section("finetune"):
+            return None if self.finetune is None else _load(FinetuneConfig, self.finetune | {"seed": seed})
+
+    def benchmarks(self) -> list[str]:
+        """Bits per byte and inference time are measured whether or not `tasks` names them."""
+        with _section("tasks"):
+            return [task for task in expand(self.tasks) if task in BENCHMARKS] if self.tasks else []
+
+
+def _load(kind: type[_Section], keys: Mapping[str, Any]) -> _Section:
+    rest = {str(key): value for key, value in keys.items() if key != "config"}
+    return kind.load(str(keys["config"]), **rest) if "config" in keys else kind(**rest)
+
+
+@contextmanager
+def _section(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ThunderTokError as error:
+        raise ValueError(f"{name}: {error}") from None

@@ -1,0 +1,153 @@
+"""From a config to its steps, and where each puts its product in the output folder."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from typing import Any
+
+from thundertok.baselines.loading import is_hub_name
+from thundertok.corpus import ReadOptions, Sample
+from thundertok.corpus.files import File
+from thundertok.errors import ThunderTokError
+from thundertok.evaluation.suites import BENCHMARKS
+from thundertok.experiment import actions
+from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
+from thundertok.experiment.steps import Step, digest
+from thundertok.lm.conversations import files_of
+from thundertok.lm.streams import MANIFEST
+from thundertok.storage import Folder, redact
+from thundertok.tokenizer.files import TOKENIZER
+
+_MODEL = "config.json"
+
+
+@dataclass
+class Run:
+    """One model: a tokenizer and a seed."""
+
+    tokenizer: str
+    seed: int
+    training: Step | None  # None for the original model of an adaptation.
+    measurements: list[Step] = field(default_factory=list)
+
+
+class Plan:
+    """`steps` is in an order that respects their needs, with the seeds outermost: the first seed of every
+    tokenizer is known early, and a machine that drifts does so for all the tokenizers alike."""
+
+    def __init__(self, config: ExperimentConfig, folder: Folder, options: ReadOptions) -> None:
+        self.config, self.folder, self.options = config, folder, options
+        valid = files_of(config.valid)
+        corpus = files_of(config.corpus, without=valid)
+        if config.corpus and not corpus:
+            raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
+        self.valid, self._corpus = _urls(valid), _urls(corpus)
+        reading = {"text_field": options.text_field, "encoding": options.encoding}
+        self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
+        self._of_valid = {"valid": _fingerprint(valid), **reading}
+        self._base_model = config.base_model and _anywhere(config.base_model)
+
+        self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
+        streams = {name: self._stream(name, step) for name, step in self.tokenizers.items()}
+        self.runs = [
+            Run(name, seed, self._training(name, seed, streams[name]))
+            for seed in config.seeds
+            for name in config.tokenizers
+        ]
+        if config.base_model:
+            self.runs.append(Run(ORIGINAL, config.seeds[0], None))
+        self.steps = [*self.tokenizers.values(), *streams.values()]
+        for run in self.runs:
+            self.steps += self._follow(run)
+        self.steps.sort(key=lambda step: step.claim == "alone")
+
+    def location(self, step: Step | None) -> str:
+        """The folder that a step makes; for none, the original model."""
+        return (self.folder / step.name).url if step else self._base_model or ""
+
+    def _tokenizer(self, name: str) -> Step:
+        config, recipe, name = self.config, self.config.recipe(name), f"tokenizers/{name}"
+        step, output = partial(Step, name, f"{name}/{TOKENIZER}"), (self.folder / name).url
+        if isinstance(recipe, Existing):
+            location = _anywhere(recipe.location)
+            return step(partial(actions.copy_tokenizer, location, output), {"load": redact(location)})
+        if isinstance(recipe, Baseline):
+            sample, size = Sample(config.sample_documents, config.sample_bytes), config.vocab_size
+            return step(
+                partial(actions.train_peer, recipe.kind, self._corpus, output, size, self.options, sample),
+                {"baseline": recipe.kind, "vocab_size": size, "sample": asdict(sample), **self._of_corpus},
+            )
+        return step(
+            partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
+            recipe.model_dump(mode="json", exclude_defaults=True) | self._of_corpus,
+            claim="cores",
+        )
+
+    def _stream(self, name: str, tokenizer: Step) -> Step:
+        name = f"tokens/{name}"
+        arguments = self.location(tokenizer), self._corpus, self.valid, (self.folder / name).url, self.options
+        action = partial(actions.make_stream, *arguments)
+        return Step(
+            name, f"{name}/{MANIFEST}", action, self._of_corpus | self._of_valid, (tokenizer,), "cores"
+        )
+
+    def _training(self, tokenizer: str, seed: int, stream: Step) -> Step:
+        name, config = f"models/{tokenizer}/seed-{seed}", self.config.training(seed)
+        arguments = self._base_model, self.location(stream), config, (self.folder / name).url
+        settings = config.recipe() | {"base_model": self._base_model and redact(self._base_model)}
+        action = partial(actions.train_model, *arguments)
+        return Step(name, f"{name}/{_MODEL}", action, settings, (stream,), "run")
+
+    def _follow(self, run: Run) -> Iterator[Step]:
+        """A run's steps. As in the paper, the fine-tuned model answers the generation benchmarks alone."""
+        config, model, tuned = self.config, run.training, run.training
+        if model:
+            yield model
+        if model and (tuning := config.tuning(run.seed)):
+            name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", files_of(config.finetune_data)
+            arguments = self.location(model), _urls(data), tuning, (self.folder / name).url
+            action, settings = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
+            tuned = Step(name, f"{name}/{_MODEL}", action, tuning.recipe() | settings, (model,), "run")
+            yield tuned
+
+        def measure(label: str, of: Step | None, tasks: list[str], **settings: Any) -> None:
+            name, keywords = f"results/{run.tokenizer}/seed-{run.seed}/{label}", dict(settings)
+            if label in ("text", "time"):
+                keywords |= {"text": self.valid, "options": self.options}
+                settings |= self._of_valid
+            elif config.data_dir:
+                keywords["data_dir"] = Folder(config.data_dir).url
+                settings["data_dir"] = redact(keywords["data_dir"])
+            action = partial(
+                actions.measure_model,
+                *(self.location(of), tasks, self.folder, f"{name}.json"),
+                device=config.training(run.seed).device,
+                **keywords,
+            )
+            settings |= {"tasks": tasks} | ({} if of else {"model": redact(self.location(of))})
+            claim: Any = "alone" if label == "time" else "device"
+            run.measurements.append(
+                Step(name, f"{name}.json", action, settings, (of,) if of else (), claim, True)
+            )
+
+        measure("text", model, ["bits_per_byte"])
+        if choice := [task for task in config.benchmarks() if not BENCHMARKS[task].generates]:
+            measure("choice", model, choice, limit=config.limit)
+        if generation := [task for task in config.benchmarks() if BENCHMARKS[task].generates]:
+            measure("generation", tuned, generation, limit=config.limit, max_tokens=config.max_tokens)
+        if config.sentences:
+            measure("time", model, ["inference_time"], sentences=config.sentences)
+        yield from run.measurements
+
+
+def _urls(files: Sequence[File]) -> list[str]:
+    return [file.url for file in files]
+
+
+def _fingerprint(files: Sequence[File]) -> str:
+    return f"{len(files)} file(s), mark {digest([(file.name, file.size, file.version) for file in files])}"
+
+
+def _anywhere(location: str) -> str:
+    """A worker's current folder is not the user's."""
+    return location if is_hub_name(location) else Folder(location).url

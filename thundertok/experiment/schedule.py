@@ -1,0 +1,165 @@
+"""Running steps as their needs are met: one after another here, or side by side on a cluster."""
+
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from thundertok.errors import ThunderTokError
+from thundertok.experiment.steps import Step, mark_done
+from thundertok.lm.records import RUN, check_shared
+from thundertok.remote import redact
+from thundertok.storage import Folder
+from thundertok.training.progress import Progress
+
+
+class Ending(NamedTuple):
+    seconds: float
+    failure: str = ""
+    trace: str = ""  # Of a failure that is no fault of the input.
+
+
+class Runner(Protocol):
+    def start(self, step: Step) -> bool:
+        """False if there is no room for it now. There always is while nothing runs."""
+
+    def wait(self) -> tuple[Step, Ending]:
+        """For one of those that were started."""
+
+
+def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: Progress) -> dict[str, str]:
+    """Gives the steps that failed, each with its cause. Only what needs one of them is left undone."""
+    waiting, undone, running = list(steps), set(steps), 0
+    failures: dict[str, str] = {}
+    while True:
+        # In order and without overtaking, or small steps would keep a large one waiting for ever.
+        for step in [step for step in waiting if undone.isdisjoint(step.needs)]:
+            if not runner.start(step):
+                break
+            progress.note(f"{step.name} ...")
+            waiting.remove(step)
+            running += 1
+        if not running:
+            return failures
+        step, ending = runner.wait()
+        running -= 1
+        if ending.failure:
+            failures[step.name] = ending.failure
+            if ending.trace:
+                folder.write(log := f"logs/{step.name}.txt", ending.trace.encode(errors="backslashreplace"))
+                failures[step.name] += f" See {folder / log}."
+            progress.note(f"{step.name} failed: {failures[step.name]}")
+        else:
+            mark_done(folder, step, ending.seconds)
+            undone.remove(step)
+            progress.note(
+                f"{step.name}: {ending.seconds:.1f} s, step {len(steps) - len(undone)} of {len(steps)}"
+            )
+
+
+def _attempt(action: Callable[..., Any], folder: Folder, **means: Any) -> Ending:
+    started = time.perf_counter()
+    try:
+        check_shared(folder, RUN)
+        action(**means)
+    except ThunderTokError as error:
+        return Ending(0, str(error))
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200].rstrip('.')}."
+        return Ending(0, redact(cause), redact(traceback.format_exc()))
+    return Ending(time.perf_counter() - started)
+
+
+class Here:
+    """One step at a time in this process, with all its cores or one GPU."""
+
+    def __init__(self, folder: Folder, workers: int | None, progress: Progress) -> None:
+        self._folder, self._workers, self._progress = folder, workers, progress
+        self._next: list[Step] = []
+
+    def start(self, step: Step) -> bool:
+        if is_free := not self._next:
+            self._next.append(step)
+        return is_free
+
+    def wait(self) -> tuple[Step, Ending]:
+        step = self._next.pop()
+        workers = self._workers if step.claim == "cores" else 1
+        return step, _attempt(step.action, self._folder, workers=workers, ray=None, progress=self._progress)
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """With `gpus`, the models run on those."""
+
+    cpus: int
+    gpus: int
+    workers_a_run: int
+    tokenizers: int
+
+    def __post_init__(self) -> None:
+        have, unit = (self.gpus, "GPU") if self.gpus else (self.cpus, "CPU")
+        if self.workers_a_run > have:
+            raise ThunderTokError(
+                f"a run needs {self.workers_a_run} {unit}(s), and the experiment has {have}. "
+                "Add nodes, or lower --workers-per-run."
+            )
+
+    def workers(self, step: Step) -> int:
+        return {"cores": max(1, self.cpus // self.tokenizers), "run": self.workers_a_run}.get(step.claim, 1)
+
+    def holds(self, steps: Sequence[Step]) -> bool:
+        taken = list(map(self.takes, steps))
+        return sum(cpus for cpus, _ in taken) <= self.cpus and sum(gpus for _, gpus in taken) <= self.gpus
+
+    def takes(self, step: Step) -> tuple[int, int]:
+        """CPUs and GPUs."""
+        workers = self.workers(step)
+        if step.claim in ("core", "cores"):
+            return workers, 0
+        # The CPU workers of one run divide all the cores among them.
+        if step.claim == "alone" or (workers > 1 and not self.gpus):
+            return self.cpus, self.gpus
+        return (0, workers) if self.gpus else (1, 0)
+
+
+class OnRay:
+    """A step is a task in a fresh process. One with several workers only drives them, and claims nothing."""
+
+    def __init__(self, folder: Folder, capacity: Capacity) -> None:
+        self._folder, self._capacity = folder, capacity
+        self._running: dict[Any, Step] = {}
+
+    def start(self, step: Step) -> bool:
+        import ray
+
+        capacity = self._capacity
+        if not capacity.holds([step, *self._running.values()]):
+            return False
+        workers = capacity.workers(step)
+        on_gpu = capacity.takes(step)[1] > 0
+        claim: dict[str, Any] = {
+            "num_cpus": int(workers == 1 and not on_gpu),
+            "num_gpus": int(workers == 1 and on_gpu),
+        }
+        means = {"workers": workers, "ray": "auto" if workers > 1 else None, "progress": Progress()}
+        task = ray.remote(max_calls=1, **claim)(_attempt)  # Ray itself starts it again if its node is lost.
+        self._running[task.remote(step.action, self._folder, **means)] = step
+        return True
+
+    def wait(self) -> tuple[Step, Ending]:
+        import ray
+
+        [handle], _ = ray.wait(list(self._running))
+        try:
+            ending = ray.get(handle)
+        except ray.exceptions.RayError as error:
+            ending = Ending(0, f"its worker was lost ({type(error).__name__}).", redact(str(error)))
+        return self._running.pop(handle), ending
+
+    def close(self) -> None:
+        import ray
+
+        for handle in self._running:
+            ray.cancel(handle, force=True)

@@ -1,0 +1,70 @@
+"""A step of an experiment, and the record by which a later run knows that it is done."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from thundertok.errors import ThunderTokError
+from thundertok.lm.records import describe_changes, read_record, write_record
+from thundertok.storage import Folder
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`action` takes the keywords `workers`, `ray` and `progress`, and ends by writing the file `product`.
+
+    `settings` holds all that decides the product, apart from what the steps in `needs` made.
+    """
+
+    name: str
+    product: str
+    action: Callable[..., Any]
+    settings: dict[str, Any]
+    needs: tuple["Step", ...] = ()
+    # What it occupies: a core, a share of the cores, a run's workers, one GPU or core, or all there is.
+    claim: Literal["core", "cores", "run", "device", "alone"] = "core"
+    is_measurement: bool = False  # Then other settings replace the product. Otherwise they are refused.
+
+    @property
+    def marker(self) -> str:
+        return f"steps/{self.name}.json"
+
+    def signature(self) -> dict[str, Any]:
+        inputs = {need.name: digest(need.signature()) for need in self.needs}
+        return json.loads(json.dumps(self.settings | inputs))
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def mark_done(folder: Folder, step: Step, seconds: float) -> None:
+    write_record(folder, step.marker, {"settings": step.signature(), "seconds": round(seconds, 1)})
+
+
+def unfinished(folder: Folder, steps: Sequence[Step]) -> list[Step]:
+    """Those of `steps`, in their order, that have yet to run. Changes nothing."""
+    left: list[Step] = []
+    for step in steps:
+        if not (folder.exists(step.marker) and folder.exists(step.product)):
+            left.append(step)
+            continue
+        changes = describe_changes(read_record(folder, step.marker)["settings"], step.signature())
+        if changes and not step.is_measurement:
+            raise ThunderTokError(
+                f"{folder / step.name} was made with other settings: {changes}. "
+                "Undo the change, give the tokenizer another name, or pass another --output."
+            )
+        if changes or (step.is_measurement and any(need in left for need in step.needs)):
+            left.append(step)
+    return left
+
+
+def forget(folder: Folder, steps: Sequence[Step]) -> None:
+    """Before they run, so that a report after a failure shows no figure of other settings."""
+    for step in steps:
+        folder.remove(step.marker)
+        if step.is_measurement:
+            folder.remove(step.product)
