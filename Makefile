@@ -7,7 +7,7 @@ CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
 	|| { $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --python $(BIN)/python --torch-backend cpu torch==2.13.0; } \
 	|| $(BIN)/pip install --quiet torch==2.13.0
 
-.PHONY: demo test lint install install-dev
+.PHONY: demo test lint check-wheel install install-dev
 
 demo: install
 	mkdir -p output
@@ -16,12 +16,17 @@ demo: install
 	$(BIN)/thundertok show output/demo "If the class has a method with the same name, it is called with the value of the expression."
 
 test: install-dev
-	$(SANDBOX) $(BIN)/python -m pytest
+	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/pip check
+
+check-wheel:
+	PYTHON=$(PYTHON) SANDBOX="$(SANDBOX)" .ci/check-install wheel
 
 install: .venv/installed
 install-dev: .venv/installed-dev .venv-tokenizers1/installed

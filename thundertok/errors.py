@@ -1,6 +1,7 @@
 """The one exception that users are meant to see."""
 
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 
@@ -13,6 +14,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ThunderTokError(
-            f"{purpose} needs the {module} package. In the checkout, run: pip install '.[{extra}]'"
-        ) from error
+        # By its name, pip adds the extra to the copy that is installed. A checkout may not be installed.
+        is_checkout = Path(__file__).parents[1].joinpath("pyproject.toml").exists()
+        advice = "In the checkout, run: pip install '." if is_checkout else "Run: pip install 'thundertok"
+        raise ThunderTokError(f"{purpose} needs the {module} package. {advice}[{extra}]'") from error

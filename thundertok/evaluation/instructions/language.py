@@ -43,7 +43,7 @@ def detectors() -> Any:
 
 
 def _langdetect() -> Any:
-    return require("langdetect", "lm", "Ko-IFEval")
+    return require("langdetect", "eval", "Ko-IFEval")
 
 
 def _lettered_words(text: str) -> list[str]:
