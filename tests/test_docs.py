@@ -2,16 +2,28 @@ import doctest
 import importlib
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.tools import ROOT
 from thundertok import demo
+from thundertok.cli.main import main, parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNABLE = ("training", "configuration", "comparing", "language-models", "experiments")
+JOBS = {
+    job.stem: re.search(r'(?:run|parse)_job\(\s*"(\w+)"', job.read_text())[1]
+    for job in (ROOT / "jobs").glob("*.py")
+    if job.stem != "launcher"
+}
 
 
 def blocks(page, language):
@@ -65,3 +77,44 @@ def test_docstring_examples_hold(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"thundertok.{module}"))
     assert attempted
     assert not failed
+
+
+def commands(page):
+    """The arguments of each `thundertok` command and job in the page's shell blocks, but for synopses."""
+    script = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    for command in re.findall(r"(?:^thundertok|python jobs/\w+\.py) .*", script, re.MULTILINE):
+        if "..." not in command:
+            words = list(takewhile(lambda word: word not in "|<>", shlex.split(command, comments=True)))
+            yield words[1:] if words[0] == "thundertok" else [JOBS[Path(words[1]).stem], *words[2:]]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(commands(page))], ids=lambda page: page.name)
+def test_every_command_has_flags_that_exist(page):
+    assert all(parse(arguments).run for arguments in commands(page))
+
+
+def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(corpus_files[0].parent, "corpus")
+    Path("held-out.txt").write_text("The value of the expression is one of the names.\n")
+    Path("instructions.jsonl").write_text('{"instruction": "Name one.", "output": "A class."}\n' * 20)
+    Path("data").mkdir()
+    for name, file in (("train-0", corpus_files[0]), ("valid", corpus_files[1])):
+        pq.write_table(pa.table({"text": file.read_text("utf-8").splitlines()}), f"data/{name}.parquet")
+    size, steps = ["--vocab-size", "1000"], ["--set", "steps=2", "--set", "validation_sequences=2"]
+    smaller = {
+        "train": size,
+        "baseline": size,
+        "pretrain": steps,
+        "finetune": steps,
+        "experiment": ["--dry-run"],
+    }
+    ran = set()
+    for page in ("README.md", *(f"docs/{name}.md" for name in RUNNABLE)):
+        for arguments in commands(page):
+            arguments = [word for word in arguments if word != "openai-community/gpt2"]
+            if not re.search("://|Qwen", " ".join(arguments)):
+                assert main([*arguments, *smaller.get(arguments[0], [])]) == 0, (page, arguments)
+                ran.add(arguments[0])
+    assert ran >= {*smaller, "show", "compare", "tokenize", "generate"}
+    assert Path("report.html").exists()
