@@ -1,11 +1,9 @@
-#!/usr/bin/env python3
 """The training loop against a plain PyTorch loop, and `tokenize` against bare `encode_batch`.
 
 Each pair takes turns in one process, on the same cores, and the best round of each side counts.
-It also prints the bits per byte of unigram models on the stream, which a trained model has to beat.
+It also trains llama-tiny, which has to beat the unigram models of its stream, and adapts distilgpt2.
 """
 
-import argparse
 import math
 import tempfile
 import time
@@ -13,20 +11,25 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from common import Bench
 
 from thundertok import Tokenizer, TrainConfig, train
 from thundertok.cores import usable_cores
 from thundertok.corpus import open_corpus
+from thundertok.lm.adaptation import adapt
 from thundertok.lm.batches import pad, rows_of_step, shuffled
-from thundertok.lm.config import PretrainConfig
+from thundertok.lm.config import AdaptConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.pretraining import pretrain
+from thundertok.lm.records import RUN, read_record
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
+from thundertok.storage import Folder
 from thundertok.tokenizer.files import read_folder
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 
 ROUNDS = 3
+TIMED_STEPS = 12
 
 
 def compare_tokenizing(
@@ -117,32 +120,40 @@ def report(name: str, ours: list[float], peer_name: str, peer: list[float], unit
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    parser.add_argument(
-        "--data", type=Path, default=default, metavar="DIR", help="holds en/ (../shared/data)"
-    )
-    parser.add_argument("--tokenizer", metavar="DIR", help="one of ours (4,000 ids, trained here)")
-    parser.add_argument("--files", type=int, default=4, metavar="N", help="training files to tokenize (4)")
-    parser.add_argument("--steps", type=int, default=12, metavar="N", help="timed steps a round (12)")
-    parser.add_argument("--threads", type=int, default=usable_cores(), metavar="N", help="(one a core)")
-    arguments = parser.parse_args()
-    files = sorted(arguments.data.glob("en/train-*.parquet"))[: arguments.files]
-    valid = arguments.data / "en" / "valid.parquet"
-    if not files or not valid.exists():
-        parser.error(f"{arguments.data} needs en/train-*.parquet and en/valid.parquet. Pass --data DIR.")
-    torch.set_num_threads(arguments.threads)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = arguments.tokenizer or f"{scratch}/tokenizer"
-        if not arguments.tokenizer:
-            train(
-                files[0], TrainConfig(vocab_size=4000, seeds=100_000, sample_bytes=5_000_000), output=folder
-            )
-        stream = compare_tokenizing(folder, files, valid, Path(scratch), arguments.threads)
-        print_unigram_bits(stream, folder)
-        compare_loops(stream, Path(scratch), arguments.steps)
+def speed(bench: Bench, folder: str, scratch: Path) -> None:
+    files, valid = bench.training_files("en")[:4], bench.validation_file("en")
+    compare_loops(compare_tokenizing(folder, files, valid, scratch, usable_cores()), scratch, TIMED_STEPS)
+
+
+def learning(bench: Bench, folder: str, scratch: Path) -> None:
+    stream = english_stream(bench, folder, scratch / "tokens")
+    started = time.perf_counter()
+    outcome = pretrain(stream.folder.url, PretrainConfig.load("llama-tiny"), str(scratch / "llama"))
+    first, last = (outcome.metrics[at]["valid_bits_per_byte"] for at in (0, -1))
+    print(f"llama-tiny {first:.2f} to {last:.2f} bits per byte in {time.perf_counter() - started:.0f} s")
+    print_unigram_bits(stream, folder)
+
+
+def adaptation(bench: Bench, _: str, scratch: Path) -> None:
+    stream = english_stream(bench, str(bench.tokenizer("en", "default")), scratch / "large")
+    for vectors, budget in (("average", {}), ("random", {"steps": 1})):
+        config, output = AdaptConfig.load("adapt-tiny", vectors=vectors, **budget), scratch / vectors
+        metrics = adapt("distilbert/distilgpt2", stream.folder.url, config, str(output)).metrics
+        overlap = read_record(Folder(output), RUN)["shared tokens"] / stream.manifest["vocab_size"]
+        first, last = (metrics[at]["valid_loss"] for at in (0, -1))
+        print(f"adapt      {vectors}: loss {first:.2f} to {last:.2f}, overlap {overlap:.0%}", flush=True)
+
+
+def english_stream(bench: Bench, tokenizer: str, output: Path) -> TokenStream:
+    return tokenize(tokenizer, bench.training_files("en"), str(output), valid=bench.validation_file("en"))
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"speed": speed, "learning": learning, "adaptation": adaptation}
+    bench = Bench(__doc__, tuple(parts))
+    torch.set_num_threads(usable_cores())
+    with tempfile.TemporaryDirectory() as scratch:
+        config = TrainConfig(vocab_size=4000, seeds=100_000, sample_bytes=5_000_000)
+        train(bench.training_files("en")[0], config, output=f"{scratch}/tokenizer")
+        for part in bench.parts:
+            parts[part](bench, f"{scratch}/tokenizer", Path(scratch))
