@@ -3,13 +3,12 @@
 import argparse
 import json
 import sys
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import print_rows
 from thundertok.cli.compare import check_output, print_table
-from thundertok.errors import ThunderTokError, require
+from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
 
 if TYPE_CHECKING:
@@ -71,9 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = {flag: check_output(flag, file) for flag, file in files.items() if file is not None}
     if len(set(outputs.values())) < len(outputs):
         raise ThunderTokError("--json and --samples name the same file. Give each its own.")
-    for module in _MODULES:
-        if find_spec(module) is None:
-            require(module, "eval", "thundertok evaluate")
+    model_flags.require_extra("evaluate", _MODULES, "eval")
     from thundertok.evaluation.driver import evaluate
     from thundertok.lm.records import dump
 

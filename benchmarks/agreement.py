@@ -1,0 +1,134 @@
+"""Our results against those of stock lm-eval, row by row, on the tasks that both have.
+
+Stock is its HFLM with its own task files, pointed at the same rows and given the same shots. CommonsenseQA
+is left out, as stock asks for letters. The exit status is 1 if a row differs that the seam rule left alone.
+"""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import datasets
+import lm_eval.tasks
+from lm_eval.api.task import ConfigurableTask
+from lm_eval.defaults import DEFAULT_OTHER_SEED
+from lm_eval.evaluator import evaluate as evaluate_stock
+from lm_eval.models.huggingface import HFLM
+from lm_eval.tasks._yaml_loader import load_yaml
+
+from thundertok.evaluation.driver import evaluate
+from thundertok.evaluation.rows import read_folder
+from thundertok.storage import Folder
+
+# Stock's file, and about what a row costs beside one of PIQA.
+TASKS = {
+    "arc_challenge": ("arc/arc_challenge.yaml", 30),
+    "hellaswag": ("hellaswag/hellaswag.yaml", 2),
+    "winogrande": ("winogrande/default.yaml", 2),
+    "piqa": ("piqa/piqa.yaml", 1),
+    "race_high": ("race/race.yaml", 15),
+    "ifeval": ("ifeval/ifeval.yaml", 6),
+    "gsm8k": ("gsm8k/gsm8k.yaml", 15),
+    "kobest_hellaswag": ("kobest/kobest_hellaswag.yaml", 20),
+    "click": ("click/click_cul/_default_click_cul_yaml", 15),  # What its eleven tasks include.
+    "kobest_copa": ("kobest/kobest_copa.yaml", 2),
+}
+TOLERANCE = 1e-3  # In nats. Batches of another shape round otherwise.
+
+
+class Agreement(NamedTuple):
+    """Of the `rows`, the seam rule changed `seam`, and `differing` others have another result."""
+
+    rows: int
+    seam: int
+    differing: int
+    right: int
+    stock_right: int
+    largest_gap: float
+
+
+def stock_samples(model: HFLM, name: str, data: Path, ours: dict[str, Any], limit: int) -> list[dict]:
+    config = load_yaml(Path(lm_eval.tasks.__file__).parent / TASKS[name][0])
+    splits = {
+        file.stem: datasets.Dataset.from_list([row for _, row in read_folder(Folder(file.parent), file.stem)])
+        for file in (data / name).glob("*.jsonl")
+    }
+    # Stock opens the training split even for no shots.
+    splits.setdefault("train", splits[config.get("test_split") or config["validation_split"]])
+    config |= {"task": name, "num_fewshot": ours["num_fewshot"], "custom_dataset": lambda **_: splits}
+    if "generation_kwargs" in ours:
+        config["generation_kwargs"]["max_gen_toks"] = ours["generation_kwargs"]["max_gen_toks"]
+    task = ConfigurableTask(config=config)
+    task.set_fewshot_seed(DEFAULT_OTHER_SEED)
+    return evaluate_stock(model, {"tasks": {name: task}}, limit=limit, bootstrap_iters=0)["samples"][name]
+
+
+def agreement(
+    stock: HFLM, model: str, name: str, data: Path, limit: int, max_tokens: int
+) -> Agreement | None:
+    """None without data. A row agrees if its prompts, responses or likelihoods, and metrics all do."""
+    report = evaluate(
+        model,
+        [name],
+        data_dir=str(data),
+        limit=limit,
+        max_tokens=max_tokens,
+        chat=False,
+        samples=True,
+        device="cpu",
+    )
+    if report["missing"]:
+        return None
+    pairs = zip(
+        report["samples"][name], stock_samples(stock, name, data, report["configs"][name], limit), strict=True
+    )
+    seam, differing, verdicts, gaps = set(), set(), {}, [0.0]
+    for ours, theirs in pairs:  # GSM8K has a sample for each of two filters.
+        metrics = [metric for metric in theirs["metrics"] if metric in ours]
+        verdicts[ours["doc_id"]] = ours[metrics[0]], theirs[metrics[0]]
+        if ours["changes"]["seam"]:
+            seam.add(ours["doc_id"])
+            continue
+        same = [ours[metric] == theirs[metric] for metric in metrics]
+        for index, (asked, [wanted]) in enumerate(zip(theirs["arguments"], theirs["resps"], strict=True)):
+            our_asked, [found] = ours["arguments"][index], ours["resps"][index]  # NPSQ's come after these.
+            if isinstance(wanted, str):
+                same += [our_asked[0] == asked[0], found == wanted]
+            else:
+                gaps.append(abs(found[0] - wanted[0]))
+                same += [tuple(our_asked) == asked, gaps[-1] < TOLERANCE]
+        if not all(same):
+            differing.add(ours["doc_id"])
+    right, stock_right = (int(sum(column)) for column in zip(*verdicts.values(), strict=True))
+    return Agreement(len(verdicts), len(seam), len(differing), right, stock_right, max(gaps))
+
+
+def main() -> int:
+    from common import ROOT, print_table
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="distilbert/distilgpt2")
+    parser.add_argument("--data-dir", type=Path, default=ROOT.parent / "shared/data/benchmarks")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--limit", type=int, default=60, help="rows of PIQA; dearer tasks get fewer (60)")
+    parser.add_argument("--max-tokens", type=int, default=32, help="of a response (32)")
+    arguments = parser.parse_args()
+
+    stock = HFLM(arguments.model, device="cpu", dtype="float32")
+    table, differing = [], 0
+    for name in arguments.tasks:
+        limit = math.ceil(arguments.limit / TASKS[name][1])
+        found = agreement(stock, arguments.model, name, arguments.data_dir, limit, arguments.max_tokens)
+        table.append([name, *found[:-1], f"{found.largest_gap:.1e}"] if found else [name, "no data"])
+        differing += found.differing if found else 0
+    header = ["Task", "Rows", "Seam rule", "Others that differ", "Right", "Right in stock", "Largest gap"]
+    print_table(f"{arguments.model} against stock lm-eval", header, table)
+    if all(row[1] == "no data" for row in table):
+        parser.error(f"{arguments.data_dir} has rows for none of the tasks. Pass --data-dir.")
+    return int(differing > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,39 @@
+import pytest
+
+from tests.evaluation.rows import ROWS, write_rows
+from tests.lm.conftest import one_thread, tokens  # noqa: F401
+from tests.lm.helpers import tiny
+
+
+@pytest.fixture(scope="session")
+def model(tokens, tmp_path_factory):
+    """Made by `pretrain`, with a window of 64 and a tokenizer that has multi-word tokens."""
+    from thundertok.lm.pretraining import pretrain
+
+    folder = str(tmp_path_factory.mktemp("model"))
+    pretrain(tokens, tiny(sequence_length=64, steps=4, checkpoint_every=4), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def examinee(model):
+    from thundertok.evaluation.examinee import Examinee
+
+    return Examinee(model, on_gpu=False)
+
+
+@pytest.fixture(scope="session")
+def data_dir(tmp_path_factory):
+    return write_rows(tmp_path_factory.mktemp("benchmarks"), ROWS)
+
+
+@pytest.fixture(scope="session")
+def held_out(tmp_path_factory):
+    """Documents in a file, and as a list. One is longer than the model's window."""
+    texts = [
+        "The value of the name is one of the objects. " * 25,
+        "서울에 대한 책을 읽을 수 있다. It spells <|endoftext|> and stays text.\n\n",
+        "x",
+    ]
+    folder = write_rows(tmp_path_factory.mktemp("held-out"), {"text": [{"text": text} for text in texts]})
+    return f"{folder}/text.jsonl", texts

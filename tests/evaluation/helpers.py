@@ -1,0 +1,37 @@
+"""The plain twin of the scorer, and a model that says what it is told to."""
+
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+
+
+def log_p(model, ids, start=1):
+    """Of `ids[start:]`, from one pass with all its logits."""
+    with torch.no_grad():
+        every = model(input_ids=torch.tensor([ids[:-1]])).logits[0].log_softmax(-1)
+    return sum(every[position - 1, ids[position]].item() for position in range(start, len(ids)))
+
+
+def script(monkeypatch, examinee, ids):
+    """Make the model favour `ids` in turn, and then the end of the text. Gives the inputs that it sees."""
+    seen, planned = [], iter(ids)
+
+    def forward(input_ids, **_):
+        seen.append(input_ids[0].tolist())
+        logits = torch.zeros(1, 1, examinee.tokenizer.vocab_size)
+        logits[0, 0, next(planned, examinee.eos_id)] = 1
+        return SimpleNamespace(logits=logits, cache=None)
+
+    monkeypatch.setattr(examinee.model, "forward", forward)
+    return seen
+
+
+def altered(model, folder, file, **changes):
+    """A copy of the model with other entries in one JSON file."""
+    shutil.copytree(model, folder, ignore=shutil.ignore_patterns("checkpoints", "tensorboard"))
+    path = Path(folder, file)
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | changes))
+    return str(folder)

@@ -1,0 +1,66 @@
+"""Two workers on two simulated nodes. One cluster serves every test."""
+
+import json
+import os
+import runpy
+import signal
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+import pytest
+import ray
+
+from tests.tools import ROOT
+from thundertok.distributed.local import local_cluster
+from thundertok.errors import ThunderTokError
+from thundertok.evaluation import bits, harness
+from thundertok.evaluation.driver import evaluate
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster(nodes=2, cpus_per_node=1) as cluster:
+        ray.init(address=cluster.address, log_to_driver=False)
+        yield cluster
+
+
+def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
+    cluster, model, data_dir, held_out, tmp_path, monkeypatch
+):
+    killed = tmp_path / "killed"
+
+    def fatal(examinee, texts):
+        if texts == ["x"] and not killed.exists():
+            killed.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return bits._measure(examinee, texts)  # A worker's own is not patched.
+
+    monkeypatch.setattr(harness, "_CALL_REQUESTS", 3)
+    monkeypatch.setattr(bits, "_CALL_CHARACTERS", 1)
+    tasks = ["hellaswag", "gsm8k", "bits_per_byte", "inference_time"]
+    flags = ["--tasks", ",".join(tasks), "--data-dir", data_dir, "--text", held_out[0], "--max-tokens", "3"]
+    files = ["--json", f"{tmp_path}/out.json", "--samples", f"{tmp_path}/rows.jsonl"]
+    monkeypatch.setattr(sys, "argv", ["evaluate.py", model, *flags, *files])
+    monkeypatch.setattr(sys, "path", [str(ROOT / "jobs"), *sys.path])
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"^0$"):
+        patch.setattr(bits, "_measure", fatal)
+        runpy.run_path(str(ROOT / "jobs/evaluate.py"), run_name="__main__")
+    assert killed.exists()
+    assert "jobs" not in Path(getattr(PathFinder.find_spec("evaluate"), "origin", "")).parts[-2:]
+
+    spread = json.loads((tmp_path / "out.json").read_bytes())
+    alone = evaluate(model, tasks, data_dir=data_dir, text=held_out[0], max_tokens=3, samples=True)
+    assert spread["config"]["workers"] == 2
+    times = [report["results"].pop("inference_time") for report in (spread, alone)]
+    assert times[0]["tokens,none"] == times[1]["tokens,none"]
+    assert (spread["results"], spread["changes"]) == (alone["results"], alone["changes"])
+    rows = list(map(json.loads, (tmp_path / "rows.jsonl").read_bytes().splitlines()))
+    assert rows == [{"task": task, **row} for task, part in alone["samples"].items() for row in part]
+
+
+def test_more_than_the_cluster_has_is_refused(cluster, model, data_dir):
+    with pytest.raises(ThunderTokError, match=r"needs 3 CPU\(s\), and the cluster has 2"):
+        evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", workers=3)
+    with pytest.raises(ThunderTokError, match="--device is gpu, and the cluster has none"):
+        evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", device="gpu")
