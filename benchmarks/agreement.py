@@ -4,7 +4,6 @@ Stock is its HFLM with its own task files, pointed at the same rows and given th
 is left out, as stock asks for letters. The exit status is 1 if a row differs that the seam rule left alone.
 """
 
-import argparse
 import math
 import sys
 from pathlib import Path
@@ -35,6 +34,7 @@ TASKS = {
     "click": ("click/click_cul/_default_click_cul_yaml", 15),  # What its eleven tasks include.
     "kobest_copa": ("kobest/kobest_copa.yaml", 2),
 }
+MODEL, PIQA_ROWS, RESPONSE_TOKENS = "distilbert/distilgpt2", 60, 32
 TOLERANCE = 1e-3  # In nats. Batches of another shape round otherwise.
 
 
@@ -106,27 +106,20 @@ def agreement(
 
 
 def main() -> int:
-    from common import ROOT, print_table
+    from common import Bench, print_table
 
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="distilbert/distilgpt2")
-    parser.add_argument("--data-dir", type=Path, default=ROOT.parent / "shared/data/benchmarks")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--limit", type=int, default=60, help="rows of PIQA; dearer tasks get fewer (60)")
-    parser.add_argument("--max-tokens", type=int, default=32, help="of a response (32)")
-    arguments = parser.parse_args()
-
-    stock = HFLM(arguments.model, device="cpu", dtype="float32")
+    bench, stock = Bench(__doc__, tuple(TASKS)), HFLM(MODEL, device="cpu", dtype="float32")
+    data = bench.data / "benchmarks"
     table, differing = [], 0
-    for name in arguments.tasks:
-        limit = math.ceil(arguments.limit / TASKS[name][1])
-        found = agreement(stock, arguments.model, name, arguments.data_dir, limit, arguments.max_tokens)
+    for name in bench.parts:
+        limit = math.ceil(PIQA_ROWS / TASKS[name][1])
+        found = agreement(stock, MODEL, name, data, limit, RESPONSE_TOKENS)
         table.append([name, *found[:-1], f"{found.largest_gap:.1e}"] if found else [name, "no data"])
         differing += found.differing if found else 0
     header = ["Task", "Rows", "Seam rule", "Others that differ", "Right", "Right in stock", "Largest gap"]
-    print_table(f"{arguments.model} against stock lm-eval", header, table)
+    print_table(f"{MODEL} against stock lm-eval", header, table)
     if all(row[1] == "no data" for row in table):
-        parser.error(f"{arguments.data_dir} has rows for none of the tasks. Pass --data-dir.")
+        sys.exit(f"{data} has rows for none of the tasks. Pass --data.")
     return int(differing > 0)
 
 

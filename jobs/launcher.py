@@ -3,25 +3,36 @@
 import argparse
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # The checkout need not be installed.
 
 from thundertok.cli.main import execute, parse
+from thundertok.errors import ThunderTokError
 from thundertok.remote import local_path
+
+_WRITTEN = ("output", "work_dir", "json", "samples")
 
 
 def parse_job(command: str, flags: list[str], check_folders: bool = True) -> argparse.Namespace:
     """A command's arguments, set to run on the job's cluster, or on a local one outside a job."""
+    # Or evaluate.py would stand in for the package of that name, which lm-eval and transformers look for.
+    sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
     arguments = parse([command, *flags])
     arguments.ray = arguments.ray or ("auto" if "RAY_ADDRESS" in os.environ else "local")
-    for flag, name in (("--output", "output"), ("--work-dir", "work_dir")) if check_folders else ():
+    if command == "experiment":
+        from thundertok.cli.experiment import load_config
+
+        with suppress(ThunderTokError):  # The command says what is wrong.
+            arguments.output = load_config(arguments).output
+    for name in _WRITTEN if check_folders else ():
         location = getattr(arguments, name, None)
         if location and "/runtime_resources/working_dir_files/" in (local_path(location) or ""):
             sys.exit(
-                f"error: {flag} {location} lies in Ray's copy of --working-dir, which Ray deletes after the "
-                "job. Pass an absolute path or a URL."
+                f"error: --{name.replace('_', '-')} {location} lies in Ray's copy of --working-dir, which "
+                "Ray deletes after the job. Pass an absolute path or a URL."
             )
     return arguments
 

@@ -5,7 +5,7 @@ import zlib
 
 LIMIT = 6
 
-_SENTENCE_END = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|\s*\n\s*\n\s*|(?<=[^\n]{100})\n")
+SENTENCE_END = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|\s*\n\s*\n\s*|(?<=[^\n]{100})\n")
 
 
 class ExamplePicker:
@@ -18,7 +18,7 @@ class ExamplePicker:
     def offer(self, group: str, document: str) -> None:
         # From the middle, since documents open with titles and end with references.
         start = max(0, len(document) // 2 - 400)
-        sentences = [part for part in _SENTENCE_END.split(document[start : start + 800]) if part.strip()]
+        sentences = [part for part in SENTENCE_END.split(document[start : start + 800]) if part.strip()]
         if start:
             sentences = sentences[1:-1] or sentences  # The outer two are cut short.
         best = self._best.setdefault(group, [])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import print_rows
-from thundertok.cli.compare import check_output, print_table
+from thundertok.cli.output import check_output, print_table
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import parse_setting
-from thundertok.cli.compare import print_table
+from thundertok.cli.output import print_table
 from thundertok.errors import ThunderTokError
 
 if TYPE_CHECKING:
@@ -18,14 +18,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "config", metavar="CONFIG", help="a shipped one, such as small-english, or a YAML file"
     )
-    for flag, purpose in (("--corpus", "text to train on"), ("--valid", "held-out text")):
-        parser.add_argument(
-            flag,
-            nargs="+",
-            action="extend",
-            metavar="CORPUS",
-            help=f"{purpose}: files, folders, globs or URLs",
-        )
+    parser.add_argument(
+        "--corpus",
+        nargs="+",
+        action="extend",
+        metavar="CORPUS",
+        help="files, folders, globs or URLs to train on",
+    )
+    parser.add_argument(
+        "--valid",
+        action="append",
+        default=[],
+        metavar="CORPUS",
+        help="text to measure on and never to train on; may be repeated",
+    )
     parser.add_argument(
         "--output", metavar="DIR", help="a folder or URL for all that is made; the same command resumes"
     )

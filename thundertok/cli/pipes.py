@@ -14,7 +14,7 @@ _BLOCK_BYTES = 1 << 18
 
 
 def add_tokenizer(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("tokenizer", metavar="DIR", help="a tokenizer's folder")
+    parser.add_argument("tokenizer", metavar="TOKENIZER", help="a folder, URL, tokenizer.json or Hub name")
 
 
 def add_file(parser: argparse.ArgumentParser, holds: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from thundertok.analysis.examples import _SENTENCE_END
+from thundertok.analysis.examples import SENTENCE_END
 from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.examinee import Examinee
@@ -35,7 +35,7 @@ def pick_sentences(corpus: Corpus, count: int) -> list[str]:
     """Those with the lowest hash: a random choice that ignores the tokenizer and the documents' order."""
     best: list[str] = []
     for batch in corpus.documents():
-        found = {part.strip() for text in batch["text"].to_pylist() for part in _SENTENCE_END.split(text)}
+        found = {part.strip() for text in batch["text"].to_pylist() for part in SENTENCE_END.split(text)}
         best = sorted(found.union(best) - {""}, key=_rank)[:count]
     return best
 
