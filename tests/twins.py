@@ -18,6 +18,14 @@ def count_chunks(documents):
     return Counter(chunk.encode() for document in documents for chunk in split_chunks(document))
 
 
+def count_words(chunks):
+    words = Counter()
+    for chunk, count in chunks.items():
+        for word in filter(None, chunk.replace(b" ", b"\xff ").split(b"\xff")):
+            words[word] += count
+    return words
+
+
 def longest_matches(units, tokens):
     """The longest token at each position, or None."""
     return [

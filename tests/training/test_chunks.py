@@ -21,6 +21,8 @@ def test_chunks_are_counted_and_each_has_one_owner(documents, owners):
 
     parts = split_by_hash(counted, even_bounds(0, HASHES, owners))
     assert sorted(pair for part in parts for pair in as_pairs(part)) == sorted(expected.items())
+    [middle] = split_by_hash(counted, even_bounds(0, HASHES, owners)[owners // 2 :][:2])
+    assert as_pairs(middle) == as_pairs(parts[owners // 2])  # As a worker's range is cut from a stored shard.
     assert Counter(dict(as_pairs(merge([*parts, counted])))) == expected + expected
 
 

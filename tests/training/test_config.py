@@ -2,7 +2,8 @@ import pytest
 
 from tests.tools import ROOT
 from thundertok import ThunderTokError, TrainConfig
-from thundertok.training.config import shipped_configs, specials_of
+from thundertok.settings import shipped_configs
+from thundertok.training.config import specials_of
 
 
 @pytest.mark.parametrize(

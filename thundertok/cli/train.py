@@ -67,7 +67,9 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     started = time.perf_counter()
     from thundertok.api import Means, run_training
     from thundertok.cli.progress import show_progress
+    from thundertok.training.allocator import return_large_blocks_at_once
 
+    return_large_blocks_at_once()
     config = _config(arguments)
     means = Means(arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir)
     corpus = texts or corpus_flags.sources(arguments.corpus, arguments)

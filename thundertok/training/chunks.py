@@ -61,9 +61,13 @@ def even_bounds(start: int, end: int, parts: int) -> list[int]:
     return [start + (end - start) * part // parts for part in range(parts + 1)]
 
 
+def _owner_hashes(counted: Counted) -> np.ndarray:
+    return (hash_strings(counted.strings).view(np.uint64) >> 32).astype(np.uint32)
+
+
 def sort_by_hash(counted: Counted) -> tuple[Counted, np.ndarray]:
     """The strings in the order of their hashes, and those hashes."""
-    hashes = (hash_strings(counted.strings).view(np.uint64) >> 32).astype(np.uint32)
+    hashes = _owner_hashes(counted)
     order = np.argsort(hashes)
     return counted.take(order), hashes[order]
 
@@ -76,8 +80,11 @@ def hash_range(counted: Counted, hashes: np.ndarray, start: int, end: int) -> Co
 
 
 def split_by_hash(counted: Counted, bounds: Sequence[int]) -> list[Counted]:
-    ordered, hashes = sort_by_hash(counted)
-    return [hash_range(ordered, hashes, start, end) for start, end in pairwise(bounds)]
+    """The strings whose hashes lie between each two bounds. They keep their order, which is cheap to copy."""
+    ranges = np.searchsorted(bounds, _owner_hashes(counted), "right").astype(np.min_scalar_type(len(bounds)))
+    ordered = counted.take(np.argsort(ranges, kind="stable"))
+    ends = np.cumsum(np.bincount(ranges, minlength=len(bounds)))[: len(bounds)]
+    return [ordered.part(first, last) for first, last in pairwise(ends.tolist())]
 
 
 def most_frequent(counted: Counted, wanted: int, least: int = 0) -> Counted:

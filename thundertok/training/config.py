@@ -5,7 +5,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from thundertok.settings import Count, Number, Settings, Size
-from thundertok.settings import shipped_configs as shipped_configs
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN, Specials
 

@@ -16,7 +16,7 @@ from thundertok.tokenizer.pretokenizer import LETTER, SYMBOL, character_at, char
 from thundertok.training.config import TrainConfig
 
 END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
-_SPACE = 0x20
+SPACE = 0x20
 _WHOLE, _ISOLATED, _ANY_BYTES = range(3)
 _NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_ANYWHERE, _UNFILTERED = range(5)
 
@@ -38,28 +38,37 @@ class Rules(NamedTuple):
             character_classes(),
         )
 
+    @property
+    def phrases_start_anywhere(self) -> bool:
+        return self.phrases >= _FROM_ANYWHERE
+
 
 @inline
-def _continues(byte: int) -> bool:
+def continues(byte: int) -> bool:
     return byte & 0xC0 == 0x80
 
 
 @inline
 def may_start(text: np.ndarray, start: int, rules: Rules) -> bool:
     first = at(text, start)
-    return first != END and (rules.partial_characters != _WHOLE or not _continues(first))
+    return first != END and (rules.partial_characters != _WHOLE or not continues(first))
 
 
 @inline
-def _may_start_phrase(text: np.ndarray, start: int, rules: Rules) -> bool:
+def may_start_phrase(text: np.ndarray, start: int, rules: Rules) -> bool:
     first = at(text, start)
-    if rules.phrases >= _FROM_ANYWHERE:
-        return True
-    if rules.phrases == _NO_PHRASES or _continues(first):
-        return False
-    if rules.phrases == _FROM_PUNCTUATION and at(rules.classes, character_at(text, start)[0]) == SYMBOL:
-        return True
-    return first == _SPACE
+    if rules.phrases == _FROM_PUNCTUATION and first != END and not continues(first):
+        return (first == SPACE) | (at(rules.classes, character_at(text, start)[0]) == SYMBOL)
+    return (rules.phrases >= _FROM_ANYWHERE) | (rules.phrases != _NO_PHRASES) & (first == SPACE)
+
+
+@inline
+def ends_word(following: int, rules: Rules) -> bool:
+    """Whether a phrase may end before this byte."""
+    ends = (following == SPACE) | (following == END)
+    if rules.phrases >= _FROM_PUNCTUATION:
+        ends |= (following < 0x80) & (at(rules.classes, following) != LETTER)
+    return ends
 
 
 class Reach(NamedTuple):
@@ -72,18 +81,18 @@ class Reach(NamedTuple):
 
 @inline
 def reach_at(text: np.ndarray, start: int, rules: Rules) -> Reach:
-    fragment = _continues(at(text, start)) and rules.partial_characters != _ANY_BYTES
-    phrase = _may_start_phrase(text, start, rules)
+    fragment = continues(at(text, start)) and rules.partial_characters != _ANY_BYTES
+    phrase = may_start_phrase(text, start, rules)
     most_characters = 1 if fragment else rules.max_characters
     length = characters = first_character = 1
     word = 255
     while length < rules.max_bytes:
         byte = at(text, start + length)
-        characters += not _continues(byte)
-        if byte == END or characters > most_characters or (byte == _SPACE and not phrase):
+        characters += not continues(byte)
+        if byte == END or characters > most_characters or (byte == SPACE and not phrase):
             break
         first_character += characters == 1
-        word = min(word, length if byte == _SPACE else 255)
+        word = min(word, length if byte == SPACE else 255)
         length += 1
     return Reach(length + (word < length and rules.phrases != _UNFILTERED), first_character, word)
 
@@ -96,13 +105,10 @@ def key_length(text: np.ndarray, start: int, length: int, reach: Reach, rules: R
     characters are no candidates, since every one of them is a seed.
     """
     following = at(text, start + length)
-    partial = _continues(following) | _continues(at(text, start))
+    partial = continues(following) | continues(at(text, start))
     if length <= reach.character:
         return length if partial and length > 1 and rules.partial_characters != _WHOLE else 0
     passes = (not partial) | (rules.partial_characters == _ANY_BYTES)
     if length <= reach.word or rules.phrases == _UNFILTERED:
         return length * passes
-    ends_word = (following == _SPACE) | (following == END)
-    if rules.phrases >= _FROM_PUNCTUATION:
-        ends_word |= (following < 0x80) & (at(rules.classes, following) != LETTER)
-    return (length + 1) * (passes & ends_word)
+    return (length + 1) * (passes & ends_word(following, rules))

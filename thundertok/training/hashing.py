@@ -49,6 +49,15 @@ def hash_strings(strings: Strings) -> np.ndarray:
     return hashes
 
 
+class Spans(NamedTuple):
+    """String i is `data[starts[i] : ends[i]]`, and `hash_bytes` of it is `hashes[i]`."""
+
+    data: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    hashes: np.ndarray
+
+
 class _Table(NamedTuple):
     """Open addressing. A slot is 0, or 32 bits of the hash above the string's number, from 1.
 
@@ -67,16 +76,25 @@ class StringCounter:
         self._table = _Table(np.zeros(16, np.int64), np.zeros((1, 2), np.int64), np.empty(0, np.uint8))
         self._size = 0
 
+    @property
+    def text_bytes(self) -> int:
+        """Of the distinct strings, with a separator after each."""
+        return int(self._table.entries[self._size, 0]) + self._size
+
     def add(self, strings: Strings, counts: np.ndarray) -> None:
+        data, offsets = strings
+        self.add_spans(Spans(data, offsets[:-1], offsets[1:], hash_strings(strings)), counts)
+
+    def add_spans(self, spans: Spans, counts: np.ndarray) -> None:
         slots, entries, data = self._table
         most, end = self._size + len(counts), entries[self._size, 0]
         if 3 * most > 2 * len(slots):
             slots = np.zeros(1 << (3 * most // 2).bit_length(), np.int64)
             _move_slots(self._table.slots, slots)
         entries = _with_room(entries, self._size + 1, most + 1)
-        data = _with_room(data, end, end + strings.offsets[-1] - strings.offsets[0])
+        data = _with_room(data, end, end + (spans.ends - spans.starts).sum())
         self._table = _Table(slots, entries, data)
-        self._size = _insert(self._table, self._size, strings, hash_strings(strings), frozen(counts))
+        self._size = _insert(self._table, self._size, Spans(*map(frozen, spans)), frozen(counts))
 
     def totals(self) -> tuple[Strings, np.ndarray]:
         """The distinct strings in the order they came, and their counts."""
@@ -120,8 +138,8 @@ def _equal(left: np.ndarray, left_start: int, right: np.ndarray, right_start: in
 
 
 @kernel
-def _insert(table: _Table, size: int, strings: Strings, hashes: np.ndarray, counts: np.ndarray) -> int:
-    slots, entries, data = table
+def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray) -> int:
+    (slots, entries, data), hashes = table, spans.hashes
     mask, last = len(slots) - 1, len(hashes) - 1
     for index in range(len(hashes)):
         # A look-up reads a slot, then its entry, then its bytes. Each is fetched some strings ahead.
@@ -132,21 +150,21 @@ def _insert(table: _Table, size: int, strings: Strings, hashes: np.ndarray, coun
         number = at(slots, _tag(at(hashes, min(index + _LOOK_AHEAD, last))) & mask) & _INDEX
         prefetch(data, at(entries, 2 * number) - 1)
 
-        tag, start = _tag(at(hashes, index)), at(strings.offsets, index)
-        length, place = at(strings.offsets, index + 1) - start, tag & mask
+        tag, start = _tag(at(hashes, index)), at(spans.starts, index)
+        length, place = at(spans.ends, index) - start, tag & mask
         while at(slots, place):
             number = at(slots, place) & _INDEX
             if at(slots, place) >> _INDEX_BITS == tag:
                 stored = at(entries, 2 * number - 2)
                 if at(entries, 2 * number) - stored == length and _equal(
-                    data, stored, strings.data, start, length
+                    data, stored, spans.data, start, length
                 ):
                     break
             place = place + 1 & mask
         else:
             end = at(entries, 2 * size)
             for byte in range(length):
-                put(data, end + byte, at(strings.data, start + byte))
+                put(data, end + byte, at(spans.data, start + byte))
             number = size = size + 1
             put(slots, place, tag << _INDEX_BITS | number)
             put(entries, 2 * number, end + length)

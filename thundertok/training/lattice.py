@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import inline, kernel
-from thundertok.machine import at, prefetch, put
+from thundertok.machine import at, eight_bytes, prefetch, put
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FIRST_TOKEN,
+    LONGEST,
     SEPARATOR,
     Automaton,
     TokenLinks,
@@ -35,14 +36,27 @@ from thundertok.training.chunks import Counted
 
 DROPPED = 1  # In place of a log-probability.
 LOG_SCALE = 1 << 16  # S(x) is summed in fixed point, so that the order of the terms cannot matter.
+_LOOK_AHEAD = 48
 
 
 class Lattice(NamedTuple):
-    """Chunk i has the positions `offsets[i]` to `offsets[i + 1] - 1`, the last of them a SEPARATOR."""
+    """The longest seed at each position, in `bits` bits (20 for a million seeds), the lowest first.
 
-    longest_match: np.ndarray
+    Chunk i has the positions `offsets[i]` to `offsets[i + 1] - 1`, the last of them a SEPARATOR.
+    """
+
+    packed: np.ndarray
     offsets: np.ndarray
     counts: np.ndarray
+    bits: int
+
+    @property
+    def longest_match(self) -> np.ndarray:
+        """Unpacked. Kernels use `current_matches`."""
+        bits = np.unpackbits(
+            self.packed.view(np.uint8), count=self.offsets[-1] * self.bits, bitorder="little"
+        )
+        return bits.reshape(-1, self.bits) @ (1 << np.arange(self.bits))
 
 
 class RoundModel(NamedTuple):
@@ -56,15 +70,12 @@ class RoundModel(NamedTuple):
     seed_of: np.ndarray  # For each token after the stand-ins.
 
 
-def taking_part(links: TokenLinks, log_probabilities: np.ndarray) -> np.ndarray:
-    return (log_probabilities != DROPPED) | (links.lengths[FIRST_TOKEN:] == 1)
-
-
 def build_round_model(links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
-    seed_of = np.flatnonzero(taking_part(links, log_probabilities))
-    kept = np.concatenate([np.arange(FIRST_TOKEN), FIRST_TOKEN + seed_of])
+    taking_part = (log_probabilities != DROPPED) | (links.lengths[FIRST_TOKEN:] == 1)
+    seed_of = np.flatnonzero(taking_part).astype(np.int32)
+    kept = np.concatenate([np.arange(FIRST_TOKEN, dtype=np.int32), FIRST_TOKEN + seed_of])
     token_of = np.full(len(links.lengths), -1, np.int32)
-    token_of[kept] = np.arange(len(kept))
+    token_of[kept] = np.arange(len(kept), dtype=np.int32)
     _follow_prefixes(token_of, frozen(links.prefix_link))
 
     lowest, scores = min(int(log_probabilities.min()), 0), log_probabilities[seed_of]
@@ -83,11 +94,13 @@ def _follow_prefixes(token_of: np.ndarray, prefix_link: np.ndarray) -> None:
 
 
 def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
+    bits = int(automaton.states[:, LONGEST].max()).bit_length()
     data, offsets = chunks.strings
     units = len(data) if len(automaton.symbol_of) == 256 else _count_characters(data)
-    longest_match, bounds = np.empty(units + len(offsets) - 1, np.int32), np.zeros(len(offsets), np.int64)
-    _match_chunks(chunks.strings, automaton, longest_match, bounds)
-    return Lattice(frozen(longest_match), frozen(bounds), frozen(chunks.counts.copy()))
+    packed = np.empty((units + len(offsets) - 1) * bits // 32 + 3, np.uint32)
+    bounds = np.zeros(len(offsets), np.int64)
+    _match_chunks(chunks.strings, automaton, bits, packed, bounds)
+    return Lattice(frozen(packed), frozen(bounds), frozen(chunks.counts.copy()), bits)
 
 
 def _count_characters(data: np.ndarray) -> int:
@@ -96,18 +109,24 @@ def _count_characters(data: np.ndarray) -> int:
 
 @kernel
 def _match_chunks(
-    chunks: Strings, automaton: Automaton, longest_match: np.ndarray, bounds: np.ndarray
+    chunks: Strings, automaton: Automaton, bits: int, packed: np.ndarray, bounds: np.ndarray
 ) -> None:
-    symbols, streams = np.empty(block_capacity(chunks.offsets), np.int32), new_streams()
-    chunk = 0
+    capacity = block_capacity(chunks.offsets)
+    symbols, matches, streams = np.empty(capacity, np.int32), np.empty(capacity, np.int32), new_streams()
+    chunk = pending = 0  # The bits of the word that is being filled.
     while chunk < len(bounds) - 1:
         start = bounds[chunk]
         count = read_symbols(chunks, chunk, next_block(chunks.offsets, chunk), automaton.symbol_of, symbols)
-        find_matches(automaton, symbols, count, longest_match[start:], streams)
+        find_matches(automaton, symbols, count, matches, streams)
         for position in range(count):
+            bit = (start + position) * bits
+            pending |= at(matches, position) << (bit & 31)
+            put(packed, bit >> 5, pending)
+            pending >>= (bit & 31) + bits & 32
             if at(symbols, position) == SEPARATOR:
                 chunk += 1
                 bounds[chunk] = start + position + 1
+    put(packed, bounds[chunk] * bits >> 5, pending)
 
 
 @inline
@@ -115,10 +134,14 @@ def current_matches(
     lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
 ) -> int:
     """Write the longest remaining token at each position of chunks `first` to `last - 1`."""
-    start = at(lattice.offsets, first)
+    start, bits = at(lattice.offsets, first), lattice.bits
     count = at(lattice.offsets, last) - start
     for position in range(count):
-        put(matches, position, at(token_of, at(lattice.longest_match, start + position)))
+        bit = (start + position) * bits
+        put(matches, position, eight_bytes(lattice.packed, bit >> 5) >> (bit & 31) & (1 << bits) - 1)
+    for position in range(count):  # Apart from the unpacking, so that it can look ahead.
+        prefetch(token_of, at(matches, min(position + _LOOK_AHEAD, count - 1)))
+        put(matches, position, at(token_of, at(matches, position)))
     return count
 
 

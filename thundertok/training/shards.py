@@ -1,20 +1,19 @@
 """The corpus as the driver sees it: questions that the workers answer together.
 
-Workers are prepared on demand, in three steps: chunks, suffix runs, lattices. So a resumed run does
+Workers are prepared on demand, in three steps: chunks, runs, lattices. So a resumed run does
 only what its remaining questions need, and a lost worker is simply one that is not prepared yet.
+The lattices replace the chunks and runs, so after the first round only rounds of the same seeds can follow.
 """
 
-import heapq
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from functools import reduce, wraps
+from functools import wraps
 from itertools import pairwise
-from operator import add
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from thundertok.corpus import Corpus, Piece, Sample, Selection, Tally
+from thundertok.corpus import Corpus, Sample, Selection, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings
 from thundertok.tokenizer.pretokenizer import CODE_POINTS
@@ -23,6 +22,7 @@ from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, concatenate, even_bounds
 from thundertok.training.config import TrainConfig
 from thundertok.training.progress import Progress
+from thundertok.training.reading import draw_sample, read_corpus
 from thundertok.training.scores import total_usage
 from thundertok.training.sieve import Sieves
 from thundertok.training.team import Method, Team, WorkersLost
@@ -64,19 +64,13 @@ class Shards:
         work: WorkFolder | None,
         progress: Progress,
     ) -> None:
-        self._team, self._corpus, self._config, self._work, self.progress = (
-            team,
-            corpus,
-            config,
-            work,
-            progress,
-        )
+        self._team, self._corpus, self._config, self._work = team, corpus, config, work
+        self.progress = progress
         self._everyone = set(range(team.size))
         self._with_chunks: set[int] = set()
         self._with_runs: set[int] = set()
         self._with_lattices: set[int] = set()
         self._selection: Selection | None = None
-        self._seeds: Strings | None = None
         self._stored: Any = work.read_json(_CHUNKS) if work else None
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
 
@@ -151,12 +145,9 @@ class Shards:
 
     def _need_lattices(self, seeds: Strings) -> None:
         self._need_chunks()
-        if seeds is not self._seeds:
-            self._seeds, self._with_lattices = seeds, set()
         if lacking := self._everyone - self._with_lattices:
             with self.progress.stage("matching"):
                 matcher = Matcher(seeds, *build_automaton(seeds, self._config.partial_characters != "none"))
-                self._with_runs -= lacking
                 self._on_shards(lacking, Worker.match, matcher)
             self._with_lattices |= lacking
 
@@ -179,7 +170,8 @@ class Shards:
                         [team.call(worker, Worker.load_chunks, self._work, files) for worker in lacking]
                     )
                 else:
-                    self._read(selection)
+                    pieces = self._corpus.pieces
+                    self._tallies = read_corpus(team, pieces, selection, self._bounds, self.progress)
                 counts = team.gather([team.call(w, Worker.close_inbox, self._wanted[w]) for w in lacking])
             for worker, count in zip(lacking, counts, strict=True):
                 self.counts[worker] = count
@@ -193,66 +185,14 @@ class Shards:
                 self._stored = {"files": files}
 
     def _select(self) -> Selection:
-        config, team = self._config, self._team
+        config = self._config
         sample = Sample(config.sample_documents, config.sample_bytes, config.seed)
         if sample.amount is None:
             return Selection(config.seed)
         if self._selection is None:
             with self.progress.stage("sampling"):
-                shares = _deal(self._corpus.pieces, team.size)
-                surveys = [
-                    team.call(worker, Worker.survey, share, sample) for worker, share in enumerate(shares)
-                ]
-                while len(surveys) > 1:  # Merged in pairs, so that the driver gets one.
-                    merged = [
-                        team.call(w, Worker.add_surveys, *surveys[w : w + 2])
-                        for w in range(0, len(surveys) - 1, 2)
-                    ]
-                    surveys = merged + surveys[2 * len(merged) :]
-                self._selection = team.gather(surveys)[0].selection()
+                self._selection = draw_sample(self._team, self._corpus.pieces, sample)
         return self._selection
-
-    def _read(self, selection: Selection) -> None:
-        """In waves, two under way at a time, so that nobody waits and little is in flight."""
-        team, pieces = self._team, self._corpus.pieces
-        shares = enumerate(_deal(pieces, team.size))
-        team.gather(
-            [team.call(w, Worker.start_reading, share, selection, self._bounds) for w, share in shares]
-        )
-        size = max(sum(piece.size for piece in pieces), 1)
-        wave, finished = team.exchange(Worker.send_chunks, Worker.receive_chunks), False
-        while not finished:
-            (notes, received), wave = wave, team.exchange(Worker.send_chunks, Worker.receive_chunks)
-            readings = team.gather(notes)
-            team.gather(received)
-            self.progress.advance(sum(reading.estimate_done for reading in readings) / size)
-            finished = all(reading.finished for reading in readings)
-        team.gather(wave[1])
-
-        read = reduce(add, (reading.tally for reading in readings))
-        chosen = reduce(add, (reading.chosen for reading in readings))
-        if not chosen.bytes:
-            cause = (
-                f"all {read.skipped:,} records were skipped ({read.reasons[0]})"
-                if read.skipped
-                else "it is empty"
-            )
-            cause = "the weights leave no document" if read.documents else cause
-            raise ThunderTokError(
-                f"the corpus gives no text: {cause}. Check the files, --text-field and --weight."
-            )
-        self._tallies = [read, chosen]
-
-
-def _deal(pieces: Sequence[Piece], hands: int) -> list[list[Piece]]:
-    """Shares of about equal size: each piece, largest first, goes to whoever has least."""
-    loads = [(0, hand) for hand in range(hands)]
-    numbers: list[list[int]] = [[] for _ in range(hands)]
-    for number in sorted(range(len(pieces)), key=lambda number: -pieces[number].size):
-        load, hand = loads[0]
-        numbers[hand].append(number)
-        heapq.heapreplace(loads, (load + pieces[number].size + 1, hand))
-    return [[pieces[number] for number in sorted(share)] for share in numbers]
 
 
 def _interleave(partitions: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,18 +1,16 @@
 """Keeps a worker's arrays in memory while its budget lasts, and on disk after that."""
 
-import ctypes
 import mmap
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from thundertok.errors import ThunderTokError
 from thundertok.strings import frozen
+from thundertok.training.allocator import return_free_memory
 
 
 @dataclass
@@ -80,6 +78,13 @@ class Shelf:
         mapped = mmap.mmap(self._file.fileno(), item.size, access=mmap.ACCESS_READ, offset=item.start)
         return [np.frombuffer(mapped, *entry) for entry in item.layout]
 
+    def release(self, index: int) -> None:
+        """Give back the memory of an item. The others keep their numbers."""
+        item, self._items[index] = self._items[index], []
+        if not isinstance(item, _Spilled):
+            size = sum(array.nbytes for array in item)
+            self._room.free, self._held = self._room.free + size, self._held - size
+
     def clear(self) -> None:
         self._room.free += self._held
         self._items, self._held = [], 0
@@ -87,10 +92,3 @@ class Shelf:
             self._file.close()
             self._file = None
         return_free_memory()
-
-
-def return_free_memory() -> None:
-    """Allocators keep freed pages for reuse, but the next stage allocates other sizes."""
-    pa.default_memory_pool().release_unused()
-    with suppress(AttributeError, OSError, TypeError):  # Only glibc has it.
-        ctypes.CDLL(None).malloc_trim(0)

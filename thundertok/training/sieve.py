@@ -7,22 +7,21 @@ bitmap. Another sketch, with another hash and of the survivors alone, makes a fi
 all sieves is reported by every shard that has it, so its merged count is exact.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from thundertok.kernel import inline, kernel
 from thundertok.machine import at, prefetch, put
-from thundertok.strings import Strings, frozen
-from thundertok.training.chunks import Counted
-from thundertok.training.hashing import MIXER, hash_bytes, mix
+from thundertok.strings import frozen
+from thundertok.training.hashing import MIXER, Spans, StringCounter, hash_bytes, mix
 from thundertok.training.suffixes import unpack_run
 
 SATURATED = (1 << 32) - 1
 _BATCH = 512
+_BATCH_ROOM = _BATCH + 256  # The last run of a batch is taken whole.
 _LOOK_AHEAD = 12
-_HASH, _COUNT, _START, _LENGTH = range(4)
+_HASH, _COUNT, _START, _END = range(4)
 
 
 class Sieves(NamedTuple):
@@ -58,7 +57,7 @@ def _next_batch(
             put(batch, 4 * size + _HASH, hash_bytes(text, start, length))
             put(batch, 4 * size + _COUNT, count)
             put(batch, 4 * size + _START, start)
-            put(batch, 4 * size + _LENGTH, length)
+            put(batch, 4 * size + _END, start + length)
             size += 1
 
     for sieve in range(len(sieves.bitmaps)):
@@ -78,7 +77,7 @@ def _next_batch(
 @kernel
 def add_to_sketch(text: np.ndarray, runs: np.ndarray, sieves: Sieves, sketch: np.ndarray) -> None:
     """Add the counts of the candidates that pass `sieves`."""
-    batch = np.empty(4 * (_BATCH + 256), np.int64)
+    batch = np.empty(4 * _BATCH_ROOM, np.int64)
     index = len(runs) * 0  # A literal 0 would have `_next_batch` compiled twice.
     while index < len(runs):
         size, index = _next_batch(text, runs, index, sieves, batch)
@@ -93,31 +92,23 @@ def add_to_sketch(text: np.ndarray, runs: np.ndarray, sieves: Sieves, sketch: np
 
 @kernel
 def _collect(
-    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    batch = np.empty(4 * (_BATCH + 256), np.int64)
-    room = 1 << 17
-    data, offsets, counts = (
-        np.empty(room * 128, np.uint8),
-        np.empty(room + 1, np.int64),
-        np.empty(room, np.int64),
-    )
-    offsets[0] = found = end = 0
-    while index < len(runs) and found + _BATCH + 256 <= room:
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves, found: np.ndarray
+) -> tuple[int, int]:
+    """Like `_next_batch`, but it goes on until `found`, which has a row for each column, is nearly full."""
+    batch, room, total = np.empty(4 * _BATCH_ROOM, np.int64), found.shape[1], 0
+    while index < len(runs) and total + _BATCH_ROOM <= room:
         size, index = _next_batch(text, runs, index, sieves, batch)
         for row in range(size):
-            start = at(batch, 4 * row + _START)
-            for position in range(start, start + at(batch, 4 * row + _LENGTH)):
-                put(data, end, at(text, position))
-                end += 1
-            counts[found], offsets[found + 1] = at(batch, 4 * row + _COUNT), end
-            found += 1
-    return data[:end], offsets[: found + 1], counts[:found], index
+            for column in range(4):
+                put(found, column * room + total + row, at(batch, 4 * row + column))
+        total += size
+    return total, index
 
 
-def survivors(text: np.ndarray, runs: np.ndarray, sieves: Sieves) -> Iterator[Counted]:
-    """The candidates that pass, with their counts in this shard. A phrase may come twice."""
-    index = 0
+def add_survivors(text: np.ndarray, runs: np.ndarray, sieves: Sieves, counter: StringCounter) -> None:
+    """Add the counts of the candidates that pass `sieves`."""
+    found, index = np.empty((4, 1 << 16), np.int64), 0
     while index < len(runs):
-        data, offsets, counts, index = _collect(text, runs, index, sieves)
-        yield Counted(Strings.of(data.copy(), offsets), frozen(counts))
+        size, index = _collect(text, runs, index, sieves, found)
+        hashes, counts, starts, ends = found[:, :size]
+        counter.add_spans(Spans(text, starts, ends, hashes), counts)

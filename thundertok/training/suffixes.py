@@ -1,7 +1,7 @@
-"""Counts every candidate of one shard, by walking the intervals of its suffix array.
+"""Counts every candidate in some strings, a shard's chunks or words, by walking their suffix array.
 
 The result is a list of *runs*. A run stands for the candidates that start at one position and have a
-length in one range, all of which occur equally often in the shard. It is one int64,
+length in one range, all of which occur equally often there. It is one int64,
 
     position (31 bits) | shortest (8) | longest (8) | count (16)
 
@@ -26,7 +26,7 @@ _LOOK_AHEAD = 16
 
 @kernel
 def join_chunks(chunks: Counted) -> np.ndarray:
-    """The shard's text: each chunk followed by END, so chunk i starts at `offsets[i] + i`."""
+    """Each chunk followed by END, so chunk i starts at `offsets[i] + i`."""
     data, offsets = chunks.strings
     text = np.empty(len(data) + len(offsets) + _PADDING, np.uint8)
     text[:] = END
@@ -42,6 +42,15 @@ def find_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> np.ndarray:
         runs = np.empty(room, np.int64)  # Takes memory only as far as it is written.
         size, room = _walk_intervals(chunks, text, suffixes, rules, runs), 4 * room
     return frozen(runs[:size].copy())
+
+
+@inline
+def append_run(runs: np.ndarray, size: int, start: int, shortest: int, longest: int, count: int) -> int:
+    """Returns the new size. `runs` needs room for two more values."""
+    small = count <= 0xFFFF
+    put(runs, size, start << 32 | shortest << 24 | longest << 16 | count * small)
+    put(runs, size + 1, count)
+    return size + 2 - small
 
 
 @inline
@@ -67,14 +76,12 @@ def _append_runs(
     size: int,
 ) -> int:
     """Append the candidates at `start` whose key length is above `keys[0]` and up to `keys[1]`."""
-    small, shortest = count <= 0xFFFF, 0
+    shortest = 0
     for length in range(max(keys[0], 2), keys[1] + 2):
         if length <= keys[1] and keys[0] < key_length(text, start, length, reach, rules) <= keys[1]:
             shortest = shortest or length
         elif shortest:
-            put(runs, size, start << 32 | shortest << 24 | (length - 1) << 16 | count * small)
-            put(runs, size + 1, count)
-            size, shortest = size + 2 - small, 0
+            size, shortest = append_run(runs, size, start, shortest, length - 1, count), 0
     return size
 
 
@@ -89,7 +96,7 @@ def _common_prefix(text: np.ndarray, left: int, right: int, cap: int) -> int:
 
 
 @inline
-def _chunk_at(offsets: np.ndarray, position: int) -> int:
+def chunk_at(offsets: np.ndarray, position: int) -> int:
     low, high = 0, len(offsets) - 1
     while high - low > 1:
         middle = (low + high) >> 1
@@ -129,7 +136,7 @@ def _walk_intervals(
         if may_start(text, start, rules):
             weight = at(weights, start)
             if weight == _HEAVY:
-                weight = at(chunks.counts, _chunk_at(offsets, start))
+                weight = at(chunks.counts, chunk_at(offsets, start))
             shared = _common_prefix(text, previous, start, at(depths, level) + 1)
             if level > 0 and shared > at(depths, level):  # The same key again, as most are.
                 put(totals, level, at(totals, level) + weight)

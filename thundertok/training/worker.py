@@ -16,6 +16,7 @@ from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
 from thundertok.tokenizer.pretokenizer import CODE_POINTS
 from thundertok.tokenizer.viterbi import SCORE_SCALE
+from thundertok.training.allocator import return_free_memory
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, most_frequent, split_by_hash
 from thundertok.training.config import TrainConfig
@@ -24,11 +25,12 @@ from thundertok.training.hashing import StringCounter
 from thundertok.training.intake import Inbox, read_waves
 from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
 from thundertok.training.memory import Plan, peak_memory
+from thundertok.training.runs import Runs
 from thundertok.training.savings import add_savings
 from thundertok.training.scores import Partition, Usage, score_partition
-from thundertok.training.shelf import Room, Shelf, return_free_memory
-from thundertok.training.sieve import SATURATED, Sieves, add_to_sketch, survivors
-from thundertok.training.suffixes import count_characters, find_runs, join_chunks
+from thundertok.training.shelf import Room, Shelf
+from thundertok.training.sieve import SATURATED, Sieves, add_survivors, add_to_sketch
+from thundertok.training.suffixes import count_characters
 
 STEPS = 8  # Work on all shards is cut into this many calls, by which the driver shows progress.
 
@@ -59,9 +61,9 @@ class Worker:
     def __init__(self, index: int, team_size: int, config: TrainConfig, plan: Plan, shared: Shared) -> None:
         self._index, self._team_size, self._config, self._plan = index, team_size, config, plan
         self._shared = shared
-        self._rules = Rules.of(config)
         self._room = Room(plan.shelf_bytes)
-        self._chunks, self._runs, self._lattices = Shelf(self._room), Shelf(self._room), Shelf(self._room)
+        self._chunks, self._lattices = Shelf(self._room), Shelf(self._room)
+        self._runs = Runs(Rules.of(config), self._room, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
 
@@ -82,7 +84,9 @@ class Worker:
             yield item
 
     def _shards_of(self, step: int) -> Iterator[int]:
-        return self._until_stopped(range(*even_bounds(0, len(self._ranges), STEPS)[step : step + 2]))
+        yield from self._until_stopped(range(*even_bounds(0, len(self._ranges), STEPS)[step : step + 2]))
+        if step in (0, STEPS - 1):  # What the stage needed for setting up, and then for its work.
+            return_free_memory()
 
     def _shard(self, shard: int) -> Counted:
         data, offsets, counts = self._chunks[shard]
@@ -139,12 +143,12 @@ class Worker:
 
     def sort_suffixes(self, step: int) -> None:
         for shard in self._shards_of(step):
-            if shard == len(self._runs):  # A step is repeated when another worker was lost during it.
-                chunks = self._shard(shard)
-                self._runs.append(find_runs(chunks, join_chunks(chunks), self._rules))
+            if shard == self._runs.shards_added:  # A step is repeated when another worker was lost during it.
+                self._runs.add(self._shard(shard), is_last=shard == len(self._ranges) - 1)
 
-    def _candidates(self, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return ((join_chunks(self._shard(shard)), self._runs[shard][0]) for shard in self._shards_of(step))
+    def _candidates(self, step: int) -> Iterator[list[np.ndarray]]:
+        for shard in self._shards_of(step):
+            yield from self._runs.of_shard(shard, self._shard(shard))
 
     def fill_sketch(self, step: int, sieves: Sieves) -> None:
         if step == 0:
@@ -168,8 +172,7 @@ class Worker:
         if step == 0:
             self._survivors = StringCounter()
         for text, runs in self._candidates(step):
-            for found in survivors(text, runs, sieves):
-                self._survivors.add(*found)
+            add_survivors(text, runs, sieves, self._survivors)
 
     def send_survivors(self) -> list[Any]:
         merged = Counted(*self._survivors.totals())
@@ -183,17 +186,21 @@ class Worker:
     # Rounds.
 
     def match(self, step: int, matcher: Matcher) -> None:
+        """Each shard's lattice takes the place of its text."""
         if step == 0:
             self._runs.clear()
-            self._lattices.clear()
             self._seeds, self._links = matcher.seeds, matcher.links
             members = np.arange(self._index, len(matcher.seeds.offsets) - 1, self._team_size)
             own = Counted.of(matcher.seeds.to_arrow().take(members), members)
             self._partition = Partition(members, build_lattice(own, matcher.automaton))
         for shard in self._shards_of(step):
-            self._lattices.append(*build_lattice(self._shard(shard), matcher.automaton))
-        if step == STEPS - 1:
-            return_free_memory()
+            if shard == len(self._lattices):
+                packed, offsets, counts, self._bits = build_lattice(self._shard(shard), matcher.automaton)
+                self._chunks.release(shard)
+                self._lattices.append(packed, offsets, counts)
+        if len(self._lattices) == len(self._ranges):
+            self._chunks.clear()  # Closes the file of those that were spilled.
+        return_free_memory()
 
     def segment(self, step: int, log_probabilities: np.ndarray) -> None:
         if step == 0:
@@ -204,7 +211,8 @@ class Worker:
         assert self._model is not None
         add = add_savings if self._config.score == "savings" else add_usage
         for shard in self._shards_of(step):
-            add(Lattice(*self._lattices[shard]), self._model, self._usage)
+            packed, offsets, counts = self._lattices[shard]
+            add(Lattice(packed, offsets, counts, self._bits), self._model, self._usage)
 
     def send_usage(self) -> list[Any]:
         """The two sums of the tokens in use, each for the partition that scores it."""
@@ -213,6 +221,7 @@ class Worker:
         members, owners = np.divmod(self._model.seed_of[used], self._team_size)
         order = np.argsort(owners.astype(np.uint16), kind="stable")
         rows = np.column_stack([members[order], self._usage[FIRST_TOKEN + used[order]]])
+        del self._usage
         return [*np.split(rows, np.cumsum(np.bincount(owners, minlength=self._team_size))[:-1]), None]
 
     def sum_usage(self, *parts: np.ndarray) -> np.ndarray:

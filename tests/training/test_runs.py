@@ -1,0 +1,55 @@
+"""Words and phrases across the seams of the blocks that kernels work in. `test_seeds.py` has the filters."""
+
+import random
+
+import numpy as np
+import pytest
+
+from tests import twins
+from tests.tools import as_pairs
+from thundertok import TrainConfig
+from thundertok.strings import Strings, frozen
+from thundertok.training.chunks import Counted, merge
+from thundertok.training.filters import Rules
+from thundertok.training.hashing import StringCounter
+from thundertok.training.runs import Runs, words_of
+from thundertok.training.shelf import Room
+from thundertok.training.sieve import Sieves, add_survivors
+
+
+def counted(chunks):
+    return Counted(Strings.from_list(list(chunks)), frozen(np.array(list(chunks.values()))))
+
+
+def candidates_of(shards, config, shard_bytes):
+    runs, counter = Runs(Rules.of(config), Room(1 << 30), shard_bytes), StringCounter()
+    for number, shard in enumerate(shards, 1):
+        runs.add(shard, is_last=number == len(shards))
+    for number, shard in enumerate(shards):
+        for text, some in runs.of_shard(number, shard):
+            add_survivors(text, some, Sieves.none(10), counter)
+    return dict(as_pairs(Counted(*counter.totals())))
+
+
+def test_words_equal_a_plain_split_in_a_shard_of_several_stretches():
+    chunks = {b"ab  c " * 200_000: 3, b"x" * 1_500_000 + b" y": 2**33, b" ": 1, b"ab": 5}
+    assert dict(as_pairs(merge(words_of(counted(chunks))))) == twins.count_words(chunks)
+
+
+@pytest.mark.parametrize("phrases", ["words", "punctuation"])
+@pytest.mark.parametrize("shard_bytes", [1, 1 << 20], ids=["words of each shard", "words of all shards"])
+def test_candidates_equal_a_brute_force_count_on_long_chunks(phrases, shard_bytes):
+    rng, config = random.Random(0), TrainConfig(phrases=phrases, max_token_characters=9, max_token_bytes=12)
+    chunks = {
+        "".join(rng.choices(["a", "b", "서", " ", " ", ",", "…"], k=size)).encode(): count
+        for size, count in ((2500, 1), (7, 70_000), (1500, 2), (2000, 300))
+    }
+    items = list(chunks.items())
+    shards = [counted(dict(items[:3])), counted(dict(items[3:]))]
+    assert candidates_of(shards, config, shard_bytes) == twins.candidates(chunks, config)
+
+
+def test_no_phrase_is_lost_when_they_fill_the_buffer_many_times():
+    words, weight = 60_000, 2**20
+    found = candidates_of([counted({b" a" * words: weight})], TrainConfig(max_token_characters=127), 1 << 20)
+    assert found == {b" a" * size: (words - size + 1) * weight for size in range(1, 64)}
