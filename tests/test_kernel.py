@@ -5,38 +5,56 @@ import sys
 
 from tests.tools import ROOT
 
+NOTICE = "compiling kernels"
+# Two kernels, from the library or as a command.
 PROGRAM = """
-from thundertok.tokenizer import pretokenizer
-assert pretokenizer.split_chunks("a 1") == ["a ", "1"]
-print(pretokenizer.__file__, sum(pretokenizer.cut_texts.stats.cache_hits.values()))
+import argparse, sys
+from thundertok.cli.main import execute
+from thundertok.training import hashing
+
+def run(_):
+    hashing.hash_strings(hashing.Strings.from_list([b"a"]))
+    hashing._move_slots(hashing.np.zeros(1, int), hashing.np.zeros(2, int))
+
+execute(argparse.Namespace(run=run)) if "command" in sys.argv else run(None)
+print(hashing.__file__, sum(hashing.hash_strings.stats.cache_hits.values()))
 """
 
 
-def cache_hits(install, cache):
+def run_from(install, cache, role="command"):
+    """Whether the kernels came from the cache, and what the user was told."""
     environment = os.environ | {"THUNDERTOK_CACHE": str(cache), "PYTHONDONTWRITEBYTECODE": "1"}
-    file, hits = subprocess.check_output(
-        [sys.executable, "-c", PROGRAM], cwd=install, env=environment, text=True
-    ).split()
-    assert file.startswith(str(install))
-    return int(hits)
+    result = subprocess.run(
+        [sys.executable, "-c", PROGRAM, role], cwd=install, env=environment, text=True, capture_output=True
+    )
+    assert result.stdout.startswith(str(install)), result.stderr
+    return result.stdout.split()[1] == "1", result.stderr.splitlines()
 
 
 def install_at(folder):
-    shutil.copytree(ROOT / "thundertok", folder / "thundertok", ignore=shutil.ignore_patterns("__pycache__"))
+    """With new times of modification, as Ray unpacks a working directory."""
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "thundertok", folder / "thundertok", ignore=caches, copy_function=shutil.copy)
     return folder
 
 
 def test_kernels_compile_once_whatever_the_path_and_again_when_a_helper_changes(tmp_path):
-    first, second = install_at(tmp_path / "first"), install_at(tmp_path / "second")
+    first, second, cache = install_at(tmp_path / "first"), install_at(tmp_path / "second"), tmp_path / "cache"
     files = sorted(first.rglob("*"))
-    assert (cache_hits(first, tmp_path / "cache"), cache_hits(second, tmp_path / "cache")) == (0, 1)
+    cached, [notice] = run_from(first, cache)
+    assert not cached
+    assert notice.startswith(NOTICE)
+    assert notice.endswith(str(cache))
+    assert run_from(second, cache) == (True, [])
     assert sorted(first.rglob("*")) == files  # So the install may be read-only.
 
     with (second / "thundertok/machine.py").open("a") as file:
         file.write("# changed\n")
-    assert cache_hits(second, tmp_path / "cache") == 0
+    assert run_from(second, cache, role="library") == (False, [])
 
 
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+def test_kernels_run_where_no_cache_can_be_written_and_the_notice_names_the_way_out(tmp_path):
     (tmp_path / "file").touch()
-    assert cache_hits(ROOT, tmp_path / "file/cache") == 0
+    cached, [notice] = run_from(ROOT, tmp_path / "file/cache")
+    assert not cached
+    assert "set THUNDERTOK_CACHE" in notice

@@ -3,12 +3,17 @@
 Numba files its cache by the path of the source, and `ray job submit --working-dir` unpacks the source
 to a new path for every job. Ours is filed by the source's content, in a folder of the user's, so a
 machine compiles once whatever the path, and a read-only install works.
+
+A process that does compile logs so once, at the level INFO, which the command shows.
 """
 
 import hashlib
+import logging
 import os
 import re
+import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -21,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
 _OWN_IMPORT = re.compile(rb"^from thundertok\.([\w.]+) import", re.MULTILINE)
+_announced = threading.Lock()  # Never released.
 
 
 @cache
@@ -58,16 +64,47 @@ class _CacheImpl(caching.CompileResultCacheImpl):
     _locator_classes = (_Locator,)  # type: ignore[assignment]
 
 
+def announce(notice: str) -> None:
+    """What a Ray worker logs never reaches the user. So it is also left where the job's driver looks."""
+    if _announced.acquire(blocking=False):
+        logging.getLogger(__name__).info(notice)
+        ray: Any = sys.modules.get("ray")  # A process that has not loaded it is in no cluster.
+        if hasattr(ray, "is_initialized") and ray.is_initialized():
+            key = notice_key(ray.get_runtime_context().get_job_id())
+            ray.experimental.internal_kv._internal_kv_put(key, notice)
+
+
+def notice_key(job: str) -> str:
+    """In the key-value store of a Ray cluster."""
+    return f"thundertok/compiling/{job}"
+
+
+def _announce_compiling() -> None:
+    home = cache_home()
+    fate = f"they are kept in {home}" if home else "to keep them, set THUNDERTOK_CACHE to a writable folder"
+    announce(f"compiling kernels, which takes up to half a minute; {fate}")
+
+
 class _Cache(caching.FunctionCache):
     _impl_class = _CacheImpl
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        compiled = super().load_overload(sig, target_context)
+        if compiled is None:
+            _announce_compiling()
+        return compiled
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce_compiling()
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, to run without the GIL, and keep the result on disk."""
     options: Any = {"no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    if cache_home():
-        dispatcher._cache = _Cache(function)
+    dispatcher._cache = _Cache(function) if cache_home() else _NoCache()
     return cast(Function, dispatcher)
 
 

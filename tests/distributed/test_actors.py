@@ -1,6 +1,9 @@
 """Training on simulated nodes. One cluster serves the whole module."""
 
+import logging
 import os
+import threading
+from contextlib import closing
 
 import pytest
 import ray
@@ -8,10 +11,10 @@ import ray
 from tests import s3 as s3_server
 from tests.s3 import s3  # noqa: F401
 from tests.tools import output_of
-from thundertok import ThunderTokError, TrainConfig, train
+from thundertok import ThunderTokError, TrainConfig, kernel, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
-from thundertok.distributed.actors import RayTeam
+from thundertok.distributed.actors import RaySession, RayTeam
 from thundertok.distributed.local import local_cluster
 from thundertok.storage import Folder
 from thundertok.training.progress import Progress
@@ -82,6 +85,23 @@ def test_an_iterable_and_a_ray_dataset_give_the_same_bytes(cluster, corpus_files
     ):
         train(corpus, CONFIG, output=tmp_path, ray="auto")
         assert output_of(tmp_path) == output_of(trained_folder)
+
+
+def test_the_driver_says_so_when_a_worker_on_an_empty_cache_compiles(cluster, tmp_path, caplog, monkeypatch):
+    def hash_something():
+        from thundertok.training import hashing
+
+        hashing.hash_strings(hashing.Strings.from_list([b"a"]))
+
+    monkeypatch.setattr(kernel, "_announced", threading.Lock())
+    environment = {"THUNDERTOK_CACHE": str(tmp_path)}
+    key = kernel.notice_key(ray.get_runtime_context().get_job_id())
+    ray.experimental.internal_kv._internal_kv_del(key)  # Left if an earlier test compiled.
+    with caplog.at_level(logging.INFO, "thundertok"), closing(RaySession("auto", None, Progress())):
+        ray.get(ray.remote(hash_something).options(runtime_env={"env_vars": environment}).remote())
+    [notice] = caplog.messages
+    assert notice.startswith("compiling kernels")
+    assert notice.endswith(str(tmp_path))
 
 
 def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_path):

@@ -6,10 +6,12 @@ the heavy libraries inside `run`, which keeps `--help` quick.
 
 import argparse
 import io
+import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from thundertok import __version__
@@ -56,7 +58,8 @@ def execute(arguments: argparse.Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a token's characters.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
     try:
-        arguments.run(arguments)
+        with _showing_notices():
+            arguments.run(arguments)
         sys.stdout.flush()
     except ThunderTokError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -71,3 +74,24 @@ def execute(arguments: argparse.Namespace) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr, flush=True)  # Looked up late: progress bars replace it.
+
+
+@contextmanager
+def _showing_notices() -> Iterator[None]:
+    """What the library only logs, such as that it is compiling kernels, goes to standard error."""
+    log, handler = logging.getLogger("thundertok"), _StandardError()
+    level, propagate = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False  # Or it would come twice where a library has given the root logger a handler.
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate

@@ -4,10 +4,11 @@ import logging
 import os
 import re
 import socket
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -16,12 +17,15 @@ import ray
 from ray import exceptions
 from ray._private import ray_constants
 from ray._private.utils import read_ray_address
+from ray.experimental.internal_kv import _internal_kv_get
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from thundertok.cores import usable_cores
 from thundertok.distributed.local import LOOPBACK_ENVIRONMENT, local_cluster
 from thundertok.errors import ThunderTokError
+from thundertok.kernel import announce, notice_key
 from thundertok.remote import redact
+from thundertok.training.allocator import return_large_blocks_at_once
 from thundertok.training.config import TrainConfig
 from thundertok.training.memory import Plan, default_memory, most_workers, plan_memory
 from thundertok.training.progress import Progress
@@ -31,6 +35,7 @@ from thundertok.training.worker import Shared, Worker
 _LOSSES = (exceptions.RayActorError, exceptions.ObjectLostError, exceptions.OutOfMemoryError)
 _LOOPBACK = re.compile(r"(\[::ffff:)?127\.|localhost:")
 _START_SECONDS = 900  # Long enough for an autoscaler to bring up machines.
+_LOOK_EVERY_SECONDS = 0.5
 
 
 class _Actor:
@@ -38,6 +43,7 @@ class _Actor:
         return ray.get_runtime_context().get_node_id(), default_memory()
 
     def hire(self, index: int, team_size: int, config: TrainConfig, plan: Plan) -> None:
+        return_large_blocks_at_once()
         self._worker = Worker(index, team_size, config, plan, Shared())
 
     def call(self, method: Method, *arguments: Any) -> Any:
@@ -167,6 +173,7 @@ class RaySession:
                     ).address
                 _connect(address)
                 stack.callback(ray.shutdown)
+            stack.enter_context(_repeating_notice_of_compiling())
             self._stack = stack.pop_all()
 
     def team(self, config: TrainConfig, workers: int | None, memory: int | None) -> RayTeam:
@@ -180,6 +187,29 @@ class RaySession:
 
     def close(self) -> None:
         self._stack.close()
+
+
+@contextmanager
+def _repeating_notice_of_compiling() -> Iterator[None]:
+    """Log it here if any worker of this job compiles kernels."""
+    key, finished = notice_key(ray.get_runtime_context().get_job_id()), threading.Event()
+
+    def listen() -> None:
+        notice, last_look = None, False
+        with suppress(exceptions.RayError):  # The run itself reports a cluster that has died.
+            while not (notice or last_look):
+                last_look = finished.wait(_LOOK_EVERY_SECONDS)
+                notice = _internal_kv_get(key)
+        if notice:
+            announce(notice.decode())
+
+    listener = threading.Thread(target=listen, name="thundertok-notice", daemon=True)
+    listener.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        listener.join(timeout=2)
 
 
 def _connect(address: str) -> None:
