@@ -1,12 +1,34 @@
-"""Training time, peak memory and fertility beside HF BPE and SentencePiece Unigram, on two cores."""
+"""Training time, peak memory and fertility beside HF BPE and SentencePiece Unigram, on two cores.
 
+Then the time of each stage beside a floor: what a library alone takes, on as many threads, for work that
+the stage cannot avoid.
+"""
+
+import json
+import re
 import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import sentencepiece
 from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, texts_of
+from pydivsufsort import divsufsort
 
+from thundertok import TrainConfig
 from thundertok.baselines import load_tokenizer
+from thundertok.training.chunks import HASHES, Counted, count_chunks, even_bounds, merge, split_by_hash
+from thundertok.training.hashing import StringCounter
+from thundertok.training.runs import words_of
+from thundertok.training.suffixes import count_characters, join_chunks
+
+WORKERS = 2
+SHARD_BYTES = 8 << 20
 
 # Its own defaults, but lossless like the others and with no line dropped for its length.
 SENTENCEPIECE = """
@@ -28,7 +50,7 @@ def compare(bench: Bench, language: str) -> None:
         cost = measure([*THUNDERTOK, *command, *files, "--output", folder, "--vocab-size", VOCAB_SIZE])
         results[name] = cost, len(load_tokenizer(folder).encode_flat(texts)[0]) / words
 
-    run("Thunder-Tok", bench.work / language / "default", "train", "--workers", 2)
+    run("Thunder-Tok", bench.work / language / "default", "train", "--workers", WORKERS)
     run("HF BPE", bench.work / language / "bpe", "baseline", "bpe")
     if language == "en":
         lines, model = bench.work / "lines.txt", bench.work / "sentencepiece"
@@ -52,6 +74,88 @@ def compare(bench: Bench, language: str) -> None:
     ]
     print_table(language, ["", "Fertility", "Against BPE", "Time, s", "Our time ÷ theirs", "Peak, GB"], rows)
     print("", *ours.output.splitlines()[-5:], sep="\n")
+    print_stages(language, ours.output, files, bench.work / language / "default")
+
+
+def seconds(work: Callable[[Any], object], items: Sequence[Any], repeat: int = 3) -> float:
+    """The best time in which the threads do `work` on all items."""
+    times = []
+    with ThreadPoolExecutor(WORKERS) as pool:
+        for _ in range(repeat):
+            started = time.perf_counter()
+            list(pool.map(work, items))
+            times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def read_texts(file: Path) -> pa.Array:
+    return pq.ParquetFile(file).read(["text"], use_threads=False)["text"].combine_chunks()
+
+
+def shards_of(files: Sequence[Path]) -> list[Counted]:
+    chunks = merge(count_chunks(texts, np.ones(len(texts), np.int64)) for texts in map(read_texts, files))
+    count = WORKERS * -(-len(chunks.strings.data) // (WORKERS * SHARD_BYTES))
+    return split_by_hash(chunks, even_bounds(0, HASHES, count))
+
+
+def sorted_texts(shards: Sequence[Counted]) -> list[np.ndarray]:
+    """What the workers sort: each its distinct words, a shard's worth at a time."""
+    texts = []
+    for worker in range(WORKERS):
+        gathered = StringCounter()
+        for shard in shards[worker::WORKERS]:
+            for words in words_of(shard):
+                gathered.add(*words)
+                if gathered.text_bytes >= SHARD_BYTES:
+                    texts.append(join_chunks(Counted(*gathered.totals())))
+                    gathered = StringCounter()
+        texts.append(join_chunks(Counted(*gathered.totals())))
+    return sorted(texts, key=len, reverse=True)
+
+
+def print_stages(language: str, log: str, files: Sequence[Path], folder: Path) -> None:
+    summary = next(line for line in log.splitlines() if line.startswith("time "))
+    spent = {name: float(value) for name, value in re.findall(r"[(,] ?([a-z ]+) ([\d.]+)", summary)}
+    passes = len(re.findall(r"seeds \((?:sieve \d+|exact counts)\) \.\.\.", log))
+    rounds = len(re.findall(r"rounds \(.*\) \.\.\.", log))
+
+    shards = shards_of(files)
+    texts, words = list(map(join_chunks, shards)), sorted_texts(shards)
+    bits = TrainConfig().seeds.bit_length()
+    sizes = [
+        int(count_characters(shard._replace(counts=np.ones_like(shard.counts))).sum()) * bits // 8
+        for shard in shards
+    ]
+    lattices = [np.ones(size, np.uint8) for size in sizes]
+    text_pass, lattice_pass = seconds(np.max, texts), seconds(np.max, lattices)
+    document = json.loads((folder / "tokenizer.json").read_bytes())
+
+    def megabytes(arrays: Sequence[np.ndarray]) -> str:
+        return f"{sum(map(len, arrays)) / 1e6:.0f} MB"
+
+    floors = [
+        ("reading", seconds(read_texts, files), "pyarrow reads the column"),
+        (
+            "suffix arrays",
+            seconds(divsufsort, words),
+            f"pydivsufsort on the same {megabytes(words)} of words",
+        ),
+        ("seeds", passes * text_pass, f"{passes} passes over {megabytes(texts)} of text in memory"),
+        (
+            "matching",
+            text_pass + seconds(lambda size: np.ones(size, np.uint8), sizes),
+            f"one such pass, and filling {megabytes(lattices)} of new memory",
+        ),
+        ("rounds", rounds * lattice_pass, f"{rounds} passes over {megabytes(lattices)} of lattice in memory"),
+        ("export", seconds(json.dumps, [document]), "`json.dumps` of the same file"),
+    ]
+    rows = [
+        [stage, f"{spent[stage]:.1f}", f"{floor:.2f}", f"{spent[stage] / floor:.1f}", what]
+        for stage, floor, what in floors
+    ]
+    print_table(f"{language}, by stage", ["", "Time, s", "Floor, s", "Ratio", "The floor"], rows)
+    whole = seconds(divsufsort, texts, repeat=1)
+    print(f"\npydivsufsort on all {megabytes(texts)} of text, as the paper sorts it: {whole:.1f} s")
 
 
 if __name__ == "__main__":
