@@ -96,7 +96,8 @@ def test_ray_local_gives_the_same_bytes(corpus_files, trained_folder, tmp_path):
     assert output_of(tmp_path) == output_of(trained_folder)
 
 
-def test_ctrl_c_leaves_nothing_running(corpus_files, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "scheduler"])
+def test_a_stop_leaves_nothing_running(corpus_files, tmp_path, stop):
     flags = ["--output", tmp_path, "--vocab-size", "300", "--set", "prune_percent=1", "--ray", "local"]
     with subprocess.Popen(
         [*THUNDERTOK, "train", *corpus_files, *flags],
@@ -106,7 +107,7 @@ def test_ctrl_c_leaves_nothing_running(corpus_files, tmp_path):
     ) as process:
         next(line for line in process.stderr if "rounds" in line)
         started = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(stop)
         log = process.stderr.read()
     assert (process.returncode, log.splitlines()[-1]) == (130, "interrupted")
     assert len(started) > 3

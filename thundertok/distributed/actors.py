@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import signal
 import socket
 import threading
 import time
@@ -232,7 +233,10 @@ def _connect(address: str) -> None:
             ray_constants.ENABLE_RAY_CLUSTER = False
         # Calls queued behind a lost worker fail unread. The driver reports the loss once.
         os.environ.setdefault("RAY_IGNORE_UNHANDLED_ERRORS", "1")
+        on_stop = signal.getsignal(signal.SIGTERM)
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        if callable(on_stop) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_stop)  # Ray's own prints a stack, as for a crash.
     except (OSError, OverflowError, exceptions.RayError) as error:
         cause = getattr(error, "strerror", None) or str(error).partition(". ")[0].strip()
         raise ThunderTokError(f"cannot reach a Ray cluster at {redact(address)}: {cause}. {advice}") from None
