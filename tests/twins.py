@@ -189,3 +189,11 @@ def hash_string(data):
     for start in range(0, len(data) + 1, 8):
         value = _mix(value ^ int.from_bytes(data[start : start + 8], "little"))
     return _mix(value)
+
+
+def unpack(lattice):
+    """The longest match at each position of a lattice."""
+    number = int.from_bytes(lattice.packed.tobytes(), "little")
+    digits = f"{number:0{8 * lattice.packed.nbytes}b}"[::-1]
+    starts = range(0, lattice.offsets[-1] * lattice.bits, lattice.bits)
+    return [int(digits[start : start + lattice.bits][::-1], 2) for start in starts]

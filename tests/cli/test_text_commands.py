@@ -1,3 +1,4 @@
+import re
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,11 @@ from thundertok.cli import pipes
 from thundertok.cli.main import main
 
 TEXT = "\ufeff" + "".join(TRICKY) + demo.SENTENCE
+
+
+def without_notice(log):
+    """Its lines, but for that of a machine's first run."""
+    return [line for line in log.splitlines() if not line.startswith("compiling kernels")]
 
 
 def test_decode_gives_back_the_bytes_that_encode_read(trained_folder, trained):
@@ -47,9 +53,8 @@ def test_memory_does_not_grow_with_the_input(trained_folder, command, unit):
     def peak_kilobytes(size):
         data = unit.encode() * (size // len(unit))
         arguments = [sys.executable, "-c", program, command, trained_folder]
-        return int(
-            subprocess.run(arguments, input=data, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE).stderr
-        )
+        result = subprocess.run(arguments, input=data, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        return int(result.stderr.splitlines()[-1])
 
     assert peak_kilobytes(2_000_000) + 15_000 > peak_kilobytes(40_000_000)
 
@@ -59,7 +64,7 @@ def test_a_reader_that_leaves_early_causes_no_noise(trained_folder, corpus_files
     result = subprocess.run(
         f"yes 'some text' | {encode} | head -c 10", shell=True, capture_output=True, timeout=300
     )
-    assert (len(result.stdout), result.stderr) == (10, b"")
+    assert (len(result.stdout), without_notice(result.stderr.decode())) == (10, [])
 
 
 @pytest.mark.parametrize(
@@ -79,7 +84,7 @@ def test_bad_input_is_named(trained_folder, tmp_path, capsys, command, content, 
     if content:
         (tmp_path / "input").write_bytes(content)
     assert main([command, str(trained_folder), str(tmp_path / "input")]) == 1
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = without_notice(capsys.readouterr().err)
     assert message in line
 
 
@@ -91,9 +96,9 @@ def test_show_separates_tokens_and_keeps_text_as_text(trained_folder, trained, c
 
 
 def test_show_colours_tokens_on_a_terminal(trained_folder, trained):
-    assert run_on_terminal("show", trained_folder, demo.SENTENCE).count("\x1b[0m") == trained.count(
-        demo.SENTENCE
-    )
+    screen = run_on_terminal("show", trained_folder, demo.SENTENCE)
+    coloured = re.findall(r"\x1b\[38;[\d;]+m(.*?)\x1b\[0m", screen)
+    assert ("".join(coloured), len(coloured)) == (demo.SENTENCE, trained.count(demo.SENTENCE))
 
 
 def test_inspect_accounts_for_every_id(trained_folder, trained, capsys):

@@ -28,7 +28,7 @@ def test_matches_and_links_equal_a_plain_search(tokens, text, repeats):
     names = [None] * FIRST_TOKEN + tokens
     lattice = build_lattice(Counted(Strings.from_list([text.encode()]), np.ones(1, np.int64)), automaton)
 
-    assert [names[match] for match in lattice.longest_match[:-1]] == twins.longest_matches(text, tokens)
+    assert [names[match] for match in twins.unpack(lattice)[:-1]] == twins.longest_matches(text, tokens)
     assert [names[link] for link in links.prefix_link[FIRST_TOKEN:]] == [
         twins.longest_matches(token, set(tokens) - {token})[0] for token in tokens
     ]

@@ -24,7 +24,7 @@ def test_a_lattice_takes_the_fewest_bits_and_loses_no_match(seeds, bits):
 
     names = [None] * FIRST_TOKEN + tokens
     expected = [match for text in texts for match in [*twins.longest_matches(text, set(tokens)), None]]
-    assert [names[match] for match in lattice.longest_match] == expected * repeats
+    assert [names[match] for match in twins.unpack(lattice)] == expected * repeats
     assert lattice.packed.nbytes <= len(expected) * repeats * bits / 8 + 12
 
 

@@ -50,14 +50,6 @@ class Lattice(NamedTuple):
     counts: np.ndarray
     bits: int
 
-    @property
-    def longest_match(self) -> np.ndarray:
-        """Unpacked. Kernels use `current_matches`."""
-        bits = np.unpackbits(
-            self.packed.view(np.uint8), count=self.offsets[-1] * self.bits, bitorder="little"
-        )
-        return bits.reshape(-1, self.bits) @ (1 << np.arange(self.bits))
-
 
 class RoundModel(NamedTuple):
     """The seeds that take part in a round, renumbered without gaps.
