@@ -125,7 +125,8 @@ def test_timing_takes_one_cached_step_a_token(model):
 
     examinee.model.register_forward_pre_hook(watch, with_kwargs=True)
     sentence = "\x01\x02" * 35
-    seconds, tokens = timing._time(examinee, [sentence])
+    [figures] = timing.time_in_turns([examinee], [sentence])
+    seconds, tokens = figures["seconds,none"], figures["tokens,none"]
     forced = [examinee.eos_id, *examinee.tokenizer.encode(sentence)[:-1]]
     assert steps == 2 * [([[id_]], step % 64) for step, id_ in enumerate(forced)]  # The first is the warm-up.
     assert tokens == 70
@@ -182,3 +183,11 @@ def test_a_model_and_its_rows_may_be_at_urls(model, data_dir):
     there = evaluate(f"{remote}/model", ["piqa"], data_dir=f"{remote}/rows", samples=True)
     remote.remove("")
     assert there["samples"] == evaluate(model, ["piqa"], data_dir=data_dir, samples=True)["samples"]
+
+
+def test_models_that_are_timed_together_take_turns(model):
+    examinees, turns = [Examinee(model, False) for _ in range(2)], []
+    for number, examinee in enumerate(examinees):
+        examinee.model.register_forward_pre_hook(lambda *_, number=number: turns.append(number))
+    timing.time_in_turns(examinees, ["\x01"] * 12)
+    assert turns == ([0] * 5 + [1] * 5) * 3 + [0, 0, 1, 1]  # The first turn warms up.

@@ -146,19 +146,19 @@ def test_the_report_adds_the_models_to_that_of_compare(finished):
         assert len(figure.findall(f"{{*}}{shape}")) == count
 
 
-def test_a_failed_step_loses_no_other_and_is_the_only_one_run_again(home, copy, capsys):
+def test_a_failed_step_loses_no_other_and_runs_again(home, copy, capsys):
     more = "tokenizers.late.load=" + str(copy.parent / "late")
     arguments = command(home, copy, more, "seeds=[0]", "finetune=null", "finetune_data=[]", "tasks=[]")
     assert main(arguments) == 1
     printed = capsys.readouterr()
     assert re.search(r"error: tokenizers/late failed: .*no such file", printed.err)
     assert re.search(r"late +missing", printed.out)
-    assert BITS in summary_of(copy)["figures"]["ours"]
+    assert summary_of(copy)["figures"]["ours"].keys() >= {BITS, TOKENS}
     assert "tokenizers/late failed" in (copy / "report.html").read_text("utf-8")
 
     shutil.copytree(copy / "tokenizers/ours", copy.parent / "late")
     assert main(arguments) == 0
-    assert {step.split("/")[1] for step in started(capsys.readouterr().err)} == {"late"}
+    assert [step for step in started(capsys.readouterr().err) if "/late" not in step] == ["timings/seed-0"]
     figures = summary_of(copy)["figures"]
     assert figures["late"][BITS]["mean"] == pytest.approx(figures["ours"][BITS]["mean"], rel=1e-4)
 
@@ -184,7 +184,7 @@ def test_a_dry_run_counts_what_is_left_and_writes_nothing(home, copy, capsys):
     before = sorted(copy.rglob("*"))
     assert main([*command(home, copy, "seeds=[0, 1, 2]"), "--dry-run"]) == 0
     printed = capsys.readouterr().out
-    assert "12 of 40 to do" in printed
+    assert "11 of 37 to do" in printed
     parameters = 2 * 700 * 16 + 2 * (2 * 16 * 16 + 2 * 16 * 8 + 3 * 16 * 24 + 2 * 16) + 16
     assert re.search(rf"ours +1 +{8 * 8 * 48:,} +{parameters:,}", printed)
     assert sorted(copy.rglob("*")) == before

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,23 +13,16 @@ from thundertok.errors import ThunderTokError
 from thundertok.evaluation.examinee import Examinee
 from thundertok.evaluation.pool import Pool
 
-_WARM_UP_SENTENCES = 5
+_TURN_SENTENCES = 5
 _USUAL_LENGTHS = range(20, 401)  # In characters. Titles and tables come last.
 
 
 def inference_time(pool: Pool, corpus: Corpus, count: int) -> tuple[dict[str, Any], int]:
     """The results, and the number of sentences. It is one call, so the other workers are idle."""
     sentences = pick_sentences(corpus, count)
-    if not sentences:
-        raise ThunderTokError("--text: there is no sentence to time. Pass a corpus that has some.")
     pool.settle()
-    [(seconds, tokens)] = pool.map(_time, [sentences])
-    return {
-        "seconds,none": seconds,
-        "tokens,none": tokens,
-        "ms_per_token,none": 1000 * seconds / tokens,
-        "sentences,none": len(sentences),
-    }, len(sentences)
+    [figures] = pool.map(_time_alone, [sentences])
+    return figures, len(sentences)
 
 
 def pick_sentences(corpus: Corpus, count: int) -> list[str]:
@@ -37,6 +31,8 @@ def pick_sentences(corpus: Corpus, count: int) -> list[str]:
     for batch in corpus.documents():
         found = {part.strip() for text in batch["text"].to_pylist() for part in SENTENCE_END.split(text)}
         best = sorted(found.union(best) - {""}, key=_rank)[:count]
+    if not best:
+        raise ThunderTokError("the held-out text has no sentence to time. Pass a corpus that has some.")
     return best
 
 
@@ -44,12 +40,30 @@ def _rank(sentence: str) -> tuple[bool, bytes]:
     return len(sentence) not in _USUAL_LENGTHS, hashlib.sha256(sentence.encode()).digest()
 
 
-def _time(examinee: Examinee, sentences: list[str]) -> tuple[float, int]:
-    encoded = [examinee.tokenizer.encode(sentence) for sentence in sentences]
-    _produce(examinee, encoded[:_WARM_UP_SENTENCES])
-    started = time.perf_counter()
-    _produce(examinee, encoded)
-    return time.perf_counter() - started, sum(map(len, encoded))
+def _time_alone(examinee: Examinee, sentences: list[str]) -> dict[str, Any]:
+    return time_in_turns([examinee], sentences)[0]
+
+
+def time_in_turns(examinees: Sequence[Examinee], sentences: list[str]) -> list[dict[str, Any]]:
+    """The results of each. They take a few sentences each in turn, so that all meet the same machine."""
+    encoded = [list(map(examinee.tokenizer.encode, sentences)) for examinee in examinees]
+    seconds = [0.0] * len(examinees)
+    for examinee, ids in zip(examinees, encoded, strict=True):
+        _produce(examinee, ids[:_TURN_SENTENCES])  # To warm up.
+    for start in range(0, len(sentences), _TURN_SENTENCES):
+        for index, examinee in enumerate(examinees):
+            started = time.perf_counter()
+            _produce(examinee, encoded[index][start : start + _TURN_SENTENCES])
+            seconds[index] += time.perf_counter() - started
+    return [
+        {
+            "seconds,none": spent,
+            "tokens,none": tokens,
+            "ms_per_token,none": 1000 * spent / tokens,
+            "sentences,none": len(sentences),
+        }
+        for spent, tokens in zip(seconds, (sum(map(len, ids)) for ids in encoded), strict=True)
+    ]
 
 
 @torch.inference_mode()

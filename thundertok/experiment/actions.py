@@ -3,11 +3,12 @@
 from typing import Any
 
 from thundertok.api import Means, run_training
+from thundertok.baselines.loading import is_hub_name
 from thundertok.baselines.train import train_baseline
-from thundertok.corpus import ReadOptions, Sample
+from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
-from thundertok.lm.records import dump
+from thundertok.lm.records import dump, write_record
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.lm.tokenizing import tokenize
 from thundertok.storage import Folder
@@ -71,3 +72,30 @@ def measure_model(model: str, tasks: list[str], folder: Folder, name: str, **key
     folder.write(name, dump(results))
     if missing := results["missing"]:
         raise ThunderTokError(f"missing {', '.join(missing)}: {next(iter(missing.values()))}")
+
+
+def time_models(
+    models: dict[str, str],
+    folder: Folder,
+    name: str,
+    *,
+    text: list[str],
+    options: ReadOptions,
+    sentences: int,
+    device: str,
+    **_: Any,
+) -> None:
+    """Those of `models` that were made, side by side. Timed apart, they would show how a machine drifts."""
+    import torch
+
+    from thundertok.evaluation.examinee import Examinee
+    from thundertok.evaluation.pool import uses_gpu
+    from thundertok.evaluation.timing import pick_sentences, time_in_turns
+    from thundertok.lm.models import MODEL_CONFIG
+
+    on_gpu = uses_gpu(device, torch.cuda.device_count(), "this machine")
+    made = {key: at for key, at in models.items() if is_hub_name(at) or Folder(at).exists(MODEL_CONFIG)}
+    with open_corpus(text, options) as corpus:
+        chosen = pick_sentences(corpus, sentences)
+    figures = time_in_turns([Examinee(model, on_gpu) for model in made.values()], chosen)
+    write_record(folder, name, {"inference_time": dict(zip(made, figures, strict=True))})

@@ -32,8 +32,7 @@ class Run:
 
 
 class Plan:
-    """`steps` is in an order that respects their needs, with the seeds outermost: the first seed of every
-    tokenizer is known early, and a machine that drifts does so for all the tokenizers alike."""
+    """`steps` is in an order that respects their needs. Every first seed comes before any second."""
 
     def __init__(self, config: ExperimentConfig, folder: Folder, options: ReadOptions) -> None:
         self.config, self.folder, self.options = config, folder, options
@@ -59,7 +58,8 @@ class Plan:
         self.steps = [*self.tokenizers.values(), *streams.values()]
         for run in self.runs:
             self.steps += self._follow(run)
-        self.steps.sort(key=lambda step: step.claim == "alone")
+        self.timings = {seed: self._timing(seed) for seed in config.seeds if config.sentences}
+        self.steps += self.timings.values()
 
     def location(self, step: Step | None) -> str:
         """The folder that a step makes; for none, the original model."""
@@ -112,7 +112,7 @@ class Plan:
 
         def measure(label: str, of: Step | None, tasks: list[str], **settings: Any) -> None:
             name, keywords = f"results/{run.tokenizer}/seed-{run.seed}/{label}", dict(settings)
-            if label in ("text", "time"):
+            if label == "text":
                 keywords |= {"text": self.valid, "options": self.options}
                 settings |= self._of_valid
             elif config.data_dir:
@@ -125,9 +125,10 @@ class Plan:
                 **keywords,
             )
             settings |= {"tasks": tasks} | ({} if of else {"model": redact(self.location(of))})
-            claim: Any = "alone" if label == "time" else "device"
             run.measurements.append(
-                Step(name, f"{name}.json", action, settings, (of,) if of else (), claim, True)
+                Step(
+                    name, f"{name}.json", action, settings, (of,) if of else (), "device", is_measurement=True
+                )
             )
 
         measure("text", model, ["bits_per_byte"])
@@ -135,9 +136,27 @@ class Plan:
             measure("choice", model, choice, limit=config.limit)
         if generation := [task for task in config.benchmarks() if BENCHMARKS[task].generates]:
             measure("generation", tuned, generation, limit=config.limit, max_tokens=config.max_tokens)
-        if config.sentences:
-            measure("time", model, ["inference_time"], sentences=config.sentences)
         yield from run.measurements
+
+    def _timing(self, seed: int) -> Step:
+        name, runs = f"timings/seed-{seed}", [run for run in self.runs if run.seed == seed]
+        models = {run.tokenizer: self.location(run.training) for run in runs}
+        keywords = {"sentences": self.config.sentences, "device": self.config.training(seed).device}
+        action = partial(
+            actions.time_models, models, self.folder, f"{name}.json", text=self.valid, options=self.options
+        )
+        settings = {"tasks": ["inference_time"], **keywords, **self._of_valid}
+        needs = tuple(run.training for run in runs if run.training)
+        return Step(
+            name,
+            f"{name}.json",
+            partial(action, **keywords),
+            settings,
+            needs,
+            "alone",
+            is_measurement=True,
+            makes_do=True,
+        )
 
 
 def _urls(files: Sequence[File]) -> list[str]:

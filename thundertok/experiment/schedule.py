@@ -32,9 +32,16 @@ def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: P
     """Gives the steps that failed, each with its cause. Only what needs one of them is left undone."""
     waiting, undone, running = list(steps), set(steps), 0
     failures: dict[str, str] = {}
+
+    def is_lost(step: Step) -> bool:
+        return step.name in failures or (step in undone and any(map(is_lost, step.needs)))
+
+    def is_ready(step: Step) -> bool:
+        return all(need not in undone or (step.makes_do and is_lost(need)) for need in step.needs)
+
     while True:
         # In order and without overtaking, or small steps would keep a large one waiting for ever.
-        for step in [step for step in waiting if undone.isdisjoint(step.needs)]:
+        for step in filter(is_ready, list(waiting)):
             if not runner.start(step):
                 break
             progress.note(f"{step.name} ...")

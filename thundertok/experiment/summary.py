@@ -10,7 +10,7 @@ from typing import Any
 
 from scipy.stats import t as student
 
-from thundertok.evaluation.suites import BENCHMARKS
+from thundertok.evaluation.suites import BENCHMARKS, INFERENCE_TIME
 from thundertok.experiment.plan import Plan, Run
 from thundertok.lm.journal import read_metrics
 from thundertok.lm.records import FORMAT, read_record
@@ -68,11 +68,17 @@ def summarise(plan: Plan, failures: Mapping[str, str]) -> Summary:
 
 def _measured(plan: Plan, run: Run) -> dict[str, float]:
     """The average is of the multiple-choice benchmarks, and exists only if all of them do."""
+    results: dict[str, dict[str, Any]] = {}
+    for step in run.measurements:
+        if plan.folder.exists(step.product):
+            results |= read_record(plan.folder, step.product)["results"]
+    if (timing := plan.timings.get(run.seed)) and plan.folder.exists(timing.product):
+        results[INFERENCE_TIME] = read_record(plan.folder, timing.product)[INFERENCE_TIME].get(
+            run.tokenizer, {}
+        )
     found = {
         f"{task}/{metric}": value
-        for step in run.measurements
-        if plan.folder.exists(step.product)
-        for task, metrics in read_record(plan.folder, step.product)["results"].items()
+        for task, metrics in results.items()
         for metric, value in metrics.items()
         if isinstance(value, int | float) and math.isfinite(value)
     }
