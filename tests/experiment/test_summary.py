@@ -1,5 +1,5 @@
 import pytest
-from scipy.stats import ttest_ind
+from scipy.stats import ttest_1samp, ttest_ind
 
 from thundertok.experiment.summary import figure_of
 
@@ -17,6 +17,14 @@ def test_the_noise_is_welchs_interval(ours, theirs):
     interval = found.difference - found.margin, found.difference + found.margin
     assert interval == pytest.approx(tuple(peer.confidence_interval()))
     assert found.exceeds_noise == (peer.pvalue < 0.05)
+
+
+def test_times_are_compared_seed_by_seed():
+    """The machine was twice as slow for the second seed, and the reference has no third."""
+    found = figure_of({0: 9.0, 1: 18.1, 2: 50.0}, {0: 10.0, 1: 20.0}, is_paired=True)
+    interval = [(found.difference + sign * found.margin) / 15 for sign in (-1, 1)]
+    assert interval == pytest.approx(list(ttest_1samp([-0.1, -0.095], 0).confidence_interval()))
+    assert found.exceeds_noise
 
 
 def test_the_deviation_is_that_of_a_sample():

@@ -18,6 +18,7 @@ from thundertok.storage import Folder
 
 BITS, AVERAGE = "bits_per_byte/bits_per_byte,none", "average"
 SECONDS, TOKENS, PACE = (f"inference_time/{name},none" for name in ("seconds", "tokens", "ms_per_token"))
+_PAIRED = (SECONDS, PACE)  # The models of one seed are timed together.
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ def summarise(plan: Plan, failures: Mapping[str, str]) -> Summary:
     reference = next(iter(values))
     figures = {
         name: {
-            key: figure_of(by_seed, {} if name == reference else values[reference].get(key, {}))
+            key: figure_of(
+                by_seed, {} if name == reference else values[reference].get(key, {}), key in _PAIRED
+            )
             for key, by_seed in measures.items()
         }
         for name, measures in values.items()
@@ -91,15 +94,28 @@ def _measured(plan: Plan, run: Run) -> dict[str, float]:
     return measured
 
 
-def figure_of(by_seed: dict[int, float], reference: Mapping[int, float]) -> Figure:
+def figure_of(by_seed: dict[int, float], reference: Mapping[int, float], is_paired: bool = False) -> Figure:
     ours, theirs = list(by_seed.values()), list(reference.values())
     mean = statistics.fmean(ours)
     deviation = statistics.stdev(ours) if len(ours) > 1 else None
     if not theirs:
         return Figure(by_seed, mean, deviation, None, None, None)
     difference, margin = mean - statistics.fmean(theirs), _welch_margin(ours, theirs)
+    if is_paired:
+        shared = sorted(by_seed.keys() & reference.keys())
+        changes = [by_seed[seed] / reference[seed] - 1 for seed in shared]
+        if not changes:
+            return Figure(by_seed, mean, deviation, None, None, None)
+        base = statistics.fmean(theirs)
+        difference, margin = base * statistics.fmean(changes), _margin_of_mean([base * c for c in changes])
     exceeds_noise = None if margin is None else abs(difference) > margin
     return Figure(by_seed, mean, deviation, difference, margin, exceeds_noise)
+
+
+def _margin_of_mean(values: Sequence[float]) -> float | None:
+    if len(values) < 2 or not (deviation := statistics.stdev(values)):
+        return None
+    return float(student.ppf(0.975, len(values) - 1)) * deviation / math.sqrt(len(values))
 
 
 def _welch_margin(ours: Sequence[float], theirs: Sequence[float]) -> float | None:

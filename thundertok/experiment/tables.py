@@ -87,7 +87,8 @@ def _time_table(summary: Summary) -> Table:
         for name in summary.figures
     ]
     headers = ["Tokenizer", "Tokens", "Change", "ms a token", "Seconds", "Change (95%)", ""]
-    return Table("Inference time", headers, [rows])
+    note = "The models of a seed were timed in turns, so the change and its noise are taken seed by seed."
+    return Table("Inference time", headers, [rows], notes=(note,))
 
 
 def _mean(summary: Summary, name: str, key: str, form: str, scale: float = 1) -> Cell:
