@@ -9,6 +9,7 @@ from ray import exceptions
 
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.pool import Here, Work, uses_gpu
+from thundertok.lm.workers import cluster_devices, threads_each
 from thundertok.remote import redact
 from thundertok.training.progress import Progress
 
@@ -34,8 +35,7 @@ class Actors:
     """Each call goes to whichever actor is free, so a slow or unplaced one holds nothing up."""
 
     def __init__(self, model: str, device: str, workers: int | None, progress: Progress) -> None:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        gpus, cpus = sum(int(n.get("GPU", 0)) for n in nodes), [int(n.get("CPU", 0)) for n in nodes]
+        gpus, cpus = cluster_devices()
         self.on_gpu = uses_gpu(device, gpus, "the cluster")
         have, unit = (gpus, "GPU") if self.on_gpu else (sum(cpus), "CPU")
         self.size = workers or max(have, 1)
@@ -44,8 +44,7 @@ class Actors:
                 f"the run needs {self.size} {unit}(s), and the cluster has {have}. "
                 "Add some, or pass fewer --workers."
             )
-        fitting = (n for n in range(max(cpus), 0, -1) if sum(count // n for count in cpus) >= self.size)
-        threads = 1 if self.on_gpu else next(fitting)
+        threads = 1 if self.on_gpu else threads_each(self.size, cpus)
         kind = ray.remote(_Actor).options(
             num_cpus=0 if self.on_gpu else threads,
             num_gpus=int(self.on_gpu),

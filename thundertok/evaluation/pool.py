@@ -9,6 +9,7 @@ import torch
 from thundertok.cores import usable_cores
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.examinee import Examinee
+from thundertok.lm.workers import check_local_cluster
 from thundertok.training.progress import Progress
 
 Work = Callable[[Examinee, Any], Any]
@@ -58,11 +59,7 @@ def open_pool(
     if ray is None:
         yield Here(model, uses_gpu(device, torch.cuda.device_count(), "this machine"))
         return
-    if ray == "local" and device != "cpu" and torch.cuda.device_count():
-        raise ThunderTokError(
-            "the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto, "
-            "or pass --workers 1 without --ray."
-        )
+    check_local_cluster(ray, device)
     from thundertok.distributed.actors import RaySession
     from thundertok.evaluation.actors import Actors
 

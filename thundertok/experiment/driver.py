@@ -2,15 +2,13 @@
 
 from contextlib import ExitStack, closing
 
-import torch
-
 from thundertok.api import Means
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.schedule import Capacity, Here, OnRay, Runner, run_steps
 from thundertok.experiment.steps import Step, forget, unfinished
 from thundertok.lm.records import RUN, check_output, write_record
-from thundertok.lm.workers import check_batch
+from thundertok.lm.workers import check_batch, check_local_cluster
 from thundertok.training.progress import Progress
 
 
@@ -34,7 +32,7 @@ def run_experiment(
         if ray is not None:
             from thundertok.distributed.actors import RaySession
 
-            _check_local_gpus(plan, ray)
+            check_local_cluster(ray, plan.config.training(0).device, or_else="")
             stack.enter_context(closing(RaySession(ray, workers, progress)))
             runner = stack.enter_context(closing(OnRay(folder, _capacity(plan, workers, workers_a_run))))
         write_record(folder, RUN, run)
@@ -59,13 +57,6 @@ def _check_inputs(plan: Plan) -> None:
     ):
         if not is_given:
             raise ThunderTokError(f"the experiment needs {wanted}.")
-
-
-def _check_local_gpus(plan: Plan, ray: str) -> None:
-    if ray == "local" and plan.config.training(0).device != "cpu" and torch.cuda.device_count():
-        raise ThunderTokError(
-            "the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto."
-        )
 
 
 def _capacity(plan: Plan, workers: int | None, workers_a_run: int) -> Capacity:

@@ -15,7 +15,14 @@ from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.records import RUN, check_output, write_record
 from thundertok.lm.sizing import Sizes, measure
-from thundertok.lm.workers import check_batch, place, place_on_cluster, run_here, run_on_ray
+from thundertok.lm.workers import (
+    check_batch,
+    check_local_cluster,
+    place,
+    place_on_cluster,
+    run_here,
+    run_on_ray,
+)
 from thundertok.storage import Folder
 from thundertok.training.progress import Progress
 
@@ -59,11 +66,7 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
             # Without GPUs, one worker uses all the cores, and several share them.
             placement = place(config, workers, gpus, [workers or 1], "this machine")
             ray = "local" if placement.workers > 1 else None
-        if ray == "local" and gpus:
-            raise ThunderTokError(
-                "the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto, "
-                "or pass --workers 1 without --ray."
-            )
+        check_local_cluster(ray, config.device)
         if ray is not None:
             from thundertok.distributed.actors import RaySession
 

@@ -53,16 +53,34 @@ def place(config: LoopConfig, workers: int | None, gpus: int, node_cpus: list[in
     count = workers or _dividing(config, have)
     if on_gpu:
         return Placement(count, True)
-    fitting = (n for n in range(max(node_cpus), 0, -1) if sum(cpus // n for cpus in node_cpus) >= count)
-    return Placement(count, False, next(fitting))
+    return Placement(count, False, threads_each(count, node_cpus))
 
 
-def place_on_cluster(config: LoopConfig, workers: int | None) -> Placement:
+def threads_each(workers: int, node_cpus: list[int]) -> int:
+    """The most with which that many workers still fit on the nodes."""
+    return next(n for n in range(max(node_cpus), 0, -1) if sum(cpus // n for cpus in node_cpus) >= workers)
+
+
+def check_local_cluster(ray: str | None, device: str, or_else: str = "--workers 1 without --ray") -> None:
+    """It would leave this machine's GPUs idle without a word."""
+    if ray == "local" and device != "cpu" and torch.cuda.device_count():
+        way_out = f", or pass {or_else}" if or_else else ""
+        raise ThunderTokError(
+            f"the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto{way_out}."
+        )
+
+
+def cluster_devices() -> tuple[int, list[int]]:
+    """The GPUs of the whole cluster, and the CPUs of each node."""
     import ray
 
     nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
     gpus = sum(int(node.get("GPU", 0)) for node in nodes)
-    return place(config, workers, gpus, [int(node.get("CPU", 0)) for node in nodes], "the cluster")
+    return gpus, [int(node.get("CPU", 0)) for node in nodes]
+
+
+def place_on_cluster(config: LoopConfig, workers: int | None) -> Placement:
+    return place(config, workers, *cluster_devices(), "the cluster")
 
 
 def run_here(job: loop.Job, placement: Placement, tell: loop.Tell) -> None:
