@@ -14,11 +14,10 @@ from thundertok.experiment import actions
 from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
 from thundertok.experiment.steps import Step, digest
 from thundertok.lm.conversations import files_of
+from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.streams import MANIFEST
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import TOKENIZER
-
-_MODEL = "config.json"
 
 
 @dataclass
@@ -44,6 +43,7 @@ class Plan:
         reading = {"text_field": options.text_field, "encoding": options.encoding}
         self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
         self._of_valid = {"valid": _fingerprint(valid), **reading}
+        self._conversations = files_of(config.finetune_data)
         self._base_model = config.base_model and _anywhere(config.base_model)
 
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
@@ -96,7 +96,7 @@ class Plan:
         arguments = self._base_model, self.location(stream), config, (self.folder / name).url
         settings = config.recipe() | {"base_model": self._base_model and redact(self._base_model)}
         action = partial(actions.train_model, *arguments)
-        return Step(name, f"{name}/{_MODEL}", action, settings, (stream,), "run")
+        return Step(name, f"{name}/{MODEL_CONFIG}", action, settings, (stream,), "run")
 
     def _follow(self, run: Run) -> Iterator[Step]:
         """A run's steps. As in the paper, the fine-tuned model answers the generation benchmarks alone."""
@@ -104,10 +104,10 @@ class Plan:
         if model:
             yield model
         if model and (tuning := config.tuning(run.seed)):
-            name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", files_of(config.finetune_data)
+            name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", self._conversations
             arguments = self.location(model), _urls(data), tuning, (self.folder / name).url
             action, settings = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
-            tuned = Step(name, f"{name}/{_MODEL}", action, tuning.recipe() | settings, (model,), "run")
+            tuned = Step(name, f"{name}/{MODEL_CONFIG}", action, tuning.recipe() | settings, (model,), "run")
             yield tuned
 
         def measure(label: str, of: Step | None, tasks: list[str], **settings: Any) -> None:
