@@ -51,6 +51,9 @@ def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Pieces:
     for id_ in range(new.vocab_size):
         token = new.id_to_bytes(id_)
         same = specials[id_] if id_ in specials else known.get(token)
+        # A byte and a learned token may be spelled alike. Each keeps its own vector where it keeps its id.
+        if same is not None and id_ < old.vocab_size and id_ not in specials and id_ not in old_specials:
+            same = id_ if old.id_to_bytes(id_) == token else same
         shared += same is not None
         rows.append([same] if same is not None else [] if id_ in specials else _spell(token, old, known))
     offsets = np.cumsum([0, *map(len, rows)], dtype=np.int64)
