@@ -1,5 +1,6 @@
 """What the tests of several folders share."""
 
+import json
 import os
 import pty
 import subprocess
@@ -8,11 +9,13 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 from thundertok import Tokenizer
 from thundertok.corpus import open_corpus
 from thundertok.tokenizer.files import Contents
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.vocabulary import Specials, Vocabulary
 from thundertok.training.progress import Progress
 from thundertok.training.shards import Shards
@@ -28,6 +31,9 @@ KOREAN = [
 
 # Every kind of character that the pre-tokenizer tells apart, and the spellings that must stay text.
 TRICKY = [*"ab1٣!/. \n\r\t\0é서́　▁😀", "  ", "\r\n", " of", " the", "<0x41>", "<|unk|>", "<|endoftext|>"]
+# Numbers, and what NFC composes, reorders or replaces.
+TRICKIER = [*TRICKY, "<|unk0|>", "20", "345", "6789", *"e\u0323\u1109\u1165\u11ab\u212b\u0958\u0f73"]
+trickier_texts = st.lists(st.sampled_from(TRICKIER), max_size=30).map("".join)
 tricky_texts = st.lists(st.sampled_from(TRICKY), max_size=40).map("".join)
 any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map(
     "".join
@@ -54,11 +60,13 @@ def run_on_terminal(*arguments):
     return screen.decode()
 
 
-def tokenizer_of(scores, byte_level=False, specials=()):
+def tokenizer_of(scores, byte_level=False, specials=(), pretokenizer=Pretokenizer()):  # noqa: B008
     """A tokenizer with these tokens and log-probabilities."""
     tokens = [token if isinstance(token, bytes) else token.encode() for token in scores]
     fixed = np.array([round(score * 256) for score in scores.values()], np.int32)
-    return Tokenizer(Contents(Vocabulary.of(tokens, fixed, byte_level), Specials(tuple(specials))))
+    return Tokenizer(
+        Contents(Vocabulary.of(tokens, fixed, byte_level, pretokenizer), Specials(tuple(specials)))
+    )
 
 
 @contextmanager
@@ -74,3 +82,20 @@ def as_pairs(counted):
 
 def output_of(folder):
     return (Path(folder) / "tokenizer.json").read_bytes()
+
+
+def ids_in_tokenizers_1(folder, texts):
+    python = ROOT / ".venv-tokenizers1/bin/python"
+    if not python.exists():
+        pytest.skip("tokenizers 1.0 is not installed; `make test` gives it an environment of its own")
+    program = """if True:
+        import json, sys, tokenizers
+        assert tokenizers.__version__.startswith("1.")
+        peer = tokenizers.Tokenizer.from_file(sys.argv[1]).compile()
+        print(json.dumps([peer.encode(text).ids for text in json.load(sys.stdin)]))
+    """
+    command = [python, "-c", program, folder / "tokenizer.json"]
+    result = subprocess.run(command, input=json.dumps(texts), capture_output=True, text=True)
+    if result.returncode:
+        raise RuntimeError(result.stderr)
+    return json.loads(result.stdout)

@@ -6,16 +6,34 @@ from collections import Counter, defaultdict
 
 import regex
 
-from thundertok.tokenizer.pretokenizer import PATTERN
+from thundertok.tokenizer.pretokenizer import Pretokenizer
+
+PAPER = Pretokenizer()
 
 
-def split_chunks(text):
-    isolated = regex.split(f"({PATTERN})", text)
-    return [chunk for part in isolated for chunk in regex.findall(r"[^\n]*\n+|[^\n]+", part)]
+def split_chunks(text, pretokenizer=PAPER):
+    first, second = (step["pattern"]["Regex"] for step in pretokenizer.steps)
+    lines = r"[^\n]*\n+|[^\n]+" if pretokenizer.cuts == "paper" else second
+    text = unicodedata.normalize("NFC", text) if pretokenizer.normalization == "nfc" else text
+    isolated = regex.split(f"({first})", text)
+    return [chunk for part in isolated for chunk in regex.split(f"({lines})", part) if chunk]
 
 
-def count_chunks(documents):
-    return Counter(chunk.encode() for document in documents for chunk in split_chunks(document))
+def count_chunks(documents, pretokenizer=PAPER):
+    return Counter(chunk.encode() for document in documents for chunk in split_chunks(document, pretokenizer))
+
+
+def places(documents, tokens, page_of, pretokenizer=PAPER):
+    """For each token, the fewer of the pages and of the lines that the distinct chunks with it come from."""
+    pages = defaultdict(list)
+    for document in documents:
+        for chunk in split_chunks(document, pretokenizer):
+            pages[chunk].append(page_of(document))
+    having = ([chunk for chunk in pages if token in chunk] for token in tokens)
+    return [
+        min(len({min(pages[c]) for c in chunks}), len({c[0] + c[1:].rstrip("\r\n") for c in chunks}))
+        for chunks in having
+    ]
 
 
 def count_words(chunks):
@@ -54,10 +72,13 @@ def encode(text, vocabulary):
     ids = {units(vocabulary.tokens[id_]): int(id_) for id_ in vocabulary.matched_ids()}
     scores = {token: int(vocabulary.scores[id_]) for token, id_ in ids.items()}
     fallback = int(vocabulary.scores.min()) - 10 * 256
-    pieces = [
-        piece for chunk in split_chunks(text) for piece in viterbi(units(chunk.encode()), scores, fallback)
-    ]
+    chunks = split_chunks(text, vocabulary.pretokenizer)
+    pieces = [piece for chunk in chunks for piece in viterbi(units(chunk.encode()), scores, fallback)]
     return [id_ for piece in pieces for id_ in ([ids[piece]] if piece in ids else piece.encode())]
+
+
+def _is_boundary(chunk, index):
+    return index == 0 or not regex.fullmatch(r"[\p{L}\p{M} ][\p{L}\p{M}]", chunk[index - 1 : index + 1])
 
 
 def candidates(chunks, config):
@@ -89,6 +110,9 @@ def candidates(chunks, config):
                 ends_word = following in (b"", b" ") or (
                     config.phrases != "words" and following.isascii() and not following.isalpha()
                 )
+                if config.phrases == "boundaries":
+                    may_start["boundaries"] = starts_whole and _is_boundary(characters, owner[start])
+                    ends_word = end == len(chunk) or (whole and _is_boundary(characters, owner[end]))
                 words_pass = (
                     b" " not in chunk[start + 1 : end]
                     or config.phrases == "any"

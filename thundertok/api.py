@@ -13,8 +13,11 @@ from thundertok.sizes import parse_size
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
 from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.training.balance import Group
+from thundertok.training.base import open_base, specials_after
 from thundertok.training.checkpoints import Checkpoints, WorkFolder
-from thundertok.training.config import TrainConfig, sizes_of, specials_of
+from thundertok.training.config import TrainConfig, record_of, sizes_of
+from thundertok.training.constraints import Constraints
 from thundertok.training.driver import learn
 from thundertok.training.memory import peak_memory
 from thundertok.training.progress import Progress
@@ -52,7 +55,7 @@ def train(
     if not isinstance(config, TrainConfig):
         config = TrainConfig() if config is None else TrainConfig.load(config)
     if vocab_size is not None:
-        settings: dict[str, Any] = config.model_dump() | {"vocab_size": vocab_size}
+        settings: dict[str, Any] = config.model_dump(exclude_unset=True) | {"vocab_size": vocab_size}
         config = TrainConfig(**settings)
     means = Means(workers, shards, ray, memory, work_dir)
     run = run_training(corpus, config, output, means, ReadOptions(text_field, encoding, on_error), Progress())
@@ -81,6 +84,7 @@ class Product:
     contents: Contents
     folder: Folder | None
     bytes_a_token: float  # In the last segmentation of the corpus.
+    groups: list[Group]
 
 
 @dataclass
@@ -105,7 +109,8 @@ def run_training(
     options: ReadOptions,
     progress: Progress,
 ) -> Run:
-    sizes = sizes_of(config)
+    config, base = open_base(config)
+    constraints, sizes = Constraints(config, base), sizes_of(config)
     memory = None if means.memory is None else max(parse_size(means.memory), 1)
     folders = _output_folders(output, sizes)
     work = None if means.work_dir is None else WorkFolder(Folder(means.work_dir))
@@ -122,11 +127,11 @@ def run_training(
             make_team, stash = session.team, session.stash
         source = stack.enter_context(open_corpus(corpus, options, stash=stash))
         team = stack.enter_context(closing(make_team(config, means.workers, memory)))
-        if work and work.claim(config, source):
+        if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
 
         shards = Shards(team, source, config, means.shards, work, progress)
-        learned = learn(shards, config, Checkpoints(work, progress))
+        learned = learn(shards, config, constraints, Checkpoints(work, progress))
         read, chosen = shards.tallies()
         run = Run(read, chosen, team.size, sum(shards.counts))
         with progress.stage("export"):
@@ -135,19 +140,20 @@ def run_training(
                 "text_bytes": chosen.bytes,
                 "skipped": read.skipped,
             }
-            for size, candidates in learned.items():
-                record = {
+            for size, (candidates, groups) in learned.items():
+                record: dict[str, Any] = {
                     "algorithm": "thundertok",
                     "version": __version__,
-                    "config": config.model_dump(mode="json") | {"vocab_size": size},
+                    "config": record_of(config) | {"vocab_size": size},
                     "corpus": corpus_record,
                 }
-                contents = Contents(candidates.vocabulary(), specials_of(config), record)
+                if groups:
+                    record["groups"] = [group._asdict() for group in groups]
+                contents = Contents(constraints.vocabulary(candidates), specials_after(base, config), record)
                 if size in folders:
                     write_folder(folders[size], contents)
-                run.products.append(
-                    Product(contents, folders.get(size), chosen.bytes / candidates.token_total())
-                )
+                tokens = sum(group.tokens for group in groups) or candidates.token_total()
+                run.products.append(Product(contents, folders.get(size), chosen.bytes / tokens, groups))
 
         with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
             peaks, spills = zip(*team.everyone(Worker.report), strict=True)

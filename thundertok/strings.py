@@ -47,3 +47,11 @@ class Strings(NamedTuple):
 
         buffers = [None, pa.py_buffer(self.offsets), pa.py_buffer(self.data)]
         return pa.Array.from_buffers(pa.large_binary(), len(self.offsets) - 1, buffers)
+
+    def search(self, pattern: str) -> np.ndarray:
+        """A mask of the strings in which an RE2 pattern matches. It passes over bytes that are not UTF-8."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        texts = self.to_arrow().view(pa.large_string())
+        return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)

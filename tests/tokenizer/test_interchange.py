@@ -2,16 +2,17 @@
 
 import json
 import shutil
-import subprocess
+import unicodedata
 
 import pyarrow.parquet as pq
 import pytest
 import tokenizers
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from transformers import AutoTokenizer
 
-from tests.tools import KOREAN, ROOT, TRICKY, any_texts, output_of
+from tests.tools import KOREAN, TRICKIER, TRICKY, any_texts, ids_in_tokenizers_1, output_of, trickier_texts
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 
 SPECIALS = {"bos_token": "<s>", "pad_token": "[PAD]", "reserved_tokens": 2, "chat_template": "chatml"}
 FORMS = {
@@ -19,6 +20,8 @@ FORMS = {
     "long tokens": {"max_token_characters": 40, "token_cost": 30, "phrases": "inside-words"},
     "byte level": {"partial_characters": "isolated", "max_token_bytes": 48, **SPECIALS},
     "unfiltered": {"partial_characters": "any", "phrases": "any"},
+    "general": TrainConfig.load("general", **SPECIALS).model_dump(exclude_defaults=True),
+    "nfc": {"normalization": "nfc", "digits": "right"},
 }
 TEXTS = [*list(demo.paragraphs())[::7], *KOREAN, *TRICKY, "".join(TRICKY), "<s>a[PAD]<|reserved_1|>"]
 
@@ -26,7 +29,11 @@ TEXTS = [*list(demo.paragraphs())[::7], *KOREAN, *TRICKY, "".join(TRICKY), "<s>a
 @pytest.fixture(scope="module", params=FORMS)
 def folder(request, corpus_files, tmp_path_factory):
     output = tmp_path_factory.mktemp("form")
-    train(corpus_files, TrainConfig(vocab_size=1500, seeds=30_000, **FORMS[request.param]), output=output)
+    train(
+        corpus_files,
+        TrainConfig(**FORMS[request.param] | {"vocab_size": 1500, "seeds": 30_000}),
+        output=output,
+    )
     return output
 
 
@@ -35,15 +42,32 @@ def pair(folder):
     return Tokenizer.load(folder), tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json"))
 
 
+def normalized(tokenizer, text, allowed=()):
+    parts = tokenizer._split_at_specials(text.encode(), allowed)
+    return b"".join(map(tokenizer._pretokenizer.normalize, parts)).decode()
+
+
 @settings(max_examples=300)
-@given(any_texts)
+@given(any_texts | trickier_texts)
 def test_tokenizers_gives_our_ids(pair, text):
     ours, theirs = pair
+    if theirs.normalizer:  # Its tables are those of Unicode 9.
+        assume(theirs.normalizer.normalize_str(text) == unicodedata.normalize("NFC", text))
     for specials_are_text, allowed in ((True, ()), (False, "all")):
         theirs.encode_special_tokens = specials_are_text
         ids = ours.encode(text, allowed_special=allowed)
         assert theirs.encode(text).ids == ids
-        assert theirs.decode(ids, skip_special_tokens=False) == text == ours.decode(ids)
+        assert theirs.decode(ids, skip_special_tokens=False) == ours.decode(ids)
+        assert ours.decode(ids) == normalized(ours, text, allowed)
+
+
+@given(trickier_texts)
+def test_offsets_index_the_callers_text(pair, text):
+    ours = pair[0]
+    ids, ranges = ours.encode_with_offsets(text, allowed_special="all")
+    assert "".join(text[start:end] for start, end in ranges) == text
+    for count, (_, end) in enumerate(ranges, 1):  # The text so far spells at least the tokens so far.
+        assert normalized(ours, text[:end], "all").encode().startswith(ours.decode_bytes(ids[:count]))
 
 
 def test_both_number_the_tokens_alike(pair):
@@ -56,36 +80,27 @@ def test_real_text_in_many_scripts_gives_equal_ids_and_round_trips(pair, shared_
     texts = pq.read_table(shared_data / "multi/sample.parquet")["text"].to_pylist()
     ids = ours.encode_batch(texts)
     assert ids == [encoding.ids for encoding in theirs.encode_batch_fast(texts)]
-    assert ours.decode_batch(ids) == texts
+    assert ours.decode_batch(ids) == [normalized(ours, text) for text in texts]
 
 
 def test_tokenizers_1_gives_our_ids(folder):
-    python = ROOT / ".venv-tokenizers1/bin/python"
-    if not python.exists():
-        pytest.skip("tokenizers 1.0 is not installed; `make test` gives it an environment of its own")
-    program = """if True:
-        import json, sys, tokenizers
-        peer = tokenizers.Tokenizer.from_file(sys.argv[1]).compile()
-        print(json.dumps([tokenizers.__version__, [peer.encode(text).ids for text in json.load(sys.stdin)]]))
-    """
     ours = Tokenizer.load(folder)
     codes = [code for code in range(0x110000) if not 0xD800 <= code < 0xE000]
-    texts = [*TEXTS, "".join(f"a {chr(code) * 2} the" for code in codes)]
-    command = [python, "-c", program, folder / "tokenizer.json"]
-    result = subprocess.run(command, input=json.dumps(texts), capture_output=True, text=True)
-    if ours._contents.vocabulary.byte_level:
-        assert "ByteLevel" in result.stderr  # The documented limit. When it is lifted, update the docs.
+    if ours._pretokenizer != Pretokenizer():  # NFC of characters that Python does not know may differ.
+        codes = [code for code in codes if unicodedata.category(chr(code)) not in ("Cn", "Co")]
+    texts = [*TEXTS, *TRICKIER, "".join(TRICKIER), "".join(f"a {chr(code) * 2} the" for code in codes)]
+    if ours._contents.vocabulary.byte_level:  # The documented limit. When it is lifted, update the docs.
+        with pytest.raises(RuntimeError, match="ByteLevel"):
+            ids_in_tokenizers_1(folder, texts[:1])
     else:
-        version, ids = json.loads(result.stdout)
-        assert version.startswith("1.")
-        assert ids == ours.encode_batch(texts, allowed_special="all")
+        assert ids_in_tokenizers_1(folder, texts) == ours.encode_batch(texts, allowed_special="all")
 
 
 def test_auto_tokenizer_gives_our_ids_and_saves_a_folder_that_we_load(folder, tmp_path):
     ours, auto = Tokenizer.load(folder), AutoTokenizer.from_pretrained(folder)
     expected = ours.encode_batch(TEXTS, allowed_special="all")
     assert auto(TEXTS)["input_ids"] == expected
-    assert auto.batch_decode(expected) == TEXTS
+    assert auto.batch_decode(expected) == [normalized(ours, text, "all") for text in TEXTS]
     assert len(auto) == ours.vocab_size
     assert (auto.bos_token_id, auto.eos_token_id, auto.pad_token_id) == (
         ours.bos_id,
@@ -116,7 +131,7 @@ def test_the_chat_template_works_in_transformers(corpus_files, tmp_path):
 
 def test_a_special_token_that_is_frequent_in_the_corpus_is_not_learned_too(tmp_path):
     texts = [f"[PAD] word{letter} [PAD]" for letter in "abcdefgh"]
-    ours = train(iter(texts), TrainConfig(vocab_size=290, pad_token="[PAD]"), output=tmp_path)
+    ours = train(iter(texts), TrainConfig(vocab_size=280, pad_token="[PAD]"), output=tmp_path)
     assert ours.pad_id not in ours.encode("[PAD]")
     assert tokenizers.Tokenizer.from_file(str(tmp_path / "tokenizer.json")).encode("[PAD]").ids == [
         ours.pad_id
@@ -180,6 +195,6 @@ def test_a_truncated_or_missing_file_gets_a_clear_error(trained_folder, tmp_path
 
 def test_a_record_from_a_later_version_asks_for_an_upgrade(trained_folder, tmp_path):
     shutil.copytree(trained_folder, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "training.json").write_text('{"format": 2}')
-    with pytest.raises(ThunderTokError, match=r"format 2.*Upgrade"):
+    (tmp_path / "training.json").write_text('{"format": 3}')
+    with pytest.raises(ThunderTokError, match=r"format 3.*Upgrade"):
         Tokenizer.load(tmp_path)

@@ -7,15 +7,17 @@ from hypothesis import strategies as st
 
 from tests import twins
 from tests.tools import as_pairs, tricky_texts
+from thundertok import TrainConfig
 from thundertok.strings import Strings
-from thundertok.training.chunks import HASHES, Counted, count_chunks, even_bounds, merge, split_by_hash
+from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
+from thundertok.training.cutting import Cutter
 from thundertok.training.hashing import hash_strings
 
 
 @given(st.lists(st.tuples(tricky_texts, st.integers(0, 3)), min_size=1), st.integers(1, 5))
 def test_chunks_are_counted_and_each_has_one_owner(documents, owners):
     texts, repeats = zip(*documents, strict=True)
-    counted = count_chunks(pa.array(texts, pa.large_string()), np.array(repeats))
+    counted = Cutter(TrainConfig()).count(pa.array(texts, pa.large_string()), np.array(repeats)).counted
     expected = twins.count_chunks(text for text, times in documents for _ in range(times))
     assert dict(as_pairs(counted)) == expected
 

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from tests import twins
 from tests.tools import KOREAN, as_pairs, shards_of, tricky_texts
 from thundertok import ThunderTokError, TrainConfig, demo
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training import seeds as seeding
 from thundertok.training.seeds import seed_vocabulary
 from thundertok.training.sieve import Sieves
 
 TEXTS = [*list(demo.paragraphs())[:150], *KOREAN * 3]
-PHRASES = ["none", "words", "punctuation", "inside-words", "any"]
+PHRASES = ["none", "words", "punctuation", "boundaries", "inside-words", "any"]
 
 
 def settings_of(**changes):
@@ -34,17 +35,20 @@ def seeds_of(corpus, config, workers=1, shards=None):
     size=st.integers(4, 12),
     least=st.integers(1, 3),
     shards=st.integers(1, 4),
+    cuts=st.sampled_from(["paper", "lines"]),
 )
-def test_seeds_equal_a_brute_force_count(texts, partial, phrases, characters, size, least, shards):
+def test_seeds_equal_a_brute_force_count(texts, partial, phrases, characters, size, least, shards, cuts):
     config = settings_of(
         partial_characters=partial,
         phrases=phrases,
         max_token_characters=characters,
         max_token_bytes=size,
         min_count=least,
+        cuts=cuts,
     )
     texts = [*texts, texts[0]]
-    assert seeds_of(texts, config, shards=shards) == twins.seeds(twins.count_chunks(texts), config)
+    chunks = twins.count_chunks(texts, Pretokenizer(cuts))
+    assert seeds_of(texts, config, shards=shards) == twins.seeds(chunks, config)
 
 
 @pytest.mark.parametrize(("workers", "shards"), [(1, 1), (2, 3), (3, 40)])

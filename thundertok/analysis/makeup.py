@@ -4,8 +4,9 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import is_incomplete, is_multi_word
-from thundertok.tokenizer.vocabulary import BUILT_IN, FIRST_LEARNED_ID
+from thundertok.tokenizer.vocabulary import FIRST_LEARNED_ID, built_in_tokens
 
 Groups = dict[str, list[bytes]]
 _SCRIPTS_SHOWN = 8
@@ -13,7 +14,8 @@ _SCRIPTS_SHOWN = 8
 
 def by_kind(tokens: Sequence[bytes], special_ids: Iterable[int]) -> tuple[list[bytes], Groups]:
     """The tokens that are not built in or special, and all tokens by kind."""
-    built_in = FIRST_LEARNED_ID if tokens[:FIRST_LEARNED_ID] == BUILT_IN else 0
+    is_ours = list(tokens[:FIRST_LEARNED_ID]) in map(built_in_tokens, Pretokenizer.every())
+    built_in = FIRST_LEARNED_ID if is_ours else 0
     special = set(special_ids)
     ordinary = [token for id_, token in enumerate(tokens) if id_ >= built_in and id_ not in special]
     reserved = {

@@ -4,13 +4,14 @@ import re
 import threading
 
 from thundertok.baselines.bpe import learn_model
+from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.words import (
     BYTE_LEVEL,
-    SPLIT_WORDS,
     Spec,
     Texts,
     make_spec,
     passages,
+    split_words,
     training_passages,
 )
 from thundertok.errors import require
@@ -42,10 +43,10 @@ def split_morphemes(text: str) -> list[str]:
     return [*parts, text[start:]] if start < len(text) else parts
 
 
-def learn_bpe_mecab(texts: Texts, size: int) -> Spec:
+def learn_bpe_mecab(texts: Texts, size: int, recipe: BaselineRecipe) -> Spec:
     require("mecab_ko", "mecab", "BPE-Mecab")
     # One string a passage is much quicker to hand over than one a morpheme. NUL keeps its byte token.
     marked = ("\0".join(split_morphemes(passage)) for passage in training_passages(texts))
     split_marks = {"type": "Split", "pattern": {"String": "\0"}, "behavior": "Removed", "invert": False}
-    model = learn_model(marked, [split_marks, SPLIT_WORDS], size)
-    return make_spec(model, [MECAB_STEP, SPLIT_WORDS, BYTE_LEVEL], BYTE_LEVEL)
+    model = learn_model(marked, [split_marks], size, recipe.digits)
+    return make_spec(model, [MECAB_STEP, split_words(recipe.digits), BYTE_LEVEL], BYTE_LEVEL)

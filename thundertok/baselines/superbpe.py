@@ -1,4 +1,4 @@
-"""SuperBPE (Liu et al., 2025): BPE within words for 90% of the vocabulary, then merges across words."""
+"""SuperBPE (Liu et al., 2025): BPE within words for a part of the vocabulary, then merges across words."""
 
 import json
 from functools import cache
@@ -9,25 +9,28 @@ import pyarrow.compute as pc
 
 from thundertok.baselines.bpe import learn_bpe
 from thundertok.baselines.merging import GAP, learn_merges
+from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.words import BYTE_LEVEL, Spec, Texts, make_spec
 from thundertok.errors import require
 from thundertok.strings import Strings
-from thundertok.tokenizer.pretokenizer import PRE_TOKENIZERS, chunks_of
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
 
 MAX_WORDS = 4
 
 
-def learn_superbpe(texts: Texts, size: int) -> Spec:
-    subwords = learn_bpe(texts, max(256, size * 9 // 10))
+def learn_superbpe(texts: Texts, size: int, recipe: BaselineRecipe) -> Spec:
+    subwords = learn_bpe(texts, size * recipe.switch_percent // 100, recipe)
+    pretokenizer = Pretokenizer(recipe.cuts, recipe.digits)
     model = subwords["model"]
     spellings = [from_byte_level(token) for token in sorted(model["vocab"], key=model["vocab"].get)]
-    merges = learn_merges(_encode_chunks(texts, subwords, spellings), spellings, size, _is_allowed)
+    tokens = _encode_chunks(texts, pretokenizer, subwords, spellings)
+    merges = learn_merges(tokens, spellings, size, _is_allowed)
 
     names = [to_byte_level(spelling) for spelling in spellings]
     model["vocab"] = {name: id for id, name in enumerate(names)}
     model["merges"] += [[names[left], names[right]] for left, right in merges]
-    return make_spec(model, [*PRE_TOKENIZERS, BYTE_LEVEL], BYTE_LEVEL)
+    return make_spec(model, [*pretokenizer.steps, BYTE_LEVEL], BYTE_LEVEL)
 
 
 def _is_allowed(token: bytes) -> bool:
@@ -35,7 +38,9 @@ def _is_allowed(token: bytes) -> bool:
     return len(token.split()) <= MAX_WORDS and b": " not in token
 
 
-def _encode_chunks(texts: Texts, subwords: Spec, spellings: list[bytes]) -> np.ndarray:
+def _encode_chunks(
+    texts: Texts, pretokenizer: Pretokenizer, subwords: Spec, spellings: list[bytes]
+) -> np.ndarray:
     """The corpus as the finished tokenizer holds it after the first stage's merges.
 
     Those merges then run over whole chunks, not words, and so they do here. That is slow, but no merge joins
@@ -53,7 +58,7 @@ def _encode_chunks(texts: Texts, subwords: Spec, spellings: list[bytes]) -> np.n
 
     tokens = [np.array([GAP], np.int32)]
     for batch in texts():
-        chunks, _ = chunks_of(Strings.from_arrow(batch))
+        chunks, _ = pretokenizer.chunks_of(Strings.from_arrow(batch))
         parts, first_parts = _cut(chunks, joins)
         distinct = pc.dictionary_encode(parts.to_arrow())
         encoded = pa.array(map(encode, distinct.dictionary.to_pylist()), pa.large_list(pa.int32()))

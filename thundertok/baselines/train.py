@@ -12,19 +12,21 @@ import pyarrow as pa
 
 from thundertok.baselines.bpe import learn_bpe
 from thundertok.baselines.mecab import learn_bpe_mecab
+from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.superbpe import learn_superbpe
 from thundertok.baselines.unigram import learn_unigram
 from thundertok.baselines.words import Spec, Texts
 from thundertok.corpus import ReadOptions, Sample, Tally, open_corpus
 from thundertok.errors import ThunderTokError, require
 from thundertok.storage import Folder
-from thundertok.tokenizer.files import CONFIG, RECORD, RECORD_FORMAT, TOKENIZER
+from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER
+from thundertok.tokenizer.pretokenizer import digit_groups
 
 END_OF_TEXT = "<|endoftext|>"
 MIN_SIZE = 259  # The bytes, the special token, and Unigram's unknown token and one piece.
 MAX_SIZE = 1 << 24
 
-_LEARNERS: dict[str, Callable[[Texts, int], Spec]] = {
+_LEARNERS: dict[str, Callable[[Texts, int, BaselineRecipe], Spec]] = {
     "bpe": learn_bpe,
     "unigram": learn_unigram,
     "superbpe": learn_superbpe,
@@ -41,17 +43,23 @@ def train_baseline(
     *,
     options: ReadOptions | None = None,
     sample: Sample | None = None,
+    **choices: Any,
 ) -> Tally:
     """Train "bpe", "unigram", "superbpe" or "bpe-mecab" with exactly `vocab_size` ids into `output`.
 
-    `corpus` is whatever `thundertok.train` takes. Returns the count of what was read and skipped.
+    `corpus` is whatever `thundertok.train` takes. `choices` are `digits`, and for SuperBPE `cuts` and
+    `switch_percent`. Returns the count of what was read and skipped.
     """
     if kind not in _LEARNERS:
         raise ThunderTokError(f"there is no baseline called {kind!r}. Choose from {', '.join(_LEARNERS)}.")
-    if not isinstance(vocab_size, int) or not MIN_SIZE <= vocab_size <= MAX_SIZE:
+    recipe = BaselineRecipe(**choices)
+    recipe.check_for(kind)
+    least = MIN_SIZE + len(digit_groups(recipe.digits))
+    if not isinstance(vocab_size, int) or not least <= vocab_size <= MAX_SIZE:
+        groups = ", the groups of digits" * (least > MIN_SIZE)
         raise ThunderTokError(
-            f"--vocab-size {vocab_size!r}: the size includes the 256 bytes and the special token. "
-            f"Pass a whole number from {MIN_SIZE} to {MAX_SIZE:,}."
+            f"--vocab-size {vocab_size!r}: the size includes the 256 bytes{groups} and the special token. "
+            f"Pass a whole number from {least} to {MAX_SIZE:,}."
         )
     require("tokenizers", "compare", "Training a baseline")
     folder = Folder(output)
@@ -65,9 +73,13 @@ def train_baseline(
             tally = Tally()  # Each pass reads the same records.
             return opened.texts(sample, tally)
 
-        spec = _interruptibly(lambda: _learn(kind, texts, vocab_size))
-        config = {"vocab_size": vocab_size, "sample": asdict(sample)}
-        record = {"format": RECORD_FORMAT, "algorithm": kind, "config": config, "corpus": opened.describe()}
+        spec = _interruptibly(lambda: _learn(kind, texts, vocab_size, least, recipe))
+        config = {
+            "vocab_size": vocab_size,
+            "sample": asdict(sample),
+            **recipe.model_dump(exclude_defaults=True),
+        }
+        record = {"format": 1, "algorithm": kind, "config": config, "corpus": opened.describe()}
     _publish(folder, spec, record)
     return tally
 
@@ -86,20 +98,18 @@ def _interruptibly(work: Callable[[], Spec]) -> Spec:
     return outcome.result()
 
 
-def _learn(kind: str, texts: Texts, vocab_size: int) -> Spec:
+def _learn(kind: str, texts: Texts, vocab_size: int, least: int, recipe: BaselineRecipe) -> Spec:
     def attempt(size: int) -> tuple[Spec, int]:
-        spec = _LEARNERS[kind](texts, size - 1)
+        spec = _LEARNERS[kind](texts, size - 1, recipe)
         return spec, len(spec["model"]["vocab"]) + 1
 
     spec, reached = attempt(vocab_size)
     if reached == vocab_size:
         return spec
     # What these two can learn depends on the size they aim for, so the advice has to be tried.
-    while (
-        kind in ("unigram", "superbpe") and reached >= MIN_SIZE and (again := attempt(reached)[1]) < reached
-    ):
+    while kind in ("unigram", "superbpe") and reached >= least and (again := attempt(reached)[1]) < reached:
         reached = again
-    advice = f"Add text, or ask for {reached:,}." if reached >= MIN_SIZE else "Add text."
+    advice = f"Add text, or ask for {reached:,}." if reached >= least else "Add text."
     raise ThunderTokError(
         f"this corpus gives {kind} {reached:,} ids, fewer than --vocab-size {vocab_size}. {advice}"
     )

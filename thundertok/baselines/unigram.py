@@ -18,8 +18,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from thundertok.baselines.words import SPLIT_WORDS, WORD_PATTERN, Spec, Texts, make_spec, training_passages
+from thundertok.baselines.recipe import BaselineRecipe
+from thundertok.baselines.words import Spec, Texts, make_spec, split_words, training_passages, word_pattern
 from thundertok.errors import require
+from thundertok.tokenizer.pretokenizer import Digits, digit_groups
 
 UNKNOWN = "<|unk|>"  # The format demands it. Byte fallback means that it is never emitted.
 MAX_CHARACTERS = 16
@@ -30,21 +32,25 @@ _FIXED = [UNKNOWN, *(f"<0x{byte:02X}>" for byte in range(256))]
 _DECODER = {"type": "Sequence", "decoders": [{"type": "ByteFallback"}, {"type": "Fuse"}]}
 
 
-def learn_unigram(texts: Texts, size: int) -> Spec:
+def learn_unigram(texts: Texts, size: int, recipe: BaselineRecipe) -> Spec:
     require("sentencepiece", "compare", "The Unigram baseline")
-    room = size - len(_FIXED)
-    words = _count_words(texts)
+    groups = digit_groups(recipe.digits)
+    room = size - len(_FIXED) - len(groups)
+    words = _count_words(texts, recipe.digits)
+    for group in groups:
+        del words[group]
     alphabet = _choose_alphabet(words, room)
     pieces = _learn_pieces(words, alphabet, room) if alphabet else []
+    pieces += groups.items()
     # Fallback is scored from the lowest score of all, so the fixed pieces must not lower it.
     floor = min((score for _, score in pieces), default=0.0)
     vocab = [*((piece, floor) for piece in _FIXED), *pieces]
     model = {"type": "Unigram", "unk_id": 0, "vocab": vocab, "byte_fallback": True}
-    return make_spec(model, [SPLIT_WORDS], _DECODER)
+    return make_spec(model, [split_words(recipe.digits)], _DECODER)
 
 
-def _count_words(texts: Texts) -> Counter[str]:
-    pattern = require("regex", "compare", "The Unigram baseline").compile(WORD_PATTERN)
+def _count_words(texts: Texts, digits: Digits) -> Counter[str]:
+    pattern = require("regex", "compare", "The Unigram baseline").compile(word_pattern(digits))
     words: Counter[str] = Counter()
     for passage in training_passages(texts):
         words.update(pattern.findall(passage))

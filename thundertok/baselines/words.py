@@ -6,6 +6,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from thundertok.tokenizer.pretokenizer import DIGIT_PATTERNS, Digits, split_step
+
 # Starts one pass over the training text. SuperBPE needs two.
 Texts = Callable[[], Iterable[pa.LargeStringArray]]
 # The contents of a tokenizer.json.
@@ -15,22 +17,28 @@ _LEAD = r"[^\r\n\p{L}\p{N}]?"
 _UPPER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
 _LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?"
-# The word boundaries of GPT-4o.
-WORD_PATTERN = "|".join(
-    [
-        f"{_LEAD}{_UPPER}*{_LOWER}+{_CONTRACTION}",
-        f"{_LEAD}{_UPPER}+{_LOWER}*{_CONTRACTION}",
-        r"\p{N}{1,3}",
-        r" ?[^\s\p{L}\p{N}]+[\r\n/]*",
-        r"\s*[\r\n]+",
-        r"\s+(?!\S)",
-        r"\s+",
-    ]
-)
-SPLIT_WORDS = {"type": "Split", "pattern": {"Regex": WORD_PATTERN}, "behavior": "Isolated", "invert": False}
 BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
 
 _PASSAGE = re.compile(r".{1,4096}(?:\Z|(?<=\S)(?= ))|.{1,4096}", re.DOTALL)
+
+
+def word_pattern(digits: Digits) -> str:
+    """The word boundaries of GPT-4o, with numbers cut by the rule."""
+    return "|".join(
+        [
+            f"{_LEAD}{_UPPER}*{_LOWER}+{_CONTRACTION}",
+            f"{_LEAD}{_UPPER}+{_LOWER}*{_CONTRACTION}",
+            DIGIT_PATTERNS[digits],
+            r" ?[^\s\p{L}\p{N}]+[\r\n/]*",
+            r"\s*[\r\n]+",
+            r"\s+(?!\S)",
+            r"\s+",
+        ]
+    )
+
+
+def split_words(digits: Digits) -> dict[str, Any]:
+    return split_step(word_pattern(digits))
 
 
 def passages(text: str) -> list[str]:

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from thundertok.cli import corpus_flags
+from thundertok.cli.common import add_digits_flag
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="ids in all, bytes and <|endoftext|> included",
     )
+    add_digits_flag(parser)
+    parser.add_argument(
+        "--cuts", choices=["paper", "lines"], help="what no token of superbpe crosses (paper)"
+    )
+    parser.add_argument(
+        "--switch-percent", type=int, metavar="N", help="superbpe's share of ids within words (90)"
+    )
     corpus_flags.add_reading_flags(parser)
     corpus_flags.add_selection_flags(parser)
 
@@ -25,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     from thundertok.baselines import train_baseline
     from thundertok.storage import redact
 
+    choices = {key: getattr(arguments, key) for key in ("digits", "cuts", "switch_percent")}
     tally = train_baseline(
         arguments.kind,
         corpus_flags.sources(arguments.corpus, arguments),
@@ -32,6 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.vocab_size,
         options=corpus_flags.read_options(arguments),
         sample=corpus_flags.sample(arguments),
+        **{key: value for key, value in choices.items() if value is not None},
     )
     if tally.skipped:
         print(f"warning: bad records skipped: {tally.skipped:,}", file=sys.stderr)

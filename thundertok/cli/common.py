@@ -1,5 +1,6 @@
 """What the commands that train share: `--set`, and the layout of a summary."""
 
+import argparse
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,3 +23,11 @@ def parse_setting(flag: str) -> tuple[str, Any]:
 
 def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     print("\n".join(f"{label:<12} {value}" for label, value in rows))
+
+
+def add_digits_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--digits",
+        choices=["learned", "left", "right", "single"],
+        help="make every group of up to three digits a token, grouped from the left or right; or single ones",
+    )

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags
-from thundertok.cli.common import parse_setting, print_rows
+from thundertok.cli.common import add_digits_flag, parse_setting, print_rows
+from thundertok.cli.token_lists import read_token_list
 from thundertok.errors import ThunderTokError
 from thundertok.sizes import format_size
 
 if TYPE_CHECKING:
-    from thundertok.api import Run
+    from thundertok.api import Product, Run
     from thundertok.training.config import TrainConfig
 
 
@@ -27,11 +28,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="all ids, bytes and special tokens included (128000); N,N,... for several",
     )
     parser.add_argument(
-        "--config", metavar="NAME|FILE", help="a shipped config, such as compact, or a YAML file"
+        "--config", metavar="NAME|FILE", help="a shipped config, such as general, or a YAML file"
     )
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
     )
+
+    tokens = parser.add_argument_group("the vocabulary")
+    add_digits_flag(tokens)
+    tokens.add_argument("--required-tokens", metavar="FILE", help="tokens that it must have, one a line")
+    tokens.add_argument("--banned-tokens", metavar="FILE", help="tokens that it must not have, one a line")
+    tokens.add_argument("--base", metavar="TOKENIZER", help="add tokens to this one, and keep all its ids")
+
+    balance = parser.add_argument_group("many languages")
+    balance.add_argument(
+        "--balance",
+        action="store_true",
+        default=None,
+        help="weight the CORPUS arguments so that none pays for another's phrases",
+    )
+    balance.add_argument("--balance-by", metavar="COLUMN", help="the same for the values of a column")
 
     special = parser.add_argument_group("special tokens")
     special.add_argument(
@@ -81,6 +97,9 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     print_rows(
         _summary(result, progress.seconds, time.perf_counter() - started, on_ray=means.ray is not None)
     )
+    for product in result.products:
+        if product.groups:
+            _print_groups(product, f" in {product.folder}" * (len(result.products) > 1))
 
 
 def _config(arguments: argparse.Namespace) -> "TrainConfig":
@@ -89,9 +108,12 @@ def _config(arguments: argparse.Namespace) -> "TrainConfig":
     settings = dict(map(parse_setting, arguments.set))
     if arguments.sample_documents is not None or arguments.sample_bytes is not None:
         settings |= {"sample_documents": arguments.sample_documents, "sample_bytes": arguments.sample_bytes}
-    for key in ("seed", "reserved_tokens"):
+    for key in ("seed", "reserved_tokens", "digits", "base", "balance", "balance_by"):
         if getattr(arguments, key) is not None:
             settings[key] = getattr(arguments, key)
+    for key in ("required_tokens", "banned_tokens"):
+        if getattr(arguments, key) is not None:
+            settings[key] = read_token_list(getattr(arguments, key))
     if arguments.vocab_size is not None:
         settings["vocab_size"] = _sizes(arguments.vocab_size)
     if arguments.chat_template is not None:
@@ -157,3 +179,13 @@ def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: boo
         ("peak memory", memory),
     ]
     return rows
+
+
+def _print_groups(product: "Product", place: str) -> None:
+    from thundertok.tokenizer.spelling import display
+
+    total = sum(group.text_bytes for group in product.groups)
+    print(f"\n  text  weight  bytes a token  group{place}")
+    for name, size, weight, tokens in sorted(product.groups, key=lambda group: -group.text_bytes):
+        shown = display(name.encode(errors="replace"))
+        print(f"{size / total:6.1%}  {weight:6.2f}  {size / tokens:13.2f}  {shown}")

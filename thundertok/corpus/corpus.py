@@ -48,6 +48,7 @@ class _Entry(NamedTuple):
     size: int | None
     weight: float
     version: str
+    group: str = ""
 
 
 class Corpus:
@@ -80,13 +81,14 @@ class Corpus:
             **asdict(self.options),
         }
 
-    def fingerprint(self) -> dict[str, str]:
-        """For each file, a value that changes when the file or its weight does."""
+    def fingerprint(self, with_groups: bool = False) -> dict[str, str]:
+        """For each file, a value that changes when the file or its weight does, or else its group."""
         marks: dict[str, str] = {}
         for number, entry in enumerate(self._entries):
             # Two URLs may differ in their query strings alone.
             name = f"{entry.name} ({number + 1})" if entry.name in marks else entry.name
             marks[name] = f"{entry.size} bytes, version {entry.version}, weight {entry.weight}"
+            marks[name] += f", group {entry.group}" * with_groups
         return marks
 
     def documents(self, columns: Sequence[str] = (), tally: Tally | None = None) -> Iterator[pa.RecordBatch]:
@@ -186,16 +188,20 @@ def _open_files(locations: Iterable[Any], options: ReadOptions, piece_bytes: int
     sources = [item if isinstance(item, Source) else Source(item) for item in locations]
     if not sources:
         raise ThunderTokError("the corpus is an empty list. Name a file, a folder, a glob or a URL.")
-    found = [(file, float(s.weight)) for s in sources for file in find_files(os.fspath(s.location))]
-    unique: dict[str, tuple[File, float]] = {}
-    for file, weight in sorted(found, key=lambda pair: (pair[0].name, pair[0].url, pair[1])):
-        if (other := unique.setdefault(file.identity, (file, weight))[1]) != weight:
+    found = [
+        (file, float(source.weight), redact(source.location))
+        for source in sources
+        for file in find_files(os.fspath(source.location))
+    ]
+    unique: dict[str, tuple[File, float, str]] = {}
+    for file, weight, group in sorted(found, key=lambda row: (row[0].name, row[0].url, *row[1:])):
+        if (other := unique.setdefault(file.identity, (file, weight, group))[1]) != weight:
             raise ThunderTokError(
                 f"{file.name}: has two weights, {other:g} and {weight:g}. Name sources that do not overlap."
             )
 
-    def cut(file: File, weight: float) -> list[Piece]:
-        return [replace(piece, weight=weight) for piece in cut_file(file, options, piece_bytes)]
+    def cut(file: File, weight: float, group: str) -> list[Piece]:
+        return [replace(piece, weight=weight, group=group) for piece in cut_file(file, options, piece_bytes)]
 
     # Opening a file is mostly waiting for its first bytes.
     with ThreadPoolExecutor(_OPENING_THREADS) as pool:
@@ -205,5 +211,7 @@ def _open_files(locations: Iterable[Any], options: ReadOptions, piece_bytes: int
         raise ThunderTokError(
             f"{redact(sources[0].location)}{more}: the corpus is empty. Name files with text."
         )
-    entries = [_Entry(file.name, file.size, weight, file.version) for file, weight in unique.values()]
+    entries = [
+        _Entry(file.name, file.size, weight, file.version, group) for file, weight, group in unique.values()
+    ]
     return Corpus(pieces, entries, options)

@@ -74,6 +74,7 @@ class Piece(ABC):
     size: int
     options: ReadOptions
     weight: float = 1.0
+    group: str = ""  # The location by which the caller named it.
 
     def read(self, tally: Tally, batch_bytes: int = BATCH_BYTES) -> Iterator[pa.LargeStringArray]:
         """The documents: valid UTF-8, none null or empty, in batches of about `batch_bytes`."""

@@ -7,6 +7,7 @@ from thundertok.baselines.loading import is_hub_name
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.errors import ThunderTokError
+from thundertok.experiment.config import Baseline
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
 from thundertok.lm.records import dump, write_record
 from thundertok.lm.tokenizer_copy import TokenizerCopy
@@ -30,9 +31,9 @@ def train_tokenizer(
 
 
 def train_peer(
-    kind: str, corpus: list[str], output: str, size: int, options: ReadOptions, sample: Sample, **_: Any
+    peer: Baseline, corpus: list[str], output: str, size: int, options: ReadOptions, sample: Sample, **_: Any
 ) -> None:
-    train_baseline(kind, corpus, output, size, options=options, sample=sample)
+    train_baseline(peer.kind, corpus, output, size, options=options, sample=sample, **peer.choices)
 
 
 def copy_tokenizer(location: str, output: str, **_: Any) -> None:

@@ -4,11 +4,12 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, expand
@@ -32,6 +33,7 @@ _Keys = Annotated[
 @dataclass(frozen=True)
 class Baseline:
     kind: str
+    choices: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -102,16 +104,19 @@ class ExperimentConfig(Settings):
     def recipe(self, name: str) -> Recipe:
         keys = dict(self.tokenizers[name] or {})
         with _section(f"tokenizers.{name}"):
-            if len(keys) > 1 and (lone := keys.keys() & {"baseline", "load"}):
-                raise ThunderTokError(f"{min(lone)} takes no other key. Remove the rest.")
             if "load" in keys:
+                if len(keys) > 1:
+                    raise ThunderTokError("load takes no other key. Remove the rest.")
                 return Existing(str(keys["load"]))
             if "baseline" in keys:
-                if keys["baseline"] not in KINDS:
-                    raise ThunderTokError(
-                        f"no baseline {keys['baseline']!r}. Choose from {', '.join(KINDS)}."
-                    )
-                return Baseline(keys["baseline"])
+                if (kind := keys.pop("baseline")) not in KINDS:
+                    raise ThunderTokError(f"no baseline {kind!r}. Choose from {', '.join(KINDS)}.")
+                if keys.keys() - BaselineRecipe.model_fields.keys():
+                    known = ", ".join(BaselineRecipe.model_fields)
+                    raise ThunderTokError(f"baseline takes no other key than {known}. Remove the rest.")
+                choices = BaselineRecipe(**keys)
+                choices.check_for(kind)
+                return Baseline(kind, choices.model_dump(exclude_defaults=True))
             shared = self.model_dump(include={"vocab_size", "sample_documents", "sample_bytes"})
             recipe = _load(TrainConfig, shared | keys)
             if not isinstance(recipe.vocab_size, int):

@@ -18,6 +18,7 @@ from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.streams import MANIFEST
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import TOKENIZER
+from thundertok.training.config import record_of
 
 
 @dataclass
@@ -74,12 +75,14 @@ class Plan:
         if isinstance(recipe, Baseline):
             sample, size = Sample(config.sample_documents, config.sample_bytes), config.vocab_size
             return step(
-                partial(actions.train_peer, recipe.kind, self._corpus, output, size, self.options, sample),
-                {"baseline": recipe.kind, "vocab_size": size, "sample": asdict(sample), **self._of_corpus},
+                partial(actions.train_peer, recipe, self._corpus, output, size, self.options, sample),
+                {"baseline": recipe.kind, "vocab_size": size, "sample": asdict(sample)}
+                | recipe.choices
+                | self._of_corpus,
             )
         return step(
             partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
-            recipe.model_dump(mode="json", exclude_defaults=True) | self._of_corpus,
+            record_of(recipe, exclude_defaults=True) | self._of_corpus,
             claim="cores",
         )
 

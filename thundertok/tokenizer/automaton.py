@@ -12,7 +12,7 @@ import numpy as np
 from thundertok.kernel import inline, kernel
 from thundertok.machine import at, prefetch, put
 from thundertok.strings import Strings
-from thundertok.tokenizer.pretokenizer import character_at
+from thundertok.tokenizer.scanner import character_at
 
 # Two stand-ins come before the real tokens, and double as symbols: a unit that is no token of its own,
 # and the gap between two chunks.

@@ -16,7 +16,7 @@ from thundertok.tokenizer.automaton import (
     new_streams,
     read_symbols,
 )
-from thundertok.tokenizer.pretokenizer import character_at, character_classes, cut_text, cut_texts
+from thundertok.tokenizer.scanner import character_at, cut_text
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.tokenizer.viterbi import (
     Model,
@@ -47,21 +47,22 @@ class Encoder:
         model = build_model(links, with_stand_ins(vocabulary.scores[ids], int(vocabulary.scores.min())))
         outputs = np.zeros(FIRST_TOKEN + len(ids), np.uint32)
         outputs[FIRST_TOKEN:] = ids << 8 | np.diff(tokens.offsets)
-        self._tables = Tables(character_classes(), automaton, model, outputs)
+        self.pretokenizer = vocabulary.pretokenizer
+        self._tables = Tables(self.pretokenizer.classes, automaton, model, outputs)
         # Numba finds the type of a plain tuple in C, and that of a named one in Python, 20 µs a call.
-        self._plain_tables = (character_classes(), tuple(automaton), tuple(model), outputs)
+        self._plain_tables = (self._tables.classes, tuple(automaton), tuple(model), outputs)
 
     def encode(self, data: bytes) -> np.ndarray:
-        return _encode_one(np.frombuffer(data, np.uint8), self._plain_tables)
+        return _encode_one(np.frombuffer(self.pretokenizer.normalize(data), np.uint8), self._plain_tables)
 
     def encode_many(self, texts: Strings) -> tuple[np.ndarray, np.ndarray]:
         """All ids, and the offset of each text's ids among them."""
-        cuts, first_chunk = cut_texts(texts, self._tables.classes)
-        ids, first_id = _encode_chunks(Strings.of(texts.data, cuts), self._tables)
+        chunks, first_chunk = self.pretokenizer.chunks_of(self.pretokenizer.normalize_all(texts))
+        ids, first_id = _encode_chunks(chunks, self._tables)
         return ids, first_id[first_chunk]
 
     def encode_chunks(self, data: bytes, offsets: np.ndarray) -> np.ndarray:
-        """The ids of text that is already cut into chunks at `offsets`."""
+        """The ids of text that is already normalised, and cut into chunks at `offsets`."""
         return _encode_chunks(Strings(np.frombuffer(data, np.uint8), frozen(offsets)), self._tables)[0]
 
 

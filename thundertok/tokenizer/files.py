@@ -2,30 +2,31 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass
+from itertools import chain, count, islice
 from typing import Any
 
 import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
-from thundertok.tokenizer.pretokenizer import PRE_TOKENIZERS
+from thundertok.tokenizer.pretokenizer import Pretokenizer, split_step
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
 from thundertok.tokenizer.viterbi import MAX_LENGTH, MIN_SCORE, SCORE_SCALE
 from thundertok.tokenizer.vocabulary import (
-    BUILT_IN,
     BYTE_NAMES,
     FIRST_LEARNED_ID,
     ROLES,
-    UNKNOWN,
     UNKNOWN_ID,
     Specials,
     Vocabulary,
+    built_in_tokens,
 )
 
 TOKENIZER, CONFIG, RECORD = "tokenizer.json", "tokenizer_config.json", "training.json"
 CHAT_TEMPLATE = "chat_template.jinja"  # Where Transformers moves the template when it saves.
-RECORD_FORMAT = 1
+RECORD_FORMAT = 2  # A tokenizer that needs nothing beyond version 1 is written as that.
 
 _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
 _SPECIAL = {"single_word": False, "lstrip": False, "rstrip": False, "normalized": False, "special": True}
@@ -41,15 +42,40 @@ class Contents:
     specials: Specials
     record: dict[str, Any] | None = None
 
+    @property
+    def last_specials(self) -> tuple[str, ...]:
+        """The special tokens that are numbered after the vocabulary: all, unless it was extended."""
+        return self.specials.tokens[len(self.vocabulary.special_ids) :]
 
-def _pipeline(byte_level: bool) -> dict[str, Any]:
+    @property
+    def special_ids(self) -> dict[str, int]:
+        first = len(self.vocabulary.tokens)
+        ids = [*self.vocabulary.special_ids, *range(first, first + len(self.last_specials))]
+        return dict(zip(self.specials.tokens, ids, strict=True))
+
+
+def _guards(pretokenizer: Pretokenizer, inner_specials: list[str]) -> list[dict[str, Any]]:
+    """A special token keeps an id among the others only as a piece of the model, which matches in any text.
+
+    This cuts its spelling for a caller of `tokenizers` who asks that special tokens stay text.
+    """
+
+    def escape(text: str) -> str:  # No more than every regex engine accepts.
+        return re.sub(r"[\\^$.|?*+()\[\]{}]", r"\\\g<0>", text)
+
+    whole = filter(pretokenizer.can_hold, inner_specials)
+    pattern = "|".join(f"{escape(token[0])}(?={escape(token[1:])})" for token in whole)
+    return [split_step(pattern)] if pattern else []
+
+
+def _pipeline(byte_level: bool, pretokenizer: Pretokenizer, inner_specials: list[str]) -> dict[str, Any]:
     """Everything around the model. `tokenizers` 1.0 takes a Unigram model only without ByteLevel."""
-    steps = [*PRE_TOKENIZERS, _BYTE_LEVEL] if byte_level else PRE_TOKENIZERS
+    steps = [*pretokenizer.steps, *_guards(pretokenizer, inner_specials), *[_BYTE_LEVEL] * byte_level]
     fallback = {"type": "Sequence", "decoders": [{"type": "ByteFallback"}, {"type": "Fuse"}]}
     return {
         "truncation": None,
         "padding": None,
-        "normalizer": None,
+        "normalizer": pretokenizer.normalizer,
         "pre_tokenizer": {"type": "Sequence", "pretokenizers": steps},
         "post_processor": None,
         "decoder": _BYTE_LEVEL if byte_level else fallback,
@@ -58,9 +84,12 @@ def _pipeline(byte_level: bool) -> dict[str, Any]:
 
 def pieces_of(vocabulary: Vocabulary) -> list[str]:
     """The tokens as tokenizer.json spells them."""
-    if vocabulary.byte_level:
-        return list(map(to_byte_level, vocabulary.tokens))
-    return [*BYTE_NAMES, *map(bytes.decode, vocabulary.tokens[UNKNOWN_ID:])]
+    if not vocabulary.byte_level:
+        return [*BYTE_NAMES, *map(bytes.decode, vocabulary.tokens[UNKNOWN_ID:])]
+    pieces = list(map(to_byte_level, vocabulary.tokens))
+    for id_ in vocabulary.special_ids:
+        pieces[id_] = vocabulary.tokens[id_].decode()
+    return pieces
 
 
 def _dump(value: Any, **layout: Any) -> bytes:
@@ -69,11 +98,11 @@ def _dump(value: Any, **layout: Any) -> bytes:
 
 def write_folder(folder: Folder, contents: Contents) -> None:
     vocabulary, specials = contents.vocabulary, contents.specials
-    added = enumerate(specials.tokens, len(vocabulary.tokens))
+    added, inner_specials = contents.special_ids.items(), list(specials.tokens[: len(vocabulary.special_ids)])
     document = {
         "version": "1.0",
-        "added_tokens": [{"id": id_, "content": token, **_SPECIAL} for id_, token in added],
-        **_pipeline(vocabulary.byte_level),
+        "added_tokens": [{"id": id_, "content": token, **_SPECIAL} for token, id_ in added],
+        **_pipeline(vocabulary.byte_level, vocabulary.pretokenizer, inner_specials),
         "model": {
             "type": "Unigram",
             "unk_id": UNKNOWN_ID,
@@ -92,7 +121,8 @@ def write_folder(folder: Folder, contents: Contents) -> None:
             str(token["id"]): {"content": token["content"], **_SPECIAL} for token in document["added_tokens"]
         },
     }
-    record = {"format": RECORD_FORMAT, **(contents.record or {}), "vocabulary_sha256": vocabulary.digest()}
+    version = RECORD_FORMAT if inner_specials or vocabulary.pretokenizer != Pretokenizer() else 1
+    record = {"format": version, **(contents.record or {}), "vocabulary_sha256": vocabulary.digest()}
     files = {RECORD: _dump(record, indent=2)}
     if specials.chat_template:
         config["chat_template"] = specials.chat_template
@@ -168,25 +198,41 @@ def _adds_nothing(post_processor: Any) -> bool:
     ]
 
 
+def _parse_pretokenizer(document: dict[str, Any]) -> Pretokenizer:
+    """The one of ours that the file's normaliser and first splits come closest to."""
+    splits = (document.get("pre_tokenizer") or {}).get("pretokenizers", [])[:2]
+    return max(
+        Pretokenizer.every(),
+        key=lambda ours: (ours.steps == splits, ours.normalizer == document.get("normalizer")),
+    )
+
+
 def _parse_vocabulary(document: dict[str, Any], place: str) -> Vocabulary:
     model = document["model"]
     if model.get("type") != "Unigram":
         raise _foreign(place, f"its model is {model.get('type', 'untyped')}, not Unigram")
     byte_level = not model.get("byte_fallback")
-    for key, expected in _pipeline(byte_level).items():
+    pieces, pretokenizer = [piece for piece, _ in model["vocab"]], _parse_pretokenizer(document)
+    added = {token["id"]: token["content"] for token in document.get("added_tokens", [])}
+    inner_specials = {id_: added[id_] for id_ in sorted(added) if FIRST_LEARNED_ID <= id_ < len(pieces)}
+    for key, expected in _pipeline(byte_level, pretokenizer, list(inner_specials.values())).items():
         found = document.get(key)
         if found != expected and not (key == "post_processor" and _adds_nothing(found)):
             raise _foreign(place, f'its "{key}" is not {"null" if expected is None else "ours"}')
 
-    pieces = [piece for piece, _ in model["vocab"]]
-    built_in = list(map(to_byte_level, BUILT_IN)) if byte_level else [*BYTE_NAMES, UNKNOWN]
+    tokens = built_in_tokens(pretokenizer)
+    unknown = tokens[UNKNOWN_ID].decode()
+    built_in = list(map(to_byte_level, tokens)) if byte_level else [*BYTE_NAMES, unknown]
     if pieces[:FIRST_LEARNED_ID] != built_in or model["unk_id"] != UNKNOWN_ID:
-        raise _foreign(place, f"its vocabulary does not start with the 256 bytes and {UNKNOWN}")
+        raise _foreign(place, f"its vocabulary does not start with the 256 bytes and {unknown}")
     if len(set(pieces)) < len(pieces) or "" in pieces:
         raise _damaged(place, "a token is empty or listed twice")
-    tokens = BUILT_IN + list(map(from_byte_level if byte_level else str.encode, pieces[FIRST_LEARNED_ID:]))
+    ordinary = ("" if id_ in inner_specials else piece for id_, piece in enumerate(pieces))
+    tokens += map(from_byte_level if byte_level else str.encode, islice(ordinary, FIRST_LEARNED_ID, None))
     if max(map(len, tokens)) > MAX_LENGTH:
         raise _foreign(place, f"it has a token of over {MAX_LENGTH} bytes")
+    for id_ in inner_specials:
+        tokens[id_] = pieces[id_].encode()
 
     scores = np.array([score for _, score in model["vocab"]], np.float64) * SCORE_SCALE
     exact = (scores == np.rint(scores)) & (scores >= MIN_SCORE) & (scores <= 0)
@@ -197,7 +243,7 @@ def _parse_vocabulary(document: dict[str, Any], place: str) -> Vocabulary:
             f"the score of id {wrong} is not a multiple of 1/{SCORE_SCALE} "
             f"from {MIN_SCORE // SCORE_SCALE} to 0",
         )
-    return Vocabulary(tokens, scores.astype(np.int32), byte_level)
+    return Vocabulary(tokens, scores.astype(np.int32), byte_level, pretokenizer, tuple(inner_specials))
 
 
 def _parse_specials(
@@ -207,8 +253,13 @@ def _parse_specials(
     tokens = tuple(token["content"] for token in added)
     taken = set(pieces_of(vocabulary)).intersection(tokens) if vocabulary.byte_level else set(BYTE_NAMES)
     taken.update(map(bytes.decode, {token.encode() for token in tokens}.intersection(vocabulary.tokens)))
-    for id_, token in enumerate(added, len(vocabulary.tokens)):
-        if token != {"id": id_, "content": token["content"], **_SPECIAL} or token["content"] in {"", *taken}:
+    ids = chain(vocabulary.special_ids, count(len(vocabulary.tokens)))
+    for id_, token in zip(ids, added, strict=False):
+        if id_ < len(vocabulary.tokens):
+            is_its_own = vocabulary.tokens[id_] == token["content"].encode()
+        else:
+            is_its_own = token["content"] != "" and token["content"] not in taken
+        if token != {"id": id_, "content": token["content"], **_SPECIAL} or not is_its_own:
             raise _foreign(
                 place, f"added token {token['content']!r} is not a plain special token with id {id_}"
             )

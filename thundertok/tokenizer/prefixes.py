@@ -7,13 +7,14 @@ from os.path import commonprefix
 import numpy as np
 
 from thundertok.tokenizer.encoder import Encoder
-from thundertok.tokenizer.pretokenizer import LETTER, character_classes, chunk_offsets, last_restart
+from thundertok.tokenizer.normalizer import stream_to_nfc
+from thundertok.tokenizer.scanner import LETTER
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import UNKNOWN_ID, Vocabulary
 
 # What follows a text can move cuts near its end. One of these stands for every way it can.
-_SEQUELS = (b"", b"a", b"0", b"!", b"!!", b"/", b" ", b"\n", b"\r")
-# No text that follows can move a cut that lies this many bytes before the end.
+_SEQUELS = (b"", b"a", b"0", b"00", b"!", b"!!", b"/", b" ", b"\n", b"\r")
+# No text that follows can move a cut that lies this many bytes before the end, but for one in a number.
 _SETTLED = 16
 
 
@@ -21,8 +22,8 @@ class TokenIndex:
     """The tokens in byte order, to find those that share a prefix."""
 
     def __init__(self, vocabulary: Vocabulary) -> None:
-        ids = sorted(range(len(vocabulary.tokens)), key=vocabulary.tokens.__getitem__)
-        ids.remove(UNKNOWN_ID)
+        ordinary = np.delete(np.arange(len(vocabulary.tokens)), [UNKNOWN_ID, *vocabulary.special_ids])
+        ids = sorted(ordinary.tolist(), key=vocabulary.tokens.__getitem__)
         self._ids = np.array(ids)
         self._tokens = [vocabulary.tokens[id_] for id_ in ids]
 
@@ -62,14 +63,15 @@ def _up_to(offsets: np.ndarray, end: int) -> np.ndarray:
 
 
 def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
-    """The ids with which the encoding of `data` starts whatever text is appended to it.
+    """The ids with which the encoding of normalised `data` starts whatever text is appended to it.
 
     The search runs from left to right, so the best path to a position does not depend on what comes
     later. The final path leaves `data` at its end, or from a position where a longer token may start.
     What the best paths to all those positions share is settled.
     """
-    offsets = chunk_offsets(data)
-    restart = last_restart(data, offsets, len(data) - _SETTLED)
+    pretokenizer = encoder.pretokenizer
+    offsets = pretokenizer.chunk_offsets(data)
+    restart = pretokenizer.last_restart(data, offsets, len(data) - _SETTLED)
     head, tail = encoder.encode_chunks(data, offsets[: restart + 1]), data[offsets[restart] :]
 
     exits = [
@@ -77,7 +79,7 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
     ]
     ways: set[tuple[int, ...]] = set()
     for sequel in _SEQUELS:
-        cuts = chunk_offsets(tail + sequel)
+        cuts = pretokenizer.chunk_offsets(tail + sequel)
         open_from = cuts[cuts <= len(tail)][-1]
         ends = [len(tail), *(start for start in exits if start >= open_from)]
         ways.update(tuple(_up_to(cuts, end).tolist()) for end in ends)
@@ -85,13 +87,13 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
     return head.tolist() + list(commonprefix(paths))  # noqa: RUF071 (they are lists of ids)
 
 
-def _uncrossed_position(index: TokenIndex, data: bytes, start: int) -> int:
+def _uncrossed_position(index: TokenIndex, classes: np.ndarray, data: bytes, start: int) -> int:
     """A late position after `start` that no token spans, before a letter or a space and a letter."""
     last = len(data) - MAX_LENGTH - _SETTLED
     for position in range(last, max(start, last - 1024), -1):
         if data[position] & 0xC0 != 0x80:
             following = data[position : position + 5].decode(errors="ignore").removeprefix(" ")
-            if character_classes()[ord(following[0])] == LETTER and not index.is_crossed(data, position):
+            if classes[ord(following[0])] == LETTER and not index.is_crossed(data, position):
                 return position
     return 0
 
@@ -100,18 +102,19 @@ def encode_stream(
     encoder: Encoder, index: Callable[[], TokenIndex], blocks: Iterable[bytes]
 ) -> Iterator[np.ndarray]:
     """The ids of the concatenated `blocks`, each of which is whole UTF-8, as soon as they are certain."""
+    pretokenizer = encoder.pretokenizer
     held: list[bytes] = []
     size = retry_at = 0
-    for block in blocks:
+    for block in stream_to_nfc(blocks) if pretokenizer.normalization == "nfc" else blocks:
         held.append(block)
         size += len(block)
         if size < retry_at:
             continue
         data = b"".join(held)
-        offsets = chunk_offsets(data)
-        done = int(offsets[last_restart(data, offsets, len(data) - _SETTLED)])
+        offsets = pretokenizer.chunk_offsets(data)
+        done = int(offsets[pretokenizer.last_restart(data, offsets, len(data) - _SETTLED)])
         if len(data) - done > 1 << 16:  # One endless chunk, as in a file without newlines or digits.
-            done = max(done, _uncrossed_position(index(), data, done))
+            done = max(done, _uncrossed_position(index(), pretokenizer.classes, data, done))
         if done:
             yield encoder.encode_chunks(data, _up_to(offsets, done))
         held, size = [data[done:]], len(data) - done

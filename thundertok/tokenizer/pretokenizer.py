@@ -1,176 +1,147 @@
-"""Cuts text into chunks, which no token crosses.
+"""What happens to a text before the search: it may be normalised, and it is cut into chunks.
 
-`PRE_TOKENIZERS` is the definition. The scanner gives the same cuts without a regex engine.
+No token crosses the end of a chunk. `Pretokenizer.steps` defines the cuts, as tokenizer.json holds them.
+`scanner.py` finds the same ones without a regex engine.
 """
 
-import json
+from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
-from pathlib import Path
+from itertools import pairwise, product
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at, put
 from thundertok.strings import Strings, frozen
+from thundertok.tokenizer import scanner
+from thundertok.tokenizer.normalizer import to_nfc
 
-# Up to three digits; a run of symbols; spaces that do not lead a word. \p{M} keeps the vowel signs of
-# Hindi and Thai with their letters.
-PATTERN = r"\p{N}{1,3}| ?[^\s\p{L}\p{M}\p{N}]{2,}[\r\n/]*| +(?!\S)"
-PRE_TOKENIZERS = [
-    {"type": "Split", "pattern": {"Regex": PATTERN}, "behavior": "Isolated", "invert": False},
-    {"type": "Split", "pattern": {"Regex": r"\n+"}, "behavior": "MergedWithPrevious", "invert": False},
-]
+Cuts = Literal["paper", "lines"]
+Digits = Literal["learned", "left", "right", "single"]
+Normalization = Literal["none", "nfc"]
 
-# Character classes. Those from SPACE up are whitespace.
-LETTER, SYMBOL, DIGIT, SPACE, NEWLINE, BLANK = range(6)
-CODE_POINTS = 0x110000
-
-
-def _stops(previous: int, current: int) -> bool:
-    return (
-        current in (DIGIT, NEWLINE)
-        or previous == current == SYMBOL
-        or (previous == SPACE and current >= SPACE)
-    )
+# Only 0 to 9 form groups under a rule. Other numerals are too many for every group to be a token.
+DIGIT_PATTERNS: dict[Digits, str] = {
+    "learned": r"\p{N}{1,3}",
+    "left": r"[0-9]{1,3}|\p{N}",
+    "right": r"(?<![0-9])[0-9]{1,2}(?=(?:[0-9]{3})+(?![0-9]))|[0-9]{1,3}|\p{N}",
+    "single": r"\p{N}",
+}
+# A run of symbols, and spaces that do not lead a word. \p{M} keeps the vowel signs of Hindi and Thai with
+# their letters.
+_SYMBOLS_AND_SPACES = r" ?[^\s\p{L}\p{M}\p{N}]{2,}[\r\n/]*| +(?!\S)"
 
 
-# Bit 8·previous + current is set where two neighbours may mean a cut. Ordinary words set none.
-_STOPS = sum(
-    _stops(previous, current) << 8 * previous + current for previous in range(6) for current in range(6)
-)
+def split_step(pattern: str, behavior: str = "Isolated") -> dict[str, Any]:
+    return {"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": False}
+
+
+def digit_groups(digits: Digits) -> dict[str, float]:
+    """The numbers that are tokens under a rule, whatever the corpus, each with its log-probability.
+
+    That depends on the length alone. Groups of three and one beat two groups of two, so a search with no
+    pre-tokenizer finds as many groups of three as the rule does, and only their order is a tie.
+    """
+    by_length = [-7.0, -10.0, -12.0][: {"learned": 0, "single": 1}.get(digits, 3)]
+    return {
+        f"{number:0{length}}": score
+        for length, score in enumerate(by_length, 1)
+        for number in range(10**length)
+    }
+
+
+@dataclass(frozen=True)
+class Pretokenizer:
+    """
+    >>> Pretokenizer().split("It rose 1234 times... twice\\nin a row")
+    ['It rose ', '123', '4', ' times', '...', ' twice\\n', 'in a row']
+    >>> Pretokenizer("lines", "right").split("It rose 1234 times... twice\\nin a row")
+    ['It rose ', '1', '234', ' times... twice\\n', 'in a row']
+    """
+
+    cuts: Cuts = "paper"
+    digits: Digits = "learned"
+    normalization: Normalization = "none"
+
+    @classmethod
+    def every(cls) -> list["Pretokenizer"]:
+        return [cls(*choice) for choice in product(*map(get_args, (Cuts, Digits, Normalization)))]
+
+    @property
+    def steps(self) -> list[dict[str, Any]]:
+        digits = DIGIT_PATTERNS[self.digits]
+        if self.cuts == "lines":
+            return [split_step(digits), split_step(r"[^\n]*\n")]
+        return [split_step(f"{digits}|{_SYMBOLS_AND_SPACES}"), split_step(r"\n+", "MergedWithPrevious")]
+
+    @property
+    def normalizer(self) -> dict[str, str] | None:
+        return {"type": "NFC"} if self.normalization == "nfc" else None
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The table that makes the scanner cut this way."""
+        return _classes(self.cuts, self.digits)
+
+    def normalize(self, data: bytes) -> bytes:
+        if self.normalization == "none" or data.isascii():
+            return data
+        return to_nfc(data.decode()).encode()
+
+    def normalize_all(self, texts: Strings) -> Strings:
+        if self.normalization == "none":
+            return texts
+        return Strings.from_list(
+            [
+                self.normalize(texts.data[start:end].tobytes())
+                for start, end in pairwise(texts.offsets.tolist())
+            ]
+        )
+
+    def chunks_of(self, texts: Strings) -> tuple[Strings, np.ndarray]:
+        """The chunks of normalised `texts`, over the same bytes, and the index of each text's first chunk."""
+        cuts, first_chunk = scanner.cut_texts(texts, self.classes)
+        return Strings.of(texts.data, cuts), first_chunk
+
+    def chunk_offsets(self, data: bytes) -> np.ndarray:
+        """Where the chunks of one normalised text start, and where the last one ends."""
+        return self.chunks_of(Strings.from_list([data]))[0].offsets
+
+    def split(self, text: str) -> list[str]:
+        data = self.normalize(text.encode())
+        return [data[start:end].decode() for start, end in pairwise(self.chunk_offsets(data).tolist())]
+
+    def can_hold(self, token: str) -> bool:
+        """Whether `token` can lie within one chunk. A letter beside it never adds a cut inside it."""
+        if not token or self.normalize(data := token.encode()) != data:
+            return False
+        between_letters = self.chunk_offsets(b"a" + data + b"a")
+        is_inside = (between_letters > 1) & (between_letters <= len(data))
+        return len(self.chunk_offsets(data)) == 2 or not is_inside.any()
+
+    def last_restart(self, data: bytes, offsets: np.ndarray, limit: int) -> int:
+        """The index of the last offset up to `limit` from which a fresh scan gives the same chunks."""
+        if self.digits == "right":  # One more digit would move every cut in a number at the end.
+            limit = min(limit, len(data.rstrip(b"0123456789")))
+        index = max(int(np.searchsorted(offsets, limit, "right")) - 1, 0)
+        # After a newline these two may be the tail of a run of symbols, which a fresh scan cannot know.
+        while (
+            self.cuts == "paper"
+            and index > 0
+            and data[offsets[index] - 1 : offsets[index] + 1] in (b"\n\r", b"\n/")
+        ):
+            index -= 1
+        return index
 
 
 @cache
-def character_classes() -> np.ndarray:
-    """The class of every code point, as the regex engine of `tokenizers` sees it.
-
-    Python's own tables follow another Unicode version. `tests/tokenizer/write_unicode_classes.py`
-    writes the file.
-    """
-    ranges = json.loads(Path(__file__).with_name("unicode_classes.json").read_text())
-    classes = np.full(CODE_POINTS, SYMBOL, np.uint8)
-    for name, value in (("letter", LETTER), ("digit", DIGIT), ("whitespace", BLANK)):
-        for first, last in ranges[name]:
-            classes[first : last + 1] = value
-    classes[ord(" ")], classes[ord("\n")] = SPACE, NEWLINE
+def _classes(cuts: Cuts, digits: Digits) -> np.ndarray:
+    usual = scanner.character_classes()
+    classes = usual.copy()
+    if cuts == "lines":
+        classes[usual != scanner.DIGIT] = scanner.LETTER
+        classes[ord("\n")] = scanner.LINE_END
+    if digits != "learned":
+        classes[usual == scanner.DIGIT] = scanner.LONE_DIGIT
+    if digits in ("left", "right"):
+        classes[ord("0") : ord("9") + 1] = scanner.DIGIT if digits == "left" else scanner.DIGIT_FROM_RIGHT
     return frozen(classes)
-
-
-@inline
-def character_at(data: np.ndarray, position: int) -> tuple[int, int]:
-    """The code point that starts at `position` in valid UTF-8, and its size in bytes."""
-    lead = at(data, position)
-    if lead < 0x80:
-        return lead, 1
-    second = at(data, position + 1) & 0x3F
-    if lead < 0xE0:
-        return (lead & 0x1F) << 6 | second, 2
-    third = at(data, position + 2) & 0x3F
-    if lead < 0xF0:
-        return (lead & 0x0F) << 12 | second << 6 | third, 3
-    return (lead & 0x07) << 18 | second << 12 | third << 6 | at(data, position + 3) & 0x3F, 4
-
-
-@inline
-def _skip_class(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, wanted: int, most: int
-) -> int:
-    while position < end and most > 0:
-        code, size = character_at(data, position)
-        if at(classes, code) != wanted:
-            break
-        position += size
-        most -= 1
-    return position
-
-
-@inline
-def _cut(cuts: np.ndarray, count: int, position: int) -> int:
-    put(cuts, count + 1, position)
-    return count + (position > at(cuts, count))
-
-
-@inline
-def cut_text(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, cuts: np.ndarray, count: int
-) -> int:
-    """Append the ends of the chunks of `data[position:end]` after `cuts[count]`; return the new count."""
-    previous, previous_start = LETTER, position
-    while position < end:
-        code, size = character_at(data, position)
-        current = at(classes, code)
-        if not _STOPS >> 8 * previous + current & 1:
-            previous, previous_start = current, position
-            position += size
-            continue
-
-        if previous == SPACE and current >= SPACE:
-            start = previous_start
-            position = _skip_class(data, position, end, classes, SPACE, end)
-            if position < end and at(classes, character_at(data, position)[0]) < SPACE:
-                position -= 1  # The last space leads the next word.
-        elif current == DIGIT:
-            start = position
-            position = _skip_class(data, position, end, classes, DIGIT, 3)
-        elif current == NEWLINE:
-            start = position = _skip_class(data, position, end, classes, NEWLINE, end)
-        else:
-            start = previous_start
-            if start > at(cuts, count) and at(data, start - 1) == 0x20:
-                start -= 1
-            count = _cut(cuts, count, start)
-            position = _skip_class(data, position, end, classes, SYMBOL, end)
-            while position < end and at(data, position) in (0x0D, 0x0A, 0x2F):
-                if at(data, position - 1) == 0x0A and at(data, position) != 0x0A:
-                    count = _cut(cuts, count, position)
-                position += 1
-        count = _cut(cuts, _cut(cuts, count, start), position)
-        previous = LETTER
-
-    if previous == SPACE:
-        count = _cut(cuts, count, previous_start)
-    return _cut(cuts, count, end)
-
-
-@kernel
-def cut_texts(texts: Strings, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets of all chunks in `texts.data`, and for each text the index of its first chunk."""
-    data, offsets = texts
-    cuts = np.empty(offsets[-1] - offsets[0] + 2, np.int64)
-    first_chunk = np.zeros(len(offsets), np.int64)
-    cuts[0] = offsets[0]
-    for text in range(len(offsets) - 1):
-        first_chunk[text + 1] = cut_text(
-            data, offsets[text], offsets[text + 1], classes, cuts, first_chunk[text]
-        )
-    return cuts[: first_chunk[-1] + 1], first_chunk
-
-
-def chunks_of(texts: Strings) -> tuple[Strings, np.ndarray]:
-    """The chunks of `texts`, over the same bytes, and for each text the index of its first chunk."""
-    cuts, first_chunk = cut_texts(texts, character_classes())
-    return Strings.of(texts.data, cuts), first_chunk
-
-
-def chunk_offsets(data: bytes) -> np.ndarray:
-    """Where the chunks of one UTF-8 text start, and where the last one ends."""
-    return chunks_of(Strings.from_list([data]))[0].offsets
-
-
-def last_restart(data: bytes, offsets: np.ndarray, limit: int) -> int:
-    """The index of the last offset up to `limit` from which a fresh scan gives the same chunks."""
-    index = max(int(np.searchsorted(offsets, limit, "right")) - 1, 0)
-    # After a newline these two may be the tail of a run of symbols, which a fresh scan cannot know.
-    while index > 0 and data[offsets[index] - 1 : offsets[index] + 1] in (b"\n\r", b"\n/"):
-        index -= 1
-    return index
-
-
-def split_chunks(text: str) -> list[str]:
-    """
-    >>> split_chunks("It rose 1234 times... twice\\nin a row")
-    ['It rose ', '123', '4', ' times', '...', ' twice\\n', 'in a row']
-    """
-    data = text.encode()
-    return [data[start:end].decode() for start, end in pairwise(chunk_offsets(data).tolist())]

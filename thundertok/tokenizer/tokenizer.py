@@ -16,6 +16,7 @@ from thundertok.storage import Folder
 from thundertok.tokenizer.batch import encode_slices, is_arrow, join_slices, to_utf8
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents, pieces_of, read_folder, write_folder
+from thundertok.tokenizer.normalizer import original_ends
 from thundertok.tokenizer.prefixes import TokenIndex, encode_stream, settled_ids
 
 if TYPE_CHECKING:
@@ -40,9 +41,9 @@ class Tokenizer:
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
-        vocabulary, specials = contents.vocabulary, contents.specials
-        self._bytes = vocabulary.tokens + [token.encode() for token in specials.tokens]
-        self._special_ids = {token: id_ for id_, token in enumerate(specials.tokens, len(vocabulary.tokens))}
+        self._pretokenizer = contents.vocabulary.pretokenizer
+        self._bytes = contents.vocabulary.tokens + [token.encode() for token in contents.last_specials]
+        self._special_ids = contents.special_ids
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Tokenizer":
@@ -104,9 +105,12 @@ class Tokenizer:
         """
         data = to_utf8(text)
         ids = self._encode(data, allowed_special).tolist()
-        characters_started = np.cumsum(np.frombuffer(data, np.uint8) & 0xC0 != 0x80)
-        byte_ends = np.cumsum([len(self._bytes[id_]) for id_ in ids], dtype=np.int64)
-        return ids, list(pairwise([0, *characters_started[byte_ends - 1].tolist()]))
+        spellings = list(map(self._bytes.__getitem__, ids))
+        characters_started = np.cumsum(np.frombuffer(b"".join(spellings), np.uint8) & 0xC0 != 0x80)
+        ends = characters_started[np.cumsum(list(map(len, spellings)), dtype=np.int64) - 1]
+        if self._pretokenizer.normalization == "nfc":
+            ends = self._original_ends(data, allowed_special)[ends - 1]
+        return ids, list(pairwise([0, *ends.tolist()]))
 
     def encode_batch(
         self, texts: "Iterable[str] | pa.Array", *, allowed_special: Allowed = (), threads: int | None = None
@@ -131,7 +135,7 @@ class Tokenizer:
         """The exact bytes of `ids`, which may end inside a character."""
         ids = self._checked(ids)
         if skip_special:
-            ids = [id_ for id_ in ids if id_ < len(self._contents.vocabulary.tokens)]
+            ids = [id_ for id_ in ids if id_ not in self._skipped_ids]
         return b"".join(map(self._bytes.__getitem__, ids))
 
     def decode(self, ids: Iterable[int], *, skip_special: bool = False, errors: str = "replace") -> str:
@@ -167,6 +171,7 @@ class Tokenizer:
         data = to_utf8(prompt)
         *closed, last = self._split_at_specials(data, allowed_special)
         ids = self._encode(b"".join(closed), allowed_special).tolist()
+        last = self._pretokenizer.normalize(last)
         settled = settled_ids(self._encoder, self._index, last)
         return PromptSplit(ids + settled, last[len(self.decode_bytes(settled)) :])
 
@@ -186,7 +191,11 @@ class Tokenizer:
 
     @cached_property
     def _pieces(self) -> list[str]:
-        return [*pieces_of(self._contents.vocabulary), *self._special_ids]
+        return [*pieces_of(self._contents.vocabulary), *self._contents.last_specials]
+
+    @cached_property
+    def _skipped_ids(self) -> frozenset[int]:
+        return frozenset(self._special_ids.values())
 
     @cached_property
     def _piece_ids(self) -> dict[str, int]:
@@ -211,6 +220,14 @@ class Tokenizer:
                 f'allowed_special is {allowed!r}. Pass "all", or a set of these: {list(self._special_ids)}.'
             )
         return _special_pattern(frozenset(allowed)).split(data) if allowed else [data]
+
+    def _original_ends(self, data: bytes, allowed: Allowed) -> np.ndarray:
+        """Where each character of the normalised text ends in the caller's. Special tokens do not change."""
+        ends, start = [], 0
+        for index, part in enumerate(map(bytes.decode, self._split_at_specials(data, allowed))):
+            ends.append(start + (np.arange(1, len(part) + 1) if index % 2 else original_ends(part)))
+            start += len(part)
+        return np.concatenate(ends)
 
     def _encode(self, data: bytes, allowed: Allowed) -> np.ndarray:
         if not allowed:

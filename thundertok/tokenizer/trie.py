@@ -21,7 +21,7 @@ from thundertok.tokenizer.automaton import (
     TokenLinks,
     step,
 )
-from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.tokenizer.scanner import CODE_POINTS
 
 _FREE = -1
 

@@ -1,4 +1,4 @@
-"""What a tokenizer knows: its tokens with their scores, and its special tokens."""
+"""What a tokenizer knows: its tokens with their scores, how it cuts text, and its special tokens."""
 
 import hashlib
 from collections.abc import Sequence
@@ -7,13 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from thundertok.strings import Strings
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 
-# `tokenizers` insists on an unknown token. It is never emitted, and the pre-tokenizer cuts its spelling.
-UNKNOWN, UNKNOWN_ID = "<|unk|>", 256
+# `tokenizers` insists on an unknown token. It is never emitted, as its spelling is one that the cuts split.
+UNKNOWN_NAMES, UNKNOWN_ID = {"paper": "<|unk|>", "lines": "<|unk0|>"}, 256
 FIRST_LEARNED_ID = 257
 BYTE_NAMES = [f"<0x{byte:02X}>" for byte in range(256)]
-BUILT_IN = [bytes([byte]) for byte in range(256)] + [UNKNOWN.encode()]
 ROLES = ("bos", "eos", "pad")
+
+
+def built_in_tokens(pretokenizer: Pretokenizer) -> list[bytes]:
+    return [bytes([byte]) for byte in range(256)] + [UNKNOWN_NAMES[pretokenizer.cuts].encode()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +31,29 @@ class Vocabulary:
     tokens: list[bytes]
     scores: np.ndarray  # Log-probabilities in 1/256 nats.
     byte_level: bool = False
+    pretokenizer: Pretokenizer = Pretokenizer()  # noqa: RUF009 (frozen)
+    special_ids: tuple[int, ...] = ()  # Where a vocabulary that was extended had its special tokens.
 
     @classmethod
-    def of(cls, tokens: Sequence[bytes], scores: np.ndarray, byte_level: bool = False) -> "Vocabulary":
+    def of(
+        cls,
+        tokens: Sequence[bytes],
+        scores: np.ndarray,
+        byte_level: bool = False,
+        pretokenizer: Pretokenizer = Pretokenizer(),  # noqa: B008 (frozen)
+    ) -> "Vocabulary":
         """Number `tokens` in the order given. With `byte_level`, single bytes take the bytes' ids."""
         built_in = np.full(FIRST_LEARNED_ID, scores.min() if len(scores) else 0, np.int32)
         is_byte = np.fromiter((byte_level and len(token) == 1 for token in tokens), bool, len(tokens))
         built_in[[tokens[index][0] for index in np.flatnonzero(is_byte).tolist()]] = scores[is_byte]
         learned = [tokens[index] for index in np.flatnonzero(~is_byte).tolist()]
-        return cls(
-            BUILT_IN + learned, np.concatenate([built_in, scores[~is_byte]]).astype(np.int32), byte_level
-        )
+        all_scores = np.concatenate([built_in, scores[~is_byte]]).astype(np.int32)
+        return cls(built_in_tokens(pretokenizer) + learned, all_scores, byte_level, pretokenizer)
 
     def matched_ids(self) -> np.ndarray:
         """The ids whose tokens are looked for in text."""
-        learned = np.arange(FIRST_LEARNED_ID, len(self.tokens))
-        return np.concatenate([np.arange(256), learned]) if self.byte_level else learned
+        ids = np.arange(len(self.tokens))
+        return np.delete(ids, [*range(256 * self.byte_level, FIRST_LEARNED_ID), *self.special_ids])
 
     def digest(self) -> str:
         """Identifies the tokens and scores, however the file that holds them is laid out."""
@@ -53,7 +64,7 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class Specials:
-    """Control tokens, numbered after the vocabulary, and the chat template that spells them."""
+    """Control tokens in the order of their ids, and the chat template that spells them."""
 
     tokens: tuple[str, ...] = ()
     bos: str | None = None

@@ -14,11 +14,13 @@ import pyarrow as pa
 from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
+from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
-from thundertok.training.config import TrainConfig
+from thundertok.training.config import TrainConfig, record_of
+from thundertok.training.cutting import GROUP, PAGE, Chunks
 from thundertok.training.progress import Progress
 
-FORMAT = 1
+FORMAT = 2
 _RUN = "run.json"
 _DIGEST_BYTES = 32
 
@@ -40,14 +42,16 @@ class WorkFolder:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
 
-    def claim(self, config: TrainConfig, corpus: Corpus) -> bool:
+    def claim(self, config: TrainConfig, corpus: Corpus, base: Contents | None) -> bool:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""
         run: dict[str, Any] = {
             "format": FORMAT,
-            "config": config.model_dump(mode="json"),
+            "config": record_of(config),
             "reading": vars(corpus.options),
-            "corpus": corpus.fingerprint(),
+            "corpus": corpus.fingerprint(with_groups=config.balance and not config.balance_by),
         }
+        if base is not None:
+            run["corpus"]["the base tokenizer"] = base.vocabulary.digest()
         earlier = self.read_json(_RUN)
         if earlier is None:
             if self.folder.names():
@@ -56,7 +60,7 @@ class WorkFolder:
                 )
             self.write_json(_RUN, run)
             return False
-        if earlier.get("format") != FORMAT:
+        if earlier.get("format") not in range(1, FORMAT + 1):
             raise ThunderTokError(
                 f"{self.folder} has format {earlier.get('format')!r}, which this version cannot resume. "
                 "Upgrade thundertok, or pass another --work-dir."
@@ -114,18 +118,25 @@ class WorkFolder:
         stream = sink.getvalue().to_pybytes()
         self.folder.write(name, stream + hashlib.sha256(stream).digest())
 
-    def read_shard(self, file: ShardFile) -> Counted:
+    def read_shard(self, file: ShardFile) -> Chunks:
         if not self.folder.exists(file.name):
             raise self._damaged(file.name)
-        return counted_from(self.read_table(file.name))
+        table = self.read_table(file.name)
+        origins = np.empty((len(table), table.num_columns - 2), np.int64)
+        if origins.size:
+            origins[:, GROUP], origins[:, PAGE] = table["group"], table["page"]
+        return Chunks(counted_from(table), origins)
 
-    def write_shard(self, file: ShardFile, chunks: Counted) -> ShardFile:
+    def write_shard(self, file: ShardFile, chunks: Chunks) -> ShardFile:
         if not self.folder.exists(_RUN):
             raise ThunderTokError(
                 f"a worker cannot see {self.folder}. "
                 "Pass --work-dir a bucket, or a path that all nodes share."
             )
-        self.write_table(file.name, counted_table(chunks))
+        table = counted_table(chunks.counted)
+        for name, column in (("group", GROUP), ("page", PAGE)) if chunks.origins.size else ():
+            table = table.append_column(name, pa.array(chunks.origins[:, column]))
+        self.write_table(file.name, table)
         return file
 
 
@@ -148,8 +159,11 @@ def counted_from(table: pa.Table) -> Counted:
 class Checkpoints:
     """Computes a step unless the work folder has its result. Without a work folder it always computes."""
 
-    def __init__(self, work: WorkFolder | None, progress: Progress) -> None:
-        self._work, self._progress = work, progress
+    def __init__(self, work: WorkFolder | None, progress: Progress, prefix: str = "") -> None:
+        self._work, self._progress, self._prefix = work, progress, prefix
+
+    def under(self, folder: str) -> "Checkpoints":
+        return Checkpoints(self._work, self._progress, f"{self._prefix}{folder}/")
 
     def strings(self, name: str, compute: Callable[[], Counted]) -> Counted:
         return self._step(name, compute, counted_table, counted_from)
@@ -159,6 +173,9 @@ class Checkpoints:
             name, compute, pa.table, lambda table: {key: table[key].to_numpy() for key in table.column_names}
         )
 
+    def array(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        return self.arrays(name, lambda: {"count": compute()})["count"]
+
     def _step(
         self,
         name: str,
@@ -166,7 +183,7 @@ class Checkpoints:
         to_table: Callable[[Result], pa.Table],
         from_table: Callable[[pa.Table], Result],
     ) -> Result:
-        file = f"{name}.arrows"
+        file = f"{self._prefix}{name}.arrows"
         if self._work and self._work.folder.exists(file):
             self._progress.note(f"{name}: taken from the work folder")
             return from_table(self._work.read_table(file))

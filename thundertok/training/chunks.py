@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from thundertok.strings import Strings, frozen
-from thundertok.tokenizer.pretokenizer import chunks_of
 from thundertok.training.hashing import StringCounter, hash_strings
 
 HASHES = 1 << 32  # Owners are chosen by the upper half of the hash.
@@ -34,6 +33,20 @@ class Counted(NamedTuple):
         return Counted.of(self.strings.to_arrow().take(indices), self.counts[indices])
 
 
+class _Rows(Protocol):
+    """Strings with any values beside them."""
+
+    @property
+    def strings(self) -> Strings: ...
+
+    def part(self, first: int, last: int) -> Self: ...
+
+    def take(self, indices: np.ndarray) -> Self: ...
+
+
+Rows = TypeVar("Rows", bound=_Rows)
+
+
 def concatenate(parts: Sequence[Counted]) -> Counted:
     arrays = [Strings.from_list([]).to_arrow(), *(part.strings.to_arrow() for part in parts)]
     return Counted.of(
@@ -49,37 +62,29 @@ def merge(parts: Iterable[Counted]) -> Counted:
     return Counted(*counter.totals())
 
 
-def count_chunks(documents: pa.Array, repeats: np.ndarray) -> Counted:
-    """The distinct chunks of `documents`, where document i counts `repeats[i]` times."""
-    if not repeats.all():
-        documents, repeats = documents.filter(repeats > 0), repeats[repeats > 0]
-    chunks, first_chunk = chunks_of(Strings.from_arrow(documents))
-    return merge([Counted(chunks, frozen(np.repeat(repeats, np.diff(first_chunk))))])
-
-
 def even_bounds(start: int, end: int, parts: int) -> list[int]:
     return [start + (end - start) * part // parts for part in range(parts + 1)]
 
 
-def _owner_hashes(counted: Counted) -> np.ndarray:
+def _owner_hashes(counted: _Rows) -> np.ndarray:
     return (hash_strings(counted.strings).view(np.uint64) >> 32).astype(np.uint32)
 
 
-def sort_by_hash(counted: Counted) -> tuple[Counted, np.ndarray]:
+def sort_by_hash(counted: Rows) -> tuple[Rows, np.ndarray]:
     """The strings in the order of their hashes, and those hashes."""
     hashes = _owner_hashes(counted)
     order = np.argsort(hashes)
     return counted.take(order), hashes[order]
 
 
-def hash_range(counted: Counted, hashes: np.ndarray, start: int, end: int) -> Counted:
+def hash_range(counted: Rows, hashes: np.ndarray, start: int, end: int) -> Rows:
     """The part of a result of `sort_by_hash` whose hashes are from `start` to `end - 1`."""
     first = np.searchsorted(hashes, np.uint32(start)) if start < HASHES else len(hashes)
     last = np.searchsorted(hashes, np.uint32(end)) if end < HASHES else len(hashes)
     return counted.part(int(first), int(last))
 
 
-def split_by_hash(counted: Counted, bounds: Sequence[int]) -> list[Counted]:
+def split_by_hash(counted: Rows, bounds: Sequence[int]) -> list[Rows]:
     """The strings whose hashes lie between each two bounds. They keep their order, which is cheap to copy."""
     ranges = np.searchsorted(bounds, _owner_hashes(counted), "right").astype(np.min_scalar_type(len(bounds)))
     ordered = counted.take(np.argsort(ranges, kind="stable"))

@@ -1,18 +1,30 @@
 """Everything that decides which tokenizer comes out. How it is computed is not here."""
 
-from typing import Annotated, Literal, Self
+import os
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import BeforeValidator, Field, model_validator
 
+from thundertok.remote import redact
 from thundertok.settings import Count, Number, Settings, Size
+from thundertok.tokenizer.pretokenizer import Cuts, Digits, Normalization, Pretokenizer
 from thundertok.tokenizer.viterbi import MAX_LENGTH
-from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN, Specials
+from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN_NAMES, Specials
 
 CHATML = (
     "{{ bos_token or '' }}{% for message in messages %}"
     "{{ '<|im_start|>' + message['role'] + '\\n' + message['content'] + '<|im_end|>\\n' }}{% endfor %}"
     "{% if add_generation_prompt %}{{ '<|im_start|>assistant\\n' }}{% endif %}"
 )
+
+
+Score = Literal["entropy", "likelihood", "savings"]
+
+
+def _as_text(path: Any) -> Any:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
 class TrainConfig(Settings):
@@ -24,16 +36,29 @@ class TrainConfig(Settings):
 
     vocab_size: Count | Annotated[tuple[Count, ...], Field(min_length=1)] = 128_000
 
+    cuts: Cuts = "paper"
+    digits: Digits = "learned"
+    normalization: Normalization = "none"
+
     seeds: Annotated[Count, Field(le=16_000_000)] = 1_000_000
     min_count: Count = 2
+    min_places: Annotated[Count, Field(le=16)] = 1
     max_token_characters: Annotated[Count, Field(le=MAX_LENGTH)] = 16
     max_token_bytes: Annotated[Count, Field(ge=4, le=MAX_LENGTH)] = MAX_LENGTH
     partial_characters: Literal["none", "isolated", "any"] = "none"
-    phrases: Literal["none", "words", "punctuation", "inside-words", "any"] = "words"
+    phrases: Literal["none", "words", "punctuation", "boundaries", "inside-words", "any"] = "words"
 
-    score: Literal["entropy", "likelihood", "savings"] = "entropy"
+    score: Score = "entropy"
     prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0
     token_cost: Annotated[Number, Field(ge=0, le=64)] = 0.0
+
+    required_tokens: tuple[str, ...] = ()
+    banned_tokens: tuple[str, ...] = ()
+    banned_pattern: str | None = None
+    base: Annotated[str | None, BeforeValidator(_as_text)] = None
+
+    balance: bool = False
+    balance_by: Annotated[str, Field(min_length=1)] | None = None
 
     sample_documents: Count | None = None
     sample_bytes: Size | None = None
@@ -46,22 +71,27 @@ class TrainConfig(Settings):
     reserved_tokens: Annotated[int, Field(ge=0, le=100_000)] = 0
     chat_template: str | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_balance(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return settings | {"balance": True} if settings.get("balance_by") else settings
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        specials, sizes = specials_of(self).tokens, sizes_of(self)
+        specials, sizes, unknown = specials_of(self).tokens, sizes_of(self), UNKNOWN_NAMES[self.cuts]
         for token in specials:
-            if len(token) < 2 or token in (UNKNOWN, *BYTE_NAMES) or not token.isprintable():
+            if len(token) < 2 or token in (unknown, *BYTE_NAMES) or not token.isprintable():
                 raise ValueError(
                     f"{token!r} cannot be a special token. Use two or more printable characters, "
-                    f"other than {UNKNOWN} and the names of bytes."
+                    f"other than {unknown} and the names of bytes."
                 )
-        least = FIRST_LEARNED_ID + len(specials)
+        least = other_ids_of(self)
         if sizes[-1] < least:
             raise ValueError(
-                f"vocab_size {sizes[-1]} has no room for the 256 bytes, {UNKNOWN} and {len(specials)} "
+                f"vocab_size {sizes[-1]} has no room for the 256 bytes, {unknown} and {len(specials)} "
                 f"special token(s). Ask for {least} or more."
             )
-        if sizes[0] - least > self.seeds:
+        if sizes[0] - least > self.seeds and self.base is None:
             raise ValueError(
                 f"vocab_size {sizes[0]} is more than seeds ({self.seeds}). Raise seeds above it."
             )
@@ -69,13 +99,56 @@ class TrainConfig(Settings):
             raise ValueError(
                 "sample_documents and sample_bytes are both set. Keep one, and set the other to null."
             )
+        _check_tokens(self)
         return self
+
+
+def _check_tokens(config: TrainConfig) -> None:
+    for token in (*config.required_tokens, *config.banned_tokens):
+        if not token or any("\ud800" <= character <= "\udfff" for character in token):
+            raise ValueError(f"{token!r} is empty or not valid Unicode. Take it off the list of tokens.")
+    pretokenizer, specials = pretokenizer_of(config), specials_of(config).tokens
+    for token in config.required_tokens if config.base is None or "cuts" in config.model_fields_set else ():
+        if len(token.encode()) > MAX_LENGTH:
+            cause = f"is longer than {MAX_LENGTH} bytes. Shorten it"
+        elif inside := [special for special in specials if special in token]:
+            cause = f"contains the special token {inside[0]!r}, so it would never be used. Leave it out"
+        elif not pretokenizer.can_hold(token):
+            cause = (
+                f"becomes {pretokenizer.split(token)!r} before the search. Require that instead, "
+                "or make it a special token"
+            )
+        else:
+            continue
+        raise ValueError(f"the required token {token!r} {cause}.")
+    if config.banned_pattern is not None:
+        try:
+            matches_all = pc.match_substring_regex(pa.array([""]), config.banned_pattern)[0].as_py()
+        except (pa.ArrowInvalid, UnicodeEncodeError) as error:
+            raise ValueError(f"banned_pattern: {error}. Write it in the syntax of RE2.") from None
+        if matches_all:
+            raise ValueError("banned_pattern matches the empty text. Make it demand at least one character.")
+
+
+def pretokenizer_of(config: TrainConfig) -> Pretokenizer:
+    return Pretokenizer(config.cuts, config.digits, config.normalization)
+
+
+def record_of(config: TrainConfig, exclude_defaults: bool = False) -> dict[str, Any]:
+    """For JSON, without the credentials that a URL may hold."""
+    record = config.model_dump(mode="json", exclude_defaults=exclude_defaults)
+    return record | {"base": redact(config.base)} if config.base else record
 
 
 def sizes_of(config: TrainConfig) -> list[int]:
     """The vocabulary sizes asked for, largest first."""
     sizes = config.vocab_size
     return [sizes] if isinstance(sizes, int) else sorted(set(sizes), reverse=True)
+
+
+def other_ids_of(config: TrainConfig) -> int:
+    """The ids that are not learned: the bytes, the unknown token and the special tokens."""
+    return FIRST_LEARNED_ID + len(specials_of(config).tokens)
 
 
 def specials_of(config: TrainConfig) -> Specials:

@@ -1,45 +1,82 @@
 """Algorithm 1 of the paper. The same loop drives threads and Ray actors."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from thundertok.errors import ThunderTokError
-from thundertok.tokenizer.vocabulary import FIRST_LEARNED_ID
+from thundertok.training.balance import Group, check_groups, choose_weights, describe_groups
 from thundertok.training.checkpoints import Checkpoints
-from thundertok.training.config import TrainConfig, sizes_of, specials_of
+from thundertok.training.config import Score, TrainConfig, other_ids_of, sizes_of
+from thundertok.training.constraints import Constraints
 from thundertok.training.pruning import Candidates
 from thundertok.training.seeds import seed_vocabulary
 from thundertok.training.shards import Shards
 
 
-def learn(shards: Shards, config: TrainConfig, checkpoints: Checkpoints) -> dict[int, Candidates]:
-    """The final tokens for each vocabulary size.
+class Learned(NamedTuple):
+    candidates: Candidates
+    groups: list[Group]  # Empty unless they were balanced.
 
-    A size branches off where the next round would pass it, so it gets what a run for it alone would.
-    """
-    seeds = checkpoints.strings("seeds", lambda: seed_vocabulary(shards, config))
-    candidates = Candidates.of(seeds, config)
-    other_ids = FIRST_LEARNED_ID + len(specials_of(config).tokens)
-    _check_enough(len(candidates) + other_ids, sizes_of(config)[0])
 
-    def measure(candidates: Candidates, step: str) -> Candidates:
-        detail = f"{len(candidates) + other_ids:,} tokens"
+def learn(
+    shards: Shards, config: TrainConfig, constraints: Constraints, checkpoints: Checkpoints
+) -> dict[int, Learned]:
+    """The final tokens for each vocabulary size. Each gets what a run for it alone would."""
+    if config.balance:
+        check_groups(shards.groups(), config)
+    candidates = constraints.candidates(checkpoints.strings("seeds", lambda: seed_vocabulary(shards, config)))
+    if config.min_places > 1:
+        places = checkpoints.array("places", lambda: shards.places(candidates.seeds.strings))
+        candidates = candidates.without(places < config.min_places)
+    _check_enough(len(candidates) + other_ids_of(config), config)
+    if not config.balance:
+        pruned = _prune(shards, candidates, sizes_of(config), None, checkpoints)
+        return {size: Learned(result, []) for size, result in pruned.items()}
+
+    results = {}
+    for size in sizes_of(config):
+        steps = checkpoints.under(f"size-{size}")
+        weights = choose_weights(shards, candidates, size - other_ids_of(config), steps)
+        result = _prune(shards, candidates, [size], weights, steps)[size]
+        results[size] = Learned(result, describe_groups(shards, result, weights, steps))
+    return results
+
+
+def _prune(
+    shards: Shards,
+    candidates: Candidates,
+    sizes: list[int],
+    weights: np.ndarray | None,
+    checkpoints: Checkpoints,
+) -> dict[int, Candidates]:
+    """A size branches off where the next round would pass it."""
+    config, other_ids = candidates.config, other_ids_of(candidates.config)
+
+    def measure(candidates: Candidates, step: str, score: Score = config.score) -> Candidates:
+        seeds, detail = candidates.seeds.strings, f"{len(candidates) + other_ids:,} tokens"
         usage = checkpoints.arrays(
-            step, lambda: shards.evaluate(seeds.strings, candidates.log_probabilities(), detail)
+            step, lambda: shards.evaluate(seeds, candidates.log_probabilities(), detail, score, weights)
         )
         return candidates.measured(**usage)
 
     results = {}
     candidates = measure(candidates, "round-1")
     rounds = 1
-    for size in sizes_of(config):
+    for size in sizes:
         while candidates.next_size() > size - other_ids:
             rounds += 1
             candidates = measure(candidates.keep_best(candidates.next_size()), f"round-{rounds}")
-        results[size] = measure(candidates.keep_best(size - other_ids), f"final-{size}")
+        # Only the counts of the last round are used, so it takes a quick score.
+        results[size] = measure(candidates.keep_best(size - other_ids), f"final-{size}", "entropy")
     return results
 
 
-def _check_enough(possible: int, wanted: int) -> None:
+def _check_enough(possible: int, config: TrainConfig) -> None:
+    wanted = sizes_of(config)[0]
     if possible < wanted:
+        fewer_places = f" lower min_places from {config.min_places}," * (config.min_places > 1)
         raise ThunderTokError(
             f"this corpus fills a vocabulary of {possible:,}, smaller than --vocab-size {wanted}. "
-            f"Add text, or ask for {possible} or less."
+            f"Add text,{fewer_places} or ask for {possible} or less."
         )

@@ -4,6 +4,9 @@ A shard's text is its chunks, each followed by END. A *word piece* has no space 
 and is counted wherever it occurs. A *phrase* has one, and is counted only where a space or END comes
 next (or, where phrases may start at punctuation, any ASCII character but a letter). So the *key* that is
 counted is the word piece itself, or the phrase with the byte after it.
+
+With `phrases: boundaries`, a phrase starts and ends anywhere but inside a word or after the space that leads
+one. That depends on the character before it too, so only the scan in `phrases.py` can list such phrases.
 """
 
 from typing import NamedTuple
@@ -12,13 +15,13 @@ import numpy as np
 
 from thundertok.kernel import inline
 from thundertok.machine import at
-from thundertok.tokenizer.pretokenizer import LETTER, SYMBOL, character_at, character_classes
+from thundertok.tokenizer.scanner import LETTER, SYMBOL, character_at, character_classes
 from thundertok.training.config import TrainConfig
 
 END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
 SPACE = 0x20
 _WHOLE, _ISOLATED, _ANY_BYTES = range(3)
-_NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_ANYWHERE, _UNFILTERED = range(5)
+_NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_BOUNDARIES, _FROM_ANYWHERE, _UNFILTERED = range(6)
 
 
 class Rules(NamedTuple):
@@ -34,7 +37,7 @@ class Rules(NamedTuple):
             config.max_token_characters,
             config.max_token_bytes,
             ("none", "isolated", "any").index(config.partial_characters),
-            ("none", "words", "punctuation", "inside-words", "any").index(config.phrases),
+            ("none", "words", "punctuation", "boundaries", "inside-words", "any").index(config.phrases),
             character_classes(),
         )
 
@@ -69,6 +72,32 @@ def ends_word(following: int, rules: Rules) -> bool:
     if rules.phrases >= _FROM_PUNCTUATION:
         ends |= (following < 0x80) & (at(rules.classes, following) != LETTER)
     return ends
+
+
+@inline
+def _is_letter(text: np.ndarray, position: int, rules: Rules) -> bool:
+    return at(text, position) != END and at(rules.classes, character_at(text, position)[0]) == LETTER
+
+
+@inline
+def _is_boundary(text: np.ndarray, position: int, rules: Rules) -> bool:
+    if continues(at(text, position)):
+        return False
+    if position == 0 or not _is_letter(text, position, rules):
+        return True
+    before = position - 1
+    while continues(at(text, before)):
+        before -= 1
+    return at(text, before) != SPACE and not _is_letter(text, before, rules)
+
+
+@inline
+def phrase_edges(text: np.ndarray, position: int, rules: Rules) -> tuple[bool, bool]:
+    """Whether a phrase may start here, and whether one may end here."""
+    if rules.phrases == _FROM_BOUNDARIES:
+        is_boundary = _is_boundary(text, position, rules)
+        return is_boundary and at(text, position) != END, is_boundary
+    return may_start_phrase(text, position, rules), ends_word(at(text, position), rules)
 
 
 class Reach(NamedTuple):

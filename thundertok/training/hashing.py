@@ -81,11 +81,12 @@ class StringCounter:
         """Of the distinct strings, with a separator after each."""
         return int(self._table.entries[self._size, 0]) + self._size
 
-    def add(self, strings: Strings, counts: np.ndarray) -> None:
+    def add(self, strings: Strings, counts: np.ndarray) -> np.ndarray:
+        """Returns the index that each string has in `totals`."""
         data, offsets = strings
-        self.add_spans(Spans(data, offsets[:-1], offsets[1:], hash_strings(strings)), counts)
+        return self.add_spans(Spans(data, offsets[:-1], offsets[1:], hash_strings(strings)), counts)
 
-    def add_spans(self, spans: Spans, counts: np.ndarray) -> None:
+    def add_spans(self, spans: Spans, counts: np.ndarray) -> np.ndarray:
         slots, entries, data = self._table
         most, end = self._size + len(counts), entries[self._size, 0]
         if 3 * most > 2 * len(slots):
@@ -94,7 +95,9 @@ class StringCounter:
         entries = _with_room(entries, self._size + 1, most + 1)
         data = _with_room(data, end, end + (spans.ends - spans.starts).sum())
         self._table = _Table(slots, entries, data)
-        self._size = _insert(self._table, self._size, Spans(*map(frozen, spans)), frozen(counts))
+        numbers = np.empty(len(counts), np.int32)
+        self._size = _insert(self._table, self._size, Spans(*map(frozen, spans)), frozen(counts), numbers)
+        return numbers
 
     def totals(self) -> tuple[Strings, np.ndarray]:
         """The distinct strings in the order they came, and their counts."""
@@ -138,7 +141,7 @@ def _equal(left: np.ndarray, left_start: int, right: np.ndarray, right_start: in
 
 
 @kernel
-def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray) -> int:
+def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray, numbers: np.ndarray) -> int:
     (slots, entries, data), hashes = table, spans.hashes
     mask, last = len(slots) - 1, len(hashes) - 1
     for index in range(len(hashes)):
@@ -170,4 +173,5 @@ def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray) -> int:
             put(entries, 2 * number, end + length)
             put(entries, 2 * number + 1, 0)
         put(entries, 2 * number + 1, at(entries, 2 * number + 1) + at(counts, index))
+        put(numbers, index, number - 1)
     return size

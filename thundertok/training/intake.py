@@ -1,5 +1,6 @@
 """A worker's part in turning documents into shards: it reads some, and receives one range of hashes."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,17 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.corpus import Piece, Selection, Tally
-from thundertok.strings import Strings
-from thundertok.training.chunks import (
-    Counted,
-    concatenate,
-    count_chunks,
-    even_bounds,
-    hash_range,
-    merge,
-    sort_by_hash,
-    split_by_hash,
-)
+from thundertok.training.chunks import even_bounds, hash_range, sort_by_hash, split_by_hash
+from thundertok.training.config import TrainConfig
+from thundertok.training.cutting import Chunks, Cutter, concatenate_chunks, merge_chunks
 from thundertok.training.memory import Plan
 from thundertok.training.shelf import Room, Shelf
 
@@ -31,30 +24,34 @@ class Reading(NamedTuple):
     chosen: Tally
     estimate_done: int  # In the unit of `Piece.size`.
     finished: bool
+    group_bytes: Counter[str]  # Of the groups that are to be balanced. It is empty until the end.
 
 
 def read_waves(
-    pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int]
-) -> Iterator[list[Counted | Reading]]:
+    pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int], config: TrainConfig
+) -> Iterator[list[Chunks | Reading]]:
     """The chunks of a few megabytes at a time, split by owner, and then the progress. It never ends."""
     tally, chosen, done = Tally(), Tally(), 0
-    held: list[Counted] = []
+    cutter, columns = Cutter(config), [config.balance_by] if config.balance_by else []
+    held: list[Chunks] = []
     sent_at = 0
     for piece in pieces:
         start = tally.bytes
-        for documents in piece.read(tally):
-            repeats = selection.repeats(documents, piece.weight)
-            held.append(count_chunks(documents, repeats))
+        for batch in piece.records(tally, columns=columns):
+            repeats = selection.repeats(batch.column(0), piece.weight)
+            held.append(cutter.count(batch.column(0), repeats, batch.column(1) if columns else piece.group))
             chosen.documents += int(np.count_nonzero(repeats))
-            chosen.bytes += int(np.diff(held[-1].strings.offsets) @ held[-1].counts)
+            chosen.bytes += int(np.diff(held[-1].strings.offsets) @ held[-1].counted.counts)
             if tally.bytes - sent_at >= _WAVE_BYTES:
-                progress = Reading(tally, chosen, done + min(tally.bytes - start, piece.size), False)
-                parts, held, sent_at = split_by_hash(concatenate(held), bounds), [], tally.bytes
+                progress = Reading(
+                    tally, chosen, done + min(tally.bytes - start, piece.size), False, Counter()
+                )
+                parts, held, sent_at = split_by_hash(concatenate_chunks(held), bounds), [], tally.bytes
                 yield [*parts, progress]
         done += piece.size
     while True:
-        parts, held = split_by_hash(concatenate(held), bounds), []
-        yield [*parts, Reading(tally, chosen, done, True)]
+        parts, held = split_by_hash(concatenate_chunks(held), bounds), []
+        yield [*parts, Reading(tally, chosen, done, True, cutter.group_bytes)]
 
 
 class Inbox:
@@ -65,23 +62,24 @@ class Inbox:
         self._deliveries = Shelf(room)
         self._bytes = 0
 
-    def add(self, parts: Sequence[Counted]) -> None:
-        chunks, hashes = sort_by_hash(concatenate(parts))
-        self._deliveries.append(*chunks.strings, chunks.counts, hashes)
+    def add(self, parts: Sequence[Chunks]) -> None:
+        chunks, hashes = sort_by_hash(concatenate_chunks(parts))
+        self._deliveries.append(*chunks.arrays(), hashes)
         self._bytes += len(chunks.strings.data) + len(hashes)
 
-    def shards(self, wanted: int | None, plan: Plan) -> Iterator[tuple[int, int, Counted]]:
+    def shards(self, wanted: int | None, plan: Plan) -> Iterator[tuple[int, int, Chunks]]:
         """Hash ranges with their distinct chunks: as many as `wanted`, or more if memory demands it."""
         largest = plan.shard_bytes if wanted is None else plan.shard_limit
         count = max(wanted or 0, -(-self._bytes // largest))
         for start, end in pairwise(even_bounds(self.start, self.end, count) if count else []):
             # One delivery at a time, so that a spilled one is unmapped before the next is mapped.
-            yield start, end, merge(self._part(index, start, end) for index in range(len(self._deliveries)))
+            parts = (self._part(index, start, end) for index in range(len(self._deliveries)))
+            yield start, end, merge_chunks(parts)
         self._deliveries.clear()
 
-    def _part(self, index: int, start: int, end: int) -> Counted:
-        data, offsets, counts, hashes = self._deliveries[index]
-        return hash_range(Counted(Strings(data, offsets), counts), hashes, start, end)
+    def _part(self, index: int, start: int, end: int) -> Chunks:
+        *arrays, hashes = self._deliveries[index]
+        return hash_range(Chunks.of_arrays(*arrays), hashes, start, end)
 
     def clear(self) -> None:
         self._deliveries.clear()

@@ -122,15 +122,20 @@ def _match_chunks(
 
 
 @inline
+def match_at(lattice: Lattice, position: int) -> int:
+    bit = position * lattice.bits
+    return eight_bytes(lattice.packed, bit >> 5) >> (bit & 31) & (1 << lattice.bits) - 1
+
+
+@inline
 def current_matches(
     lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
 ) -> int:
     """Write the longest remaining token at each position of chunks `first` to `last - 1`."""
-    start, bits = at(lattice.offsets, first), lattice.bits
+    start = at(lattice.offsets, first)
     count = at(lattice.offsets, last) - start
     for position in range(count):
-        bit = (start + position) * bits
-        put(matches, position, eight_bytes(lattice.packed, bit >> 5) >> (bit & 31) & (1 << bits) - 1)
+        put(matches, position, match_at(lattice, start + position))
     for position in range(count):  # Apart from the unpacking, so that it can look ahead.
         prefetch(token_of, at(matches, min(position + _LOOK_AHEAD, count - 1)))
         put(matches, position, at(token_of, at(matches, position)))
@@ -138,8 +143,11 @@ def current_matches(
 
 
 @kernel
-def add_usage(lattice: Lattice, current: RoundModel, usage: np.ndarray) -> None:
-    """For each token x on the best path of a chunk y, add f(y) and f(y)·log f(y) to `usage[x]`."""
+def add_usage(lattice: Lattice, copies: np.ndarray, current: RoundModel, usage: np.ndarray) -> None:
+    """For each token x on the best path of a chunk y, add f(y) and f(y)·log f(y) to `usage[x]`.
+
+    The lattice's counts may be weighted. The f(y) under the logarithm is never, and is in `copies`.
+    """
     capacity = block_capacity(lattice.offsets)
     matches, path = np.empty(capacity, np.int32), new_path(capacity)
     chunk = 0
@@ -148,8 +156,8 @@ def add_usage(lattice: Lattice, current: RoundModel, usage: np.ndarray) -> None:
         count = current_matches(lattice, chunk, last, current.token_of, matches)
         index = best_path(current.model, matches, count, path)
         while chunk < last:
-            weight = at(lattice.counts, chunk)
-            weighted_log = 0 if weight == 1 else weight * int(math.log(weight) * LOG_SCALE + 0.5)
+            weight, seen = at(lattice.counts, chunk), at(copies, chunk)
+            weighted_log = 0 if seen == 1 else weight * int(math.log(seen) * LOG_SCALE + 0.5)
             while at(path.tokens, index) != SEPARATOR:
                 prefetch(usage, 2 * at(path.tokens, min(index + 16, count - 1)))
                 token = at(path.tokens, index)

@@ -13,7 +13,7 @@ from thundertok.machine import at, put
 from thundertok.strings import frozen
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.chunks import Counted
-from thundertok.training.filters import END, SPACE, Rules, continues, ends_word, may_start_phrase
+from thundertok.training.filters import END, SPACE, Rules, continues, phrase_edges
 from thundertok.training.suffixes import append_run, chunk_at
 
 _BLOCK = 2048
@@ -38,7 +38,8 @@ def _find_edges(
     for position in range(start, end):
         put(edges, count, position)
         put(characters, count, seen)
-        count += ends_word(at(text, position), rules) | may_start_phrase(text, position, rules)
+        may_start, may_end = phrase_edges(text, position, rules)
+        count += may_start | may_end
         seen += not continues(at(text, position))
     return count
 
@@ -62,14 +63,14 @@ def _list_phrases(
             if start >= block_end:
                 break
             chunk += at(text, start) == END
-            if not may_start_phrase(text, start, rules):
+            if not phrase_edges(text, start, rules)[0]:
                 continue
             most_characters, has_space = at(characters, first) + rules.max_characters, False
             for last in range(first + 1, count):
                 length, following = at(edges, last) - start, at(text, at(edges, last))
                 if length > rules.max_bytes or at(characters, last) > most_characters:
                     break
-                if has_space and ends_word(following, rules):
+                if has_space and phrase_edges(text, start + length, rules)[1]:
                     size = append_run(runs, size, start, length, length, at(chunks.counts, chunk))
                 if following == END:
                     break

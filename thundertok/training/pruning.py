@@ -9,7 +9,7 @@ from thundertok.strings import frozen
 from thundertok.tokenizer.viterbi import MIN_SCORE, SCORE_SCALE
 from thundertok.tokenizer.vocabulary import Vocabulary
 from thundertok.training.chunks import Counted
-from thundertok.training.config import TrainConfig
+from thundertok.training.config import TrainConfig, pretokenizer_of
 from thundertok.training.lattice import DROPPED
 
 _UNUSED_COUNT = 0.5  # Keeps the probability of a token that no segmentation used finite.
@@ -24,10 +24,15 @@ class Candidates:
     alive: np.ndarray
     counts: np.ndarray
     scores: np.ndarray
+    kept: np.ndarray  # A mask of those that are never dropped.
+    fixed: np.ndarray  # The log-probability of each that does not get one from its count, or DROPPED.
+    lowest: int = MIN_SCORE
 
     @classmethod
     def of(cls, seeds: Counted, config: TrainConfig) -> Self:
-        return cls(seeds, config, np.ones(len(seeds.counts), bool), seeds.counts, np.zeros(len(seeds.counts)))
+        size = len(seeds.counts)
+        free = np.zeros(size, bool), np.full(size, DROPPED, np.int16)
+        return cls(seeds, config, np.ones(size, bool), seeds.counts, np.zeros(size), *free)
 
     @property
     def byte_level(self) -> bool:
@@ -42,16 +47,28 @@ class Candidates:
         counts = np.maximum(self.counts[self.alive], _UNUSED_COUNT)
         logs = np.log(counts / counts.sum()) - self.config.token_cost
         result = np.full(len(self.alive), DROPPED, np.int32)
-        result[self.alive] = np.clip(np.rint(logs * SCORE_SCALE), MIN_SCORE, 0)
-        return frozen(result)
+        result[self.alive] = np.clip(np.rint(logs * SCORE_SCALE), self.lowest, 0)
+        return frozen(np.where(self.fixed == DROPPED, result, self.fixed))
+
+    def without(self, unwanted: np.ndarray) -> Self:
+        """Single characters and the tokens that are kept stay all the same."""
+        return replace(self, alive=self.alive & (~unwanted | self.kept | self._are_characters()))
+
+    def _are_characters(self) -> np.ndarray:
+        data, offsets = self.seeds.strings
+        sizes = np.diff(offsets)
+        return (sizes == 1) | (sizes == np.searchsorted([0, 0xC0, 0xE0, 0xF0], data[offsets[:-1]], "right"))
 
     def measured(self, count: np.ndarray, score: np.ndarray) -> Self:
         return replace(self, counts=count, scores=score)
 
     def next_size(self) -> int:
-        """m% fewer. Unused tokens cost nothing to drop, so they all go at once."""
-        used = int(np.count_nonzero(self.alive & (self.counts > 0)))
-        return min(int(len(self) * (1 - self.config.prune_percent / 100)), used)
+        """m% fewer of those that may go. Unused tokens cost nothing to drop, so they all go at once."""
+        used = int(np.count_nonzero(self.alive & (self.counts > 0) | self.kept))
+        kept = int(
+            np.count_nonzero(self.kept & ((np.diff(self.seeds.strings.offsets) > 1) | (not self.byte_level)))
+        )
+        return min(kept + int((len(self) - kept) * (1 - self.config.prune_percent / 100)), used)
 
     def keep_best(self, size: int) -> Self:
         """Unused tokens go first and ASCII characters last. Of equals, the seed that was rarer goes."""
@@ -59,7 +76,9 @@ class Candidates:
         # Single precision hides the last bits, in which the logarithms of two machines may differ.
         worth = self.scores[remaining].astype(np.float32)
         worth[self.counts[remaining] == 0] = -np.inf
-        worth[np.diff(self.seeds.strings.offsets)[remaining] == 1] = np.inf
+        is_byte = np.diff(self.seeds.strings.offsets)[remaining] == 1
+        worth[is_byte] = np.inf if self.byte_level else np.finfo(np.float32).max
+        worth[self.kept[remaining]] = np.inf
         kept = size + 256 * self.byte_level
         alive = np.zeros_like(self.alive)
         if kept:
@@ -77,4 +96,6 @@ class Candidates:
         remaining = np.flatnonzero(self.alive)
         order = remaining[np.argsort(-self.counts[remaining], kind="stable")]
         tokens = self.seeds.strings.to_arrow().take(order).to_pylist()
-        return Vocabulary.of(tokens, self.log_probabilities()[order], self.byte_level)
+        return Vocabulary.of(
+            tokens, self.log_probabilities()[order], self.byte_level, pretokenizer_of(self.config)
+        )

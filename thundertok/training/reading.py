@@ -1,6 +1,7 @@
 """The driver's part in turning documents into shards. `intake.py` has the workers' part."""
 
 import heapq
+from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
@@ -25,8 +26,9 @@ def draw_sample(team: Team, pieces: Sequence[Piece], sample: Sample) -> Selectio
 
 def read_corpus(
     team: Team, pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int], progress: Progress
-) -> list[Tally]:
-    """Fill the open inboxes. Gives what was read, and what of it the sample and the weights kept.
+) -> tuple[list[Tally], Counter[str]]:
+    """Fill the open inboxes. Gives what was read, what of it the sample and the weights kept, and the bytes
+    of each group that is to be balanced.
 
     It goes in waves, two under way at a time, so that nobody waits and little is in flight.
     """
@@ -54,7 +56,7 @@ def read_corpus(
         raise ThunderTokError(
             f"the corpus gives no text: {cause}. Check the files, --text-field and --weight."
         )
-    return [read, chosen]
+    return [read, chosen], reduce(add, (reading.group_bytes for reading in readings))
 
 
 def _deal(pieces: Sequence[Piece], hands: int) -> list[list[Piece]]:

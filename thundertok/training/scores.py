@@ -28,17 +28,17 @@ class Usage(NamedTuple):
 
     counts: np.ndarray  # f, by seed. For a dropped character: how often it was spelled in bytes.
     byte_counts: np.ndarray  # f of the 256 bytes.
-    total: int  # N
+    total: float  # N
 
 
 def total_usage(seeds: Strings, log_probabilities: np.ndarray, counts: np.ndarray) -> Usage:
     dropped = log_probabilities == DROPPED
     spelled = np.flatnonzero(dropped & (counts > 0))
     starts, sizes = seeds.offsets[spelled], np.diff(seeds.offsets)[spelled]
-    byte_counts = np.zeros(256, np.int64)
+    byte_counts = np.zeros(256, counts.dtype)
     for place in range(4):
         np.add.at(byte_counts, seeds.data[starts[sizes > place] + place], counts[spelled[sizes > place]])
-    return Usage(frozen(counts), frozen(byte_counts), int(counts[~dropped].sum() + byte_counts.sum()))
+    return Usage(frozen(counts), frozen(byte_counts), float(counts[~dropped].sum() + byte_counts.sum()))
 
 
 class Partition(NamedTuple):

@@ -16,11 +16,12 @@ import numpy as np
 from thundertok.corpus import Corpus, Sample, Selection, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings
-from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, concatenate, even_bounds
-from thundertok.training.config import TrainConfig
+from thundertok.training.config import Score, TrainConfig
+from thundertok.training.cutting import check_group_count, group_ids
 from thundertok.training.progress import Progress
 from thundertok.training.reading import draw_sample, read_corpus
 from thundertok.training.scores import total_usage
@@ -73,6 +74,7 @@ class Shards:
         self._selection: Selection | None = None
         self._stored: Any = work.read_json(_CHUNKS) if work else None
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
+        self._groups: dict[str, int] = self._stored.get("groups", {}) if self._stored else {}
 
         parts = shard_count or team.size
         firsts = even_bounds(0, parts, team.size)
@@ -86,6 +88,11 @@ class Shards:
         if not self._tallies:
             self._need_chunks()
         return self._tallies
+
+    def groups(self) -> dict[str, int]:
+        """The bytes of each group that is to be balanced, in the order of their names."""
+        self.tallies()
+        return self._groups
 
     @_despite_losses
     def characters(self) -> np.ndarray:
@@ -114,11 +121,36 @@ class Shards:
             return concatenate(self._exchange(Worker.send_survivors, Worker.merge_survivors, wanted))
 
     @_despite_losses
-    def evaluate(self, seeds: Strings, log_probabilities: np.ndarray, detail: str) -> dict[str, np.ndarray]:
-        """One round: segment the corpus, and give each seed's "count" and "score"."""
+    def places(self, seeds: Strings) -> np.ndarray:
+        """In how many places each seed occurs, up to `min_places`."""
         self._need_lattices(seeds)
-        with self.progress.stage("rounds", detail):
-            self._on_shards(self._everyone, Worker.segment, log_probabilities)
+        with self.progress.stage("places"):
+            self._on_shards(self._everyone, Worker.find_places)
+            return _interleave(self._exchange(Worker.send_places, Worker.merge_places))
+
+    @_despite_losses
+    def group_tokens(self, seeds: Strings, log_probabilities: np.ndarray, detail: str) -> np.ndarray:
+        """How many tokens the text of each group takes."""
+        self._need_lattices(seeds)
+        with self.progress.stage("balancing", detail):
+            self._on_shards(self._everyone, Worker.count_tokens, log_probabilities, len(self._groups))
+            return np.sum(self._team.everyone(Worker.group_tokens), axis=0)
+
+    @_despite_losses
+    def evaluate(
+        self,
+        seeds: Strings,
+        log_probabilities: np.ndarray,
+        detail: str,
+        score: Score | None = None,
+        weights: np.ndarray | None = None,
+        stage: str = "rounds",
+    ) -> dict[str, np.ndarray]:
+        """One round: segment the corpus, and give each seed's "count" and "score" under the weights."""
+        self._need_lattices(seeds)
+        with self.progress.stage(stage, detail):
+            score = score or self._config.score
+            self._on_shards(self._everyone, Worker.segment, log_probabilities, score, weights)
             counts = _interleave(self._exchange(Worker.send_usage, Worker.sum_usage))
             usage = self._team.share(total_usage(seeds, log_probabilities, counts))
             return {"count": counts, "score": _interleave(self._team.everyone(Worker.score, usage))}
@@ -147,7 +179,8 @@ class Shards:
         self._need_chunks()
         if lacking := self._everyone - self._with_lattices:
             with self.progress.stage("matching"):
-                matcher = Matcher(seeds, *build_automaton(seeds, self._config.partial_characters != "none"))
+                automaton, links = build_automaton(seeds, self._config.partial_characters != "none")
+                matcher = Matcher(seeds, automaton, links, group_ids(self._groups))
                 self._on_shards(lacking, Worker.match, matcher)
             self._with_lattices |= lacking
 
@@ -171,7 +204,9 @@ class Shards:
                     )
                 else:
                     pieces = self._corpus.pieces
-                    self._tallies = read_corpus(team, pieces, selection, self._bounds, self.progress)
+                    self._tallies, groups = read_corpus(team, pieces, selection, self._bounds, self.progress)
+                    check_group_count(len(groups), self._config)
+                    self._groups = dict(sorted(groups.items()))
                 counts = team.gather([team.call(w, Worker.close_inbox, self._wanted[w]) for w in lacking])
             for worker, count in zip(lacking, counts, strict=True):
                 self.counts[worker] = count
@@ -181,7 +216,8 @@ class Shards:
             with self.progress.stage("checkpoint", "chunks"):
                 files = [file for saved in team.everyone(Worker.save_chunks, self._work) for file in saved]
                 read, chosen = map(asdict, self._tallies)
-                self._work.write_json(_CHUNKS, {"read": read, "chosen": chosen, "files": files})
+                record = {"read": read, "chosen": chosen, "groups": self._groups, "files": files}
+                self._work.write_json(_CHUNKS, record)
                 self._stored = {"files": files}
 
     def _select(self) -> Selection:

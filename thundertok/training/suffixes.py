@@ -14,7 +14,7 @@ from pydivsufsort import divsufsort
 from thundertok.kernel import inline, kernel
 from thundertok.machine import at, eight_bytes, prefetch, put, trailing_zeros
 from thundertok.strings import frozen
-from thundertok.tokenizer.pretokenizer import CODE_POINTS, character_at
+from thundertok.tokenizer.scanner import CODE_POINTS, character_at
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.chunks import Counted
 from thundertok.training.filters import END, Reach, Rules, key_length, may_start, reach_at

@@ -14,17 +14,20 @@ import numpy as np
 from thundertok.corpus import Piece, Sample, Selection, Survey, survey
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
-from thundertok.tokenizer.pretokenizer import CODE_POINTS
+from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.allocator import return_free_memory
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, most_frequent, split_by_hash
-from thundertok.training.config import TrainConfig
+from thundertok.training.config import Score, TrainConfig
+from thundertok.training.cutting import Chunks
 from thundertok.training.filters import Rules
+from thundertok.training.groups import WEIGHT_UNIT, Labels, add_group_tokens, ids_emitted
 from thundertok.training.hashing import StringCounter
 from thundertok.training.intake import Inbox, read_waves
 from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
 from thundertok.training.memory import Plan, peak_memory
+from thundertok.training.places import add_places, count_places, new_table
 from thundertok.training.runs import Runs
 from thundertok.training.savings import add_savings
 from thundertok.training.scores import Partition, Usage, score_partition
@@ -39,6 +42,7 @@ class Matcher(NamedTuple):
     seeds: Strings
     automaton: Automaton
     links: TokenLinks
+    group_ids: np.ndarray
 
 
 class Shared:
@@ -62,13 +66,13 @@ class Worker:
         self._index, self._team_size, self._config, self._plan = index, team_size, config, plan
         self._shared = shared
         self._room = Room(plan.shelf_bytes)
-        self._chunks, self._lattices = Shelf(self._room), Shelf(self._room)
+        self._chunks, self._lattices, self._labels = (Shelf(self._room) for _ in range(3))
         self._runs = Runs(Rules.of(config), self._room, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
 
     def forget(self) -> None:
-        for store in (self._chunks, self._runs, self._lattices, self._inbox):
+        for store in (self._chunks, self._runs, self._lattices, self._labels, self._inbox):
             if store is not None:
                 store.clear()
         self._inbox, self._ranges = None, []
@@ -89,8 +93,10 @@ class Worker:
             return_free_memory()
 
     def _shard(self, shard: int) -> Counted:
-        data, offsets, counts = self._chunks[shard]
-        return Counted(Strings(data, offsets), counts)
+        return self._with_origins(shard).counted
+
+    def _with_origins(self, shard: int) -> Chunks:
+        return Chunks.of_arrays(*self._chunks[shard])
 
     # Documents to shards.
 
@@ -105,12 +111,12 @@ class Worker:
         self._inbox = Inbox(start, end, self._room)
 
     def start_reading(self, pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int]) -> None:
-        self._waves = read_waves(pieces, selection, bounds)
+        self._waves = read_waves(pieces, selection, bounds, self._config)
 
     def send_chunks(self) -> list[Any]:
         return next(self._waves)
 
-    def receive_chunks(self, *parts: Counted) -> None:
+    def receive_chunks(self, *parts: Chunks) -> None:
         if self._inbox is not None:  # Otherwise the corpus is being read again for another worker.
             self._inbox.add(parts)
 
@@ -125,13 +131,13 @@ class Worker:
         assert self._inbox is not None
         for start, end, chunks in self._until_stopped(self._inbox.shards(shard_count, self._plan)):
             self._ranges.append(ShardFile(start, end))
-            self._chunks.append(*chunks.strings, chunks.counts)
+            self._chunks.append(*chunks.arrays())
         self._inbox = None
         return len(self._ranges)
 
     def save_chunks(self, work: WorkFolder) -> list[ShardFile]:
         shards = self._until_stopped(range(len(self._ranges)))
-        return [work.write_shard(self._ranges[shard], self._shard(shard)) for shard in shards]
+        return [work.write_shard(self._ranges[shard], self._with_origins(shard)) for shard in shards]
 
     # Shards to seeds.
 
@@ -196,23 +202,66 @@ class Worker:
         for shard in self._shards_of(step):
             if shard == len(self._lattices):
                 packed, offsets, counts, self._bits = build_lattice(self._shard(shard), matcher.automaton)
+                labels = Labels.of(self._with_origins(shard), matcher.group_ids, self._config.min_places > 1)
                 self._chunks.release(shard)
                 self._lattices.append(packed, offsets, counts)
+                self._labels.append(*labels)
         if len(self._lattices) == len(self._ranges):
             self._chunks.clear()  # Closes the file of those that were spilled.
         return_free_memory()
 
-    def segment(self, step: int, log_probabilities: np.ndarray) -> None:
-        if step == 0:
-            self._log_probabilities = frozen(log_probabilities)
-            self._model: RoundModel | None = None
-            self._model = self._shared.round_model(self._links, log_probabilities)
-            self._usage = np.zeros((len(self._model.model.rows), 2), np.int64)
-        assert self._model is not None
-        add = add_savings if self._config.score == "savings" else add_usage
+    def _lattices_of(self, step: int) -> Iterator[tuple[Lattice, Labels]]:
         for shard in self._shards_of(step):
             packed, offsets, counts = self._lattices[shard]
-            add(Lattice(packed, offsets, counts, self._bits), self._model, self._usage)
+            yield Lattice(packed, offsets, counts, self._bits), Labels(*self._labels[shard])
+
+    def find_places(self, step: int) -> None:
+        if step == 0:
+            self._places = new_table(len(self._links.lengths), self._config.min_places)
+        for lattice, labels in self._lattices_of(step):
+            add_places(lattice, labels.pages, labels.lines, frozen(self._links.prefix_link), self._places)
+
+    def send_places(self) -> list[Any]:
+        parts = [self._places[FIRST_TOKEN + owner :: self._team_size] for owner in range(self._team_size)]
+        del self._places
+        return [*parts, None]
+
+    def merge_places(self, *parts: np.ndarray) -> np.ndarray:
+        return count_places(parts)
+
+    def _start_round(self, log_probabilities: np.ndarray) -> RoundModel:
+        self._log_probabilities = frozen(log_probabilities)
+        self._model: RoundModel | None = None
+        self._model = self._shared.round_model(self._links, log_probabilities)
+        return self._model
+
+    def count_tokens(self, step: int, log_probabilities: np.ndarray, groups: int) -> None:
+        if step == 0:
+            self._emitted = ids_emitted(self._seeds, log_probabilities, self._start_round(log_probabilities))
+            self._group_tokens = np.zeros(groups, np.int64)
+        assert self._model is not None
+        for lattice, labels in self._lattices_of(step):
+            add_group_tokens(lattice, labels.groups, self._model, self._emitted, self._group_tokens)
+
+    def group_tokens(self) -> np.ndarray:
+        return self._group_tokens
+
+    def segment(
+        self, step: int, log_probabilities: np.ndarray, score: Score, weights: np.ndarray | None
+    ) -> None:
+        """`weights` has one for each group, in WEIGHT_UNIT. The sums are then in that unit too."""
+        if step == 0:
+            self._usage = np.zeros((len(self._start_round(log_probabilities).model.rows), 2), np.int64)
+            self._score, self._unit = score, 1 if weights is None else WEIGHT_UNIT
+        assert self._model is not None
+        for lattice, labels in self._lattices_of(step):
+            copies = labels.copies if len(labels.copies) else lattice.counts
+            if weights is not None:
+                lattice = lattice._replace(counts=frozen(lattice.counts * weights[labels.groups]))
+            if score == "savings":
+                add_savings(lattice, self._model, self._usage)
+            else:
+                add_usage(lattice, copies, self._model, self._usage)
 
     def send_usage(self) -> list[Any]:
         """The two sums of the tokens in use, each for the partition that scores it."""
@@ -229,19 +278,18 @@ class Worker:
         for members, part_counts, part_sums in (part.T for part in parts):
             counts[members] += part_counts
             self._sums[members] += part_sums
-        return counts
+        return counts / self._unit
 
     def score(self, usage: Usage) -> np.ndarray:
         assert self._model is not None
-        if self._config.score == "savings":
-            return self._sums / SCORE_SCALE
-        with_entropy = self._config.score == "entropy"
+        if self._score == "savings":
+            return self._sums / (SCORE_SCALE * self._unit)
         return score_partition(
             self._partition,
             self._seeds,
             self._model,
             self._log_probabilities,
             usage,
-            self._sums,
-            with_entropy,
+            self._sums / self._unit,
+            self._score == "entropy",
         )

@@ -1,0 +1,67 @@
+"""Reads the tokenizer that a run extends, and makes the run's config agree with it."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from thundertok.errors import ThunderTokError
+from thundertok.remote import redact
+from thundertok.tokenizer.files import Contents, ForeignTokenizerError, pieces_of, read_folder
+from thundertok.tokenizer.vocabulary import ROLES, Specials
+from thundertok.training.config import TrainConfig, specials_of
+
+# What the base was trained with is the default for these too, though they may differ from it.
+_RECIPE = (
+    "seeds",
+    "min_count",
+    "min_places",
+    "max_token_characters",
+    "max_token_bytes",
+    "partial_characters",
+    "phrases",
+    "score",
+    "prune_percent",
+    "token_cost",
+)
+
+
+def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
+    """The config with the base's value for each key that was not set, and the base."""
+    if config.base is None:
+        return config, None
+    place = f"--base {redact(config.base)}"
+    try:
+        base = read_folder(config.base)
+    except ForeignTokenizerError as error:
+        cause = str(error).partition(": not a Thunder-Tok tokenizer as written: ")[2].rpartition(". ")[0]
+        raise ThunderTokError(f"{place}: {cause}. Pass a tokenizer that `thundertok train` wrote.") from None
+    vocabulary, specials = base.vocabulary, base.specials
+    recorded = (base.record or {}).get("config", {})
+
+    inherited: dict[str, Any] = {"partial_characters": "isolated" if vocabulary.byte_level else "none"}
+    inherited |= {key: recorded[key] for key in _RECIPE if key in recorded}
+    inherited |= {f"{role}_token": getattr(specials, role) for role in ROLES}
+    inherited |= asdict(vocabulary.pretokenizer) | {"chat_template": specials.chat_template}
+    settings = inherited | config.model_dump(exclude_unset=True)
+    # The old tokens were cut and scored under these.
+    for key in ("cuts", "digits", "normalization", "token_cost", "partial_characters"):
+        old, new = inherited.get(key, settings.get(key)), settings.get(key)
+        if (old == "none") != (new == "none") if key == "partial_characters" else old != new:
+            raise ThunderTokError(
+                f"{place}: it has {key} {old!r}, which cannot change to {new!r}. "
+                "Leave out --config and that key, and the base's own recipe is used."
+            )
+    settings["special_tokens"] = tuple(dict.fromkeys([*specials.tokens, *config.special_tokens]))
+    config = TrainConfig(**settings)
+
+    ordinary = set(pieces_of(vocabulary)).difference(specials.tokens)
+    if taken := [token for token in specials_of(config).tokens if token in ordinary]:
+        raise ThunderTokError(
+            f"{place}: {taken[0]!r} is an ordinary token there, so it cannot be special. Spell it otherwise."
+        )
+    return config, base
+
+
+def specials_after(base: Contents | None, config: TrainConfig) -> Specials:
+    """The config's special tokens, with those of the base first, as their ids are."""
+    specials, old = specials_of(config), base.specials.tokens if base else ()
+    return replace(specials, tokens=tuple(dict.fromkeys([*old, *specials.tokens])))

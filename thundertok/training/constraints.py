@@ -1,0 +1,124 @@
+"""What the user has decided about tokens: the required, the banned, and those of a tokenizer to extend."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from thundertok.errors import ThunderTokError
+from thundertok.strings import Strings
+from thundertok.tokenizer.files import Contents
+from thundertok.tokenizer.pretokenizer import digit_groups
+from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, SCORE_SCALE
+from thundertok.tokenizer.vocabulary import Vocabulary
+from thundertok.training.chunks import Counted, concatenate
+from thundertok.training.config import TrainConfig, other_ids_of, sizes_of
+from thundertok.training.cutting import special_pattern
+from thundertok.training.pruning import Candidates
+
+
+class Constraints:
+    def __init__(self, config: TrainConfig, base: Contents | None = None) -> None:
+        self._config, self._base = config, base
+        self._required = [token.encode() for token in config.required_tokens]
+        self._scores = {
+            group.encode(): round((score - config.token_cost) * SCORE_SCALE)
+            for group, score in digit_groups(config.digits).items()
+        }
+        if base is not None:  # Its scores stay, so text without a new token keeps its ids.
+            ids, old = base.vocabulary.matched_ids(), base.vocabulary
+            self._scores |= zip(
+                map(old.tokens.__getitem__, ids.tolist()), old.scores[ids].tolist(), strict=True
+            )
+        self._kept = list(dict.fromkeys([*self._scores, *self._required]))
+
+        is_banned = self._is_banned(Strings.from_list(self._kept))
+        if is_banned.any():
+            token = self._kept[int(is_banned.argmax())]
+            need = "required" if token in self._required else "in the base" if base else "needed for digits"
+            shown = token.decode(errors="replace")
+            raise ThunderTokError(f"{shown!r} is banned, but also {need}. Take it off the banned tokens.")
+        are_bytes = config.partial_characters != "none"
+        least = other_ids_of(config) + sum(len(token) > 1 or not are_bytes for token in self._kept)
+        if sizes_of(config)[-1] < least:
+            digits = ", or pass --digits single" * (base is None and config.digits in ("left", "right"))
+            what = "the base" if base else "the groups of digits" if digits else "the bytes"
+            raise ThunderTokError(
+                f"--vocab-size {sizes_of(config)[-1]} has no room for {what} and the other tokens that must "
+                f"be kept. Ask for {least} or more{digits}."
+            )
+
+    def candidates(self, seeds: Counted) -> Candidates:
+        """The seeds less the banned ones, and after them the tokens to keep that the corpus did not give."""
+        config, found = self._config, len(seeds.counts)
+        kept = Strings.from_list(self._kept).to_arrow()
+        # Scoring looks a character up among the seeds, even one that is spelled in bytes.
+        characters = sorted(set(b"".join(self._kept).decode())) if config.partial_characters == "none" else []
+        if self._kept:
+            wanted = pc.unique(
+                pa.concat_arrays([kept, pa.array(characters, pa.large_string()).cast(kept.type)])
+            )
+            absent = wanted.filter(pc.invert(pc.is_in(wanted, seeds.strings.to_arrow())))
+            seeds = concatenate([seeds, Counted.of(absent, np.zeros(len(absent), np.int64))])
+
+        start = Candidates.of(seeds, config)
+        start.alive[found:] = False
+        start.alive[self._is_banned(seeds.strings)] = False
+        if pattern := special_pattern(config):
+            start.alive[seeds.strings.search(pattern)] = False
+        if self._kept:
+            numbers = pc.index_in(kept, seeds.strings.to_arrow()).to_numpy()
+            start.alive[numbers] = start.kept[numbers] = True
+            start.fixed[numbers[: len(self._scores)]] = list(self._scores.values())
+        return start if self._base is None else replace(start, lowest=int(self._base.vocabulary.scores.min()))
+
+    def vocabulary(self, candidates: Candidates) -> Vocabulary:
+        vocabulary = candidates.vocabulary()
+        if self._base is not None:
+            vocabulary = _extend(self._base, vocabulary)
+        _make_reachable(vocabulary, [token for token in self._required if token not in self._scores])
+        return vocabulary
+
+    def _is_banned(self, tokens: Strings) -> np.ndarray:
+        config, sizes = self._config, np.diff(tokens.offsets)
+        is_banned = np.zeros(len(sizes), bool)
+        if config.banned_tokens:
+            listed = pa.array(config.banned_tokens, pa.large_string()).cast(pa.large_binary())
+            is_banned |= pc.is_in(tokens.to_arrow(), listed).to_numpy(zero_copy_only=False)
+        if config.banned_pattern:
+            is_banned |= tokens.search(config.banned_pattern)
+        if config.partial_characters != "none":  # The bytes are then tokens, and cannot go.
+            is_banned &= sizes > 1
+        return is_banned
+
+
+def _extend(base: Contents, learned: Vocabulary) -> Vocabulary:
+    """The base with its special tokens, and then what is new in `learned`."""
+    old, specials = base.vocabulary, [token.encode() for token in base.last_specials]
+    known = set(map(old.tokens.__getitem__, old.matched_ids().tolist()))
+    new = [id_ for id_ in learned.matched_ids().tolist() if learned.tokens[id_] not in known]
+    return replace(
+        old,
+        tokens=[*old.tokens, *specials, *map(learned.tokens.__getitem__, new)],
+        scores=np.concatenate([old.scores, np.full(len(specials), old.scores.min()), learned.scores[new]]),
+        special_ids=tuple(base.special_ids.values()),
+    )
+
+
+def _make_reachable(vocabulary: Vocabulary, tokens: list[bytes]) -> None:
+    """Raise each token's score above that of its pieces, so that its own text encodes as that token."""
+    scores = vocabulary.scores
+    ids = {vocabulary.tokens[id_]: id_ for id_ in vocabulary.matched_ids().tolist()} if tokens else {}
+    fallback = int(scores.min()) - FALLBACK_PENALTY
+    for token in sorted(tokens, key=len):
+        best = {0: 0}
+        edges = [i for i, byte in enumerate(token) if i and (vocabulary.byte_level or byte & 0xC0 != 0x80)]
+        for end in [*edges, len(token)]:
+            ways = [
+                so_far + int(scores[ids[token[i:end]]]) for i, so_far in best.items() if token[i:end] in ids
+            ]
+            best[end] = max([*ways, best[max(best)] + fallback])
+        # Of equal paths the longest last token wins, but other programs break ties otherwise.
+        if best[len(token)] > scores[ids[token]]:
+            scores[ids[token]] = min(best[len(token)] + 1, 0)
