@@ -7,10 +7,16 @@ from pathlib import Path
 import pytest
 
 from tests.lm.helpers import Notes, assert_same_run, tiny
-from thundertok import Tokenizer, TrainConfig, train
+from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
+from thundertok.corpus import ReadOptions
+from thundertok.experiment.config import ExperimentConfig
+from thundertok.experiment.plan import Plan
+from thundertok.experiment.steps import digest
 from thundertok.lm.generation import Sampling, Writer
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.streams import TokenStream, Windows
+from thundertok.lm.tokenizing import tokenize
+from thundertok.storage import Folder
 
 STORED = Path(__file__).with_name("stored")
 TEXTS = json.loads((STORED / "texts.json").read_text("utf-8"))
@@ -30,6 +36,34 @@ def test_a_stored_work_folder_resumes(tmp_path):
     config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
     resumed = train(iter(TEXTS), config, work_dir=tmp_path / "work", workers=3)
     assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-1").encode_batch(TEXTS)
+
+
+def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
+    shutil.copytree(STORED / "work-1", tmp_path / "work")
+    config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
+    with pytest.raises(ThunderTokError, match="whole_files was False and is now True"):
+        train(iter(TEXTS), config, work_dir=tmp_path / "work", whole_files=True)
+
+
+def test_a_stored_token_stream_resumes(tmp_path):
+    folder, notes = shutil.copytree(STORED / "tokens-1", tmp_path / "tokens"), Notes()
+    (folder / "tokens.json").unlink()
+    (folder / "pieces/000001.json").unlink()
+    tokenize(str(STORED / "tokenizer-1"), iter(TEXTS * 4), str(folder), valid=iter(TEXTS[:3]), progress=notes)
+    assert "resuming: 1 of 2 pieces are done" in notes.notes
+    shard = "valid/000001-0000.bin"
+    assert (folder / shard).read_bytes() == (STORED / "tokens-1" / shard).read_bytes()
+
+
+def test_an_experiments_steps_keep_the_marks_that_the_first_release_stored():
+    def mark(options):
+        config = ExperimentConfig(
+            tokenizers={"bpe": {"baseline": "bpe"}}, vocab_size=8000, sample_bytes="50MB", model={"steps": 1}
+        )
+        steps = {step.name: step for step in Plan(config, Folder("memory://none"), options).steps}
+        return digest(steps["tokens/bpe"].signature())
+
+    assert mark(ReadOptions()) == "c98ce8ed608b7efe" != mark(ReadOptions(whole_files=True))
 
 
 def test_a_stored_token_stream_holds_its_texts():

@@ -42,6 +42,7 @@ def train(
     text_field: str = "text",
     encoding: str | None = None,
     on_error: Literal["stop", "skip"] = "stop",
+    whole_files: bool = False,
 ) -> Tokenizer:
     """Train a tokenizer, and save it to `output` if that is given.
 
@@ -58,7 +59,8 @@ def train(
         settings: dict[str, Any] = config.model_dump(exclude_unset=True) | {"vocab_size": vocab_size}
         config = TrainConfig(**settings)
     means = Means(workers, shards, ray, memory, work_dir)
-    run = run_training(corpus, config, output, means, ReadOptions(text_field, encoding, on_error), Progress())
+    options = ReadOptions(text_field, encoding, on_error, whole_files)
+    run = run_training(corpus, config, output, means, options, Progress())
     return Tokenizer(run.products[0].contents)
 
 

@@ -22,6 +22,11 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         "--encoding", metavar="NAME", help="of text and JSON Lines files, such as cp949 (utf-8)"
     )
     group.add_argument(
+        "--whole-files",
+        action="store_true",
+        help="a text file is one document, as it is, not one for each line",
+    )
+    group.add_argument(
         "--on-error", choices=["stop", "skip"], default="stop", help="what a bad record does (stop)"
     )
 
@@ -44,7 +49,7 @@ def add_selection_flags(parser: argparse.ArgumentParser) -> None:
 def read_options(arguments: argparse.Namespace) -> "ReadOptions":
     from thundertok.corpus import ReadOptions
 
-    return ReadOptions(arguments.text_field, arguments.encoding, arguments.on_error)
+    return ReadOptions(arguments.text_field, arguments.encoding, arguments.on_error, arguments.whole_files)
 
 
 def sample(arguments: argparse.Namespace) -> "Sample":

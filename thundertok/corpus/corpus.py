@@ -1,10 +1,11 @@
 """Opening a corpus: whatever the caller has, as a list of pieces."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from thundertok.corpus.formats import cut_file
 from thundertok.corpus.iterables import Spool, Stash, stash_iterable
 from thundertok.corpus.piece import BATCH_BYTES, Piece, ReadOptions, Tally, lengths
 from thundertok.corpus.selection import Sample, survey
+from thundertok.corpus.whole_files import LeftOut, cut_whole_file, join_small
 from thundertok.errors import ThunderTokError
 from thundertok.remote import redact
 
@@ -78,7 +80,7 @@ class Corpus:
         return {
             "files": [{"name": e.name, "bytes": e.size, "weight": e.weight} for e in self._entries],
             "bytes": sum(entry.size or 0 for entry in self._entries),
-            **asdict(self.options),
+            **self.options.record(),
         }
 
     def fingerprint(self, with_groups: bool = False) -> dict[str, str]:
@@ -191,7 +193,7 @@ def _open_files(locations: Iterable[Any], options: ReadOptions, piece_bytes: int
     found = [
         (file, float(source.weight), redact(source.location))
         for source in sources
-        for file in find_files(os.fspath(source.location))
+        for file in find_files(os.fspath(source.location), options.whole_files)
     ]
     unique: dict[str, tuple[File, float, str]] = {}
     for file, weight, group in sorted(found, key=lambda row: (row[0].name, row[0].url, *row[1:])):
@@ -200,18 +202,39 @@ def _open_files(locations: Iterable[Any], options: ReadOptions, piece_bytes: int
                 f"{file.name}: has two weights, {other:g} and {weight:g}. Name sources that do not overlap."
             )
 
-    def cut(file: File, weight: float, group: str) -> list[Piece]:
-        return [replace(piece, weight=weight, group=group) for piece in cut_file(file, options, piece_bytes)]
+    left_out: dict[File, str] = {}
 
-    # Opening a file is mostly waiting for its first bytes.
+    def cut(file: File, weight: float, group: str) -> list[Piece]:
+        try:
+            cuts = (cut_whole_file if options.whole_files else cut_file)(file, options, piece_bytes)
+        except LeftOut as cause:
+            left_out[file], cuts = str(cause), []
+        return [replace(piece, weight=weight, group=group) for piece in cuts]
+
+    # Opening a file is mostly waiting for its first bytes. But over a local source tree, threads spend more
+    # time on taking turns than they save.
+    is_local_tree = options.whole_files and all(file.is_local for file, *_ in unique.values())
     with ThreadPoolExecutor(_OPENING_THREADS) as pool:
-        pieces = [piece for cuts in pool.map(cut, *zip(*unique.values(), strict=True)) for piece in cuts]
+        each = (map if is_local_tree else pool.map)(cut, *zip(*unique.values(), strict=True))
+        pieces = [piece for cuts in each for piece in cuts]
+    _report(left_out)
     if not pieces:
         more = f" and {len(sources) - 1} more" if len(sources) > 1 else ""
         raise ThunderTokError(
             f"{redact(sources[0].location)}{more}: the corpus is empty. Name files with text."
         )
     entries = [
-        _Entry(file.name, file.size, weight, file.version, group) for file, weight, group in unique.values()
+        _Entry(file.name, file.size, weight, file.version, group)
+        for file, weight, group in unique.values()
+        if file not in left_out
     ]
-    return Corpus(pieces, entries, options)
+    return Corpus(join_small(pieces, piece_bytes), entries, options)
+
+
+def _report(left_out: Mapping[File, str]) -> None:
+    names: dict[str, list[str]] = {}
+    for file, cause in left_out.items():
+        names.setdefault(cause, []).append(file.name)
+    for cause, files in sorted(names.items()):
+        more = f" and {len(files) - 1:,} more" if len(files) > 1 else ""
+        logging.getLogger(__name__).warning("left out %r%s: %s", min(files), more, cause)

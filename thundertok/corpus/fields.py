@@ -17,6 +17,10 @@ class BadRecord(Exception):
     """Reads "cause. Way out". Whoever catches it knows the place."""
 
 
+class NoTextField(ThunderTokError):
+    """A whole file of records has no text in the field that was asked for."""
+
+
 def lookup(record: Any, name: str) -> Any:
     """The value of a field, or ABSENT. A key with a dot in it wins over nesting."""
     if not isinstance(record, Mapping):
@@ -50,9 +54,9 @@ def check_schema(schema: pa.Schema, name: str, place: str) -> None:
     leaves = dict(_schema_leaves(schema))
     kinds = {leaf: _is_text(kind) for leaf, kind in leaves.items()}
     if name not in leaves:
-        raise ThunderTokError(f"{place}: {_no_field(name, kinds)}.")
+        raise NoTextField(f"{place}: {_no_field(name, kinds)}.")
     if not kinds[name]:
-        raise ThunderTokError(f"{place}: {_not_text(name, str(leaves[name]), kinds)}.")
+        raise NoTextField(f"{place}: {_not_text(name, str(leaves[name]), kinds)}.")
 
 
 def column(batch: pa.RecordBatch, name: str) -> pa.Array:

@@ -1,11 +1,13 @@
 """From a path, folder, glob or URL to the files that it names."""
 
 import glob
+import logging
 import os
 import re
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,15 @@ _NOT_CORPUS = re.compile(
     | (md5|sha\d*|b2|check)sums?([.]\w+)? | .*[.](crc|md5|sha\d+|md5sum|sha\d+sum|lock)
     | (state|dataset_info|dataset_infos|dataset_dict)[.]json | cache-[0-9a-f]{16}.*[.]arrow""",
     re.IGNORECASE | re.VERBOSE,
+)
+# In a source tree a README is text, and license.go, _metadata.py and checksum/ are code. So case matters.
+_NOT_SOURCE = re.compile(
+    r"""[.].* | _(SUCCESS|(started|committed)_\d+|(common_|spark_)?metadata|temporary|delta_log)
+    | __MACOSX | __pycache__ | (?i:thumbs[.]db|desktop[.]ini) | .*_\$folder\$
+    | (LICEN[CS]E|COPYING|NOTICE)([._-][A-Z0-9][\w.-]*)? | (?i:(licen[cs]e|copying|notice)[.](md|txt|rst))
+    | (MD5|SHA\d*|B2|CHECK)SUMS?([.]\w+)? | .*[.](crc|md5|sha\d+|md5sum|sha\d+sum|lock)
+    | (state|dataset_info|dataset_infos|dataset_dict)[.]json | cache-[0-9a-f]{16}.*[.]arrow""",
+    re.VERBOSE,
 )
 _VERSION_KEYS = (
     "ETag",
@@ -45,11 +56,11 @@ class File:
     version: str
     has_ranges: bool = True
 
-    @property
+    @cached_property
     def name(self) -> str:
         return redact(self.url)
 
-    @property
+    @cached_property
     def is_local(self) -> bool:
         return local_path(self.url) is not None
 
@@ -59,13 +70,16 @@ class File:
         return os.path.realpath(self.url) if self.is_local else self.url
 
 
-def find_files(location: str) -> list[File]:
+def find_files(location: str, whole_files: bool = False) -> list[File]:
     """A file named outright is always taken. Folders and globs leave out what is not corpus."""
     if not location:
         raise NotFound("the name of the corpus is empty. Name a file, a folder, a glob or a URL.")
     path = local_path(location)
     shown = " ".join(redact(location)[:300].splitlines())
-    files = retry(lambda: _find_local(path) if path else _find_remote(location), f"list {shown}")
+    unwanted = _NOT_SOURCE if whole_files else _NOT_CORPUS
+    files = retry(
+        lambda: _find_local(path, unwanted) if path else _find_remote(location, unwanted), f"list {shown}"
+    )
     if files is None:
         cause = "matches no file" if glob.has_magic(shown) else "no such file or folder"
         raise NotFound(f"{shown}: {cause}. Check the path.")
@@ -76,24 +90,32 @@ def find_files(location: str) -> list[File]:
     return files
 
 
-def _is_corpus(relative_path: str, pattern: str = "") -> bool:
+def _is_corpus(relative_path: str, unwanted: re.Pattern[str], pattern: str = "") -> bool:
     """Parts that the user's `pattern` spells out are wanted, whatever their names."""
     spelled = pattern.split("/")
-    return not any(_NOT_CORPUS.fullmatch(part) for part in relative_path.split("/") if part not in spelled)
+    return not any(unwanted.fullmatch(part) for part in relative_path.split("/") if part not in spelled)
 
 
-def _find_local(path: str) -> list[File] | None:
+def _find_local(path: str, unwanted: re.Pattern[str]) -> list[File] | None:
     if "\0" in path:
         return None
     if os.path.lexists(path):
-        return list(_walk(Path(path), frozenset()))
+        return list(_walk(Path(path), unwanted, frozenset()))
     matches = glob.glob(path, recursive=True)  # noqa: PTH207
     if not matches:
         return None
-    return [file for match in matches if _is_corpus(match, path) for file in _walk(Path(match), frozenset())]
+    return [
+        file
+        for match in matches
+        if _is_corpus(match, unwanted, path)
+        for file in _walk(Path(match), unwanted, frozenset())
+    ]
 
 
-def _walk(path: Path, ancestors: frozenset[tuple[int, int]]) -> Iterator[File]:
+def _walk(path: Path, unwanted: re.Pattern[str], ancestors: frozenset[tuple[int, int]]) -> Iterator[File]:
+    if unwanted is _NOT_SOURCE and not path.exists() and path.is_symlink():  # To a build's output, often.
+        logging.getLogger(__name__).warning("left out %r: the link leads nowhere", str(path))
+        return
     status = retry(path.stat, f"read {path}")
     if stat.S_ISREG(status.st_mode):
         yield File(str(path), status.st_size, str(status.st_mtime_ns))
@@ -101,11 +123,11 @@ def _walk(path: Path, ancestors: frozenset[tuple[int, int]]) -> Iterator[File]:
         raise ThunderTokError(f"{path}: a pipe or a device cannot be read twice. Save the text to a file.")
     elif (inode := (status.st_dev, status.st_ino)) not in ancestors:  # Links may form a loop.
         for child in retry(lambda: list(path.iterdir()), f"list {path}"):
-            if _is_corpus(child.name):
-                yield from _walk(child, ancestors | {inode})
+            if _is_corpus(child.name, unwanted):
+                yield from _walk(child, unwanted, ancestors | {inode})
 
 
-def _find_remote(url: str) -> list[File] | None:
+def _find_remote(url: str, unwanted: re.Pattern[str]) -> list[File] | None:
     fs, path = filesystem(url)
     if url.lower().startswith(("http://", "https://")):
         return [_http_file(fs, url)]
@@ -117,7 +139,7 @@ def _find_remote(url: str) -> list[File] | None:
         return [
             file(name, info)
             for name, info in fs.find(folder, detail=True).items()
-            if not name.endswith("/") and _is_corpus(name[len(folder) :].lstrip("/"))
+            if not name.endswith("/") and _is_corpus(name[len(folder) :].lstrip("/"), unwanted)
         ]
 
     try:
@@ -129,7 +151,7 @@ def _find_remote(url: str) -> list[File] | None:
     matches = fs.glob(path, detail=True) if glob.has_magic(path) else {}
     files: list[File] = []
     for name, info in matches.items():
-        if _is_corpus(name, path):
+        if _is_corpus(name, unwanted, path):
             files += below(name) if info["type"] == "directory" else [file(name, info)]
     return files if matches else None
 

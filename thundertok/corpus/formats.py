@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import PurePosixPath
 
-from thundertok.corpus.fields import ABSENT, BadRecord, lookup, text_of
+from thundertok.corpus.fields import ABSENT, BadRecord, NoTextField, lookup, text_of
 from thundertok.corpus.files import File
 from thundertok.corpus.json_lines import JsonLinesPiece, parse_line
 from thundertok.corpus.lines import TextPiece
@@ -13,8 +13,8 @@ from thundertok.corpus.streams import compression_of, open_bytes
 from thundertok.corpus.tables import arrow_pieces, parquet_pieces, split_evenly
 from thundertok.errors import ThunderTokError
 
-_HEAD_BYTES = 1 << 16
-_TYPICAL_COMPRESSION = 3
+HEAD_BYTES = 1 << 16
+TYPICAL_COMPRESSION = 3
 _COMPRESSED_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"}
 _JSON_SUFFIXES = {".jsonl", ".ndjson", ".json", ".jsonlines", ".jl"}
 _TABLE_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow"}
@@ -42,16 +42,14 @@ def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
         head = _head(file, compression)
     if not head:
         return []
-    path = PurePosixPath(file.name.partition("::")[0].lower())
-    suffix = (path.with_suffix("") if path.suffix in _COMPRESSED_SUFFIXES else path).suffix
+    suffix = suffix_of(file)
 
     is_parquet = head.startswith((b"PAR1\x15", b"PAR1\x00"))
     is_arrow_file = head.startswith(b"ARROW1\x00\x00")
     if compression and (is_parquet or is_arrow_file or compression_of(head)):
         raise ThunderTokError(f"{file.name}: cannot be read inside {compression}. Decompress it first.")
-    for magic, what in _OTHER_FORMATS.items():
-        if re.match(magic, head):
-            raise ThunderTokError(f"{file.name}: is {what}.")
+    if what := other_format(head):
+        raise ThunderTokError(f"{file.name}: is {what}.")
     if is_arrow_file or head.startswith(b"\xff\xff\xff\xff"):
         return list(arrow_pieces(file, options, piece_bytes, not is_arrow_file, compression))
     if is_parquet or (head.startswith(b"PAR1") and suffix in _TABLE_SUFFIXES):
@@ -67,11 +65,11 @@ def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
         )
 
     encoding = _encoding(file, head, options)
-    is_json = _is_json_lines(file, head.decode(encoding, "replace"), len(head) < _HEAD_BYTES, suffix, options)
+    is_json = _is_json_lines(file, head.decode(encoding, "replace"), len(head) < HEAD_BYTES, suffix, options)
     make = JsonLinesPiece if is_json else TextPiece
     size = file.size or piece_bytes
     if compression or encoding != "utf-8" or not file.has_ranges:
-        size *= _TYPICAL_COMPRESSION if compression else 1
+        size *= TYPICAL_COMPRESSION if compression else 1
         return [make(file=file, options=options, size=size, compression=compression, encoding=encoding)]
     return [
         make(file=file, options=options, size=len(part), start=part.start, stop=part.stop)
@@ -79,23 +77,51 @@ def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
     ]
 
 
-def _head(file: File, compression: str | None) -> bytes:
-    with open_bytes(file, compression) as stream:
-        return stream.read(_HEAD_BYTES)
+def suffix_of(file: File) -> str:
+    """In lower case, and looking past that of a compression."""
+    path = PurePosixPath(file.name.partition("::")[0].lower())
+    return (path.with_suffix("") if path.suffix in _COMPRESSED_SUFFIXES else path).suffix
 
 
-def _encoding(file: File, head: bytes, options: ReadOptions) -> str:
+def other_format(head: bytes) -> str | None:
+    """For a known format that is no corpus, "what it is. The way out"."""
+    return next((what for magic, what in _OTHER_FORMATS.items() if re.match(magic, head)), None)
+
+
+def declared_encoding(head: bytes, options: ReadOptions) -> str:
+    """What the byte-order mark says, or else the options."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
     unmarked = {None: "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
-    encoding = unmarked.get(options.encoding, options.encoding or "")
-    if options.encoding is None and head.count(0) >= 4:
-        # Without its mark, English in UTF-16 is valid UTF-8 with a NUL after each letter.
+    return unmarked.get(options.encoding, options.encoding or "")
+
+
+def unmarked_wide_encoding(head: bytes) -> str | None:
+    """Without its mark, English in UTF-16 is valid UTF-8 with a NUL after each letter."""
+    if head.count(0) >= 4 and not _is_marked(head):
         for _, wide in _MARKS[:4]:
             text = head.decode(wide, "replace")
             if "\0" not in text and 2 * len(text.encode("ascii", "ignore")) > len(text):
-                raise ThunderTokError(f"{file.name}: looks like {wide}. If it is, pass --encoding {wide}.")
+                return wide
+    return None
+
+
+def _is_marked(head: bytes) -> bool:
+    return any(head.startswith(mark) for mark, _ in _MARKS)
+
+
+def _head(file: File, compression: str | None) -> bytes:
+    with open_bytes(file, compression) as stream:
+        return stream.read(HEAD_BYTES)
+
+
+def _encoding(file: File, head: bytes, options: ReadOptions) -> str:
+    encoding = declared_encoding(head, options)
+    if _is_marked(head):
+        return encoding
+    if options.encoding is None and (wide := unmarked_wide_encoding(head)):
+        raise ThunderTokError(f"{file.name}: looks like {wide}. If it is, pass --encoding {wide}.")
     text = head.decode(encoding, "replace")
     controls = len(_CONTROLS.findall(text))
     is_garbled = "\ufffd" in text[:-1] and (
@@ -121,7 +147,7 @@ def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: 
     if is_named and (line in ("[", "{") or (suffix == ".json" and line.startswith("["))):
         raise ThunderTokError(
             f"{file.name}: is one JSON value, not JSON Lines. Put one object on each line, "
-            "as jq -c '.[]' does for an array."
+            "as jq -c '.[]' does for an array. For source code, pass --whole-files."
         )
     if not isinstance(record, dict):
         return is_named or (is_cut and suffix != ".txt" and line.startswith('{"'))
@@ -132,7 +158,7 @@ def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: 
     except BadRecord as problem:
         # One bad record can be skipped, but a whole head of them is a wrong field.
         if not any(_has_text(other, options.text_field) for other in lines):
-            raise ThunderTokError(f"{file.name}, line {number}: {problem}.") from None
+            raise NoTextField(f"{file.name}, line {number}: {problem}.") from None
         reject(options, Tally(), lambda: f"{file.name}, line {number}", str(problem))
     return True
 

@@ -3,8 +3,8 @@
 import codecs
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -19,17 +19,23 @@ _REASONS_KEPT = 3
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How records become text. `text_field` may be nested ("a.b"). A byte-order mark overrules `encoding`."""
+    """How records become text. `text_field` may be nested ("a.b"). A byte-order mark overrules `encoding`.
+
+    With `whole_files`, a text file is one document rather than one for each line.
+    """
 
     text_field: str = "text"
     encoding: str | None = None
     on_error: Literal["stop", "skip"] = "stop"
+    whole_files: bool = False
 
     def __post_init__(self) -> None:
         if self.on_error not in ("stop", "skip"):
             raise ThunderTokError(f"--on-error is stop or skip, not {self.on_error!r}.")
         if not isinstance(self.text_field, str) or not self.text_field:
             raise ThunderTokError(f"--text-field needs the name of a field, not {self.text_field!r}.")
+        if not isinstance(self.whole_files, bool):
+            raise ThunderTokError(f"whole_files is True or False, not {self.whole_files!r}.")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)  # Unlike a look-up, this refuses base64 and its kind.
@@ -38,6 +44,15 @@ class ReadOptions:
                     f"unknown encoding {self.encoding!r}. Pass --encoding a name such as cp949 or cp1252."
                 ) from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def record(self, *, on_error: bool = True) -> dict[str, Any]:
+        """For JSON. `whole_files` is there only if set, so older records and their digests match."""
+        record = asdict(self)
+        if not self.whole_files:
+            del record["whole_files"]
+        if not on_error:
+            del record["on_error"]
+        return record
 
 
 @dataclass

@@ -26,6 +26,10 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
 }
 
 
+class Damaged(ThunderTokError):
+    """Compressed data that cannot be unpacked."""
+
+
 def _mark(error: Any) -> tuple[str, int]:
     """An undecodable byte becomes a lone surrogate, which the check for UTF-8 later finds on its line."""
     return "\udcff", error.end
@@ -121,9 +125,37 @@ def open_bytes(file: File, compression: str | None = None, buffer_bytes: int = 1
             with _COMPRESSIONS[compression][1](raw) as stream:
                 yield stream
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise ThunderTokError(
+            raise Damaged(
                 f"{file.name}: the {compression} data is damaged or cut short ({error}). Fetch it again."
             ) from None
+
+
+def read_start(file: File, size: int, compression: str | None = None) -> bytes:
+    """Up to `size` bytes of the decompressed content."""
+    if compression or file.size is None or not file.has_ranges:
+        with open_bytes(file, compression) as stream:
+            # In steps, as a read sets aside all the room that it is asked for.
+            parts = []
+            while size and (part := stream.read(min(size, 1 << 20))):
+                parts.append(part)
+                size -= len(part)
+            return b"".join(parts)
+    size = min(size, file.size)
+
+    def fetch() -> bytes:
+        if file.is_local:
+            with open(file.url, "rb") as stream:  # noqa: PTH123 (a Path costs as much as a small file)
+                data = stream.read(size)
+            if len(data) < size:
+                raise ThunderTokError(f"{file.name}: shrank while it was being read. Start again.")
+            return data
+        # One request, where opening the file would first ask for its size.
+        fs, path = filesystem(file.url)
+        if len(data := fs.cat_file(path, start=0, end=size)) < size:
+            raise ConnectionError("the answer ended early")
+        return data
+
+    return retry(fetch, f"read {file.name}") if size else b""
 
 
 def to_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:

@@ -36,12 +36,12 @@ class Plan:
 
     def __init__(self, config: ExperimentConfig, folder: Folder, options: ReadOptions) -> None:
         self.config, self.folder, self.options = config, folder, options
-        valid = files_of(config.valid)
-        corpus = files_of(config.corpus, without=valid)
+        valid = files_of(config.valid, whole_files=options.whole_files)
+        corpus = files_of(config.corpus, without=valid, whole_files=options.whole_files)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
         self.valid, self._corpus = _urls(valid), _urls(corpus)
-        reading = {"text_field": options.text_field, "encoding": options.encoding}
+        reading = options.record(on_error=False)
         self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
         self._of_valid = {"valid": _fingerprint(valid), **reading}
         self._conversations = files_of(config.finetune_data)

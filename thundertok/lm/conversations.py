@@ -22,8 +22,8 @@ Messages = list[dict[str, str]]
 _ROLES = {"system": "system", "user": "user", "human": "user", "assistant": "assistant", "gpt": "assistant"}
 
 
-def files_of(locations: Sequence[str], without: Sequence[File] = ()) -> list[File]:
-    files = {file.identity: file for location in locations for file in find_files(location)}
+def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files: bool = False) -> list[File]:
+    files = {file.identity: file for location in locations for file in find_files(location, whole_files)}
     for file in without:
         files.pop(file.identity, None)
     return sorted(files.values(), key=lambda file: file.name)

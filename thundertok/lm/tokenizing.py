@@ -15,6 +15,7 @@ from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
 from thundertok.cores import usable_cores
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.piece import lengths
+from thundertok.corpus.whole_files import without_files_of
 from thundertok.errors import ThunderTokError
 from thundertok.lm.records import RUN, check_output, check_shared, read_record, write_record
 from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
@@ -68,7 +69,7 @@ def tokenize(
             "tokenizer": copy.digest,
             "eos_id": copy.eos_id,
             # Not --on-error: a run that stopped at a bad record may go on by skipping it.
-            "reading": {"text_field": options.text_field, "encoding": options.encoding},
+            "reading": options.record(on_error=False),
             "corpus": source.fingerprint(),
             "valid": held.fingerprint() if held else {},
         }
@@ -113,8 +114,7 @@ def _assign(pieces: Sequence[Piece], held: Sequence[Piece]) -> list[tuple[Piece,
     """A file that is in both lists is for validation alone."""
     if not held:
         return [(piece, None) for piece in pieces]
-    files = {piece.file.identity for piece in held if hasattr(piece, "file")}
-    kept = [piece for piece in pieces if not hasattr(piece, "file") or piece.file.identity not in files]
+    kept = without_files_of(pieces, held)
     if not kept:
         raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
     return [*((piece, "train") for piece in kept), *((piece, "valid") for piece in held)]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from thundertok.corpus import Corpus
+from thundertok.corpus import Corpus, ReadOptions
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents
@@ -67,6 +67,7 @@ class WorkFolder:
             )
         # A key that a later version adds has its default in a run that an earlier one began.
         earlier["config"] = TrainConfig(**earlier["config"]).model_dump(mode="json")
+        earlier["reading"] = vars(ReadOptions()) | earlier["reading"]
         changes = [
             f"{key} was {earlier[part].get(key)!r} and is now {value!r}"
             for part in ("config", "reading")
