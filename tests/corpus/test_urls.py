@@ -72,6 +72,13 @@ def test_faults_in_mid_read_lose_and_repeat_nothing(server, name, has_ranges):
     assert len(server.faults) <= 3
 
 
+@pytest.mark.parametrize("has_ranges", [True, False])
+@pytest.mark.parametrize("name", ["a.txt", "a.txt.gz"])
+def test_a_whole_file_is_whole_after_faults(server, name, has_ranges):
+    server.has_ranges, server.faults = has_ranges, [None, "cut", 503, None, "cut"]
+    assert read(server.url(name), whole_files=True) == ["".join(LINES)]
+
+
 @pytest.mark.parametrize(
     ("status", "message", "requests"),
     [(403, "permission denied", 1), (404, "not found", 1), (503, "in 4 attempts", 4)],

@@ -147,7 +147,9 @@ def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: 
     if is_named and (line in ("[", "{") or (suffix == ".json" and line.startswith("["))):
         raise ThunderTokError(
             f"{file.name}: is one JSON value, not JSON Lines. Put one object on each line, "
-            "as jq -c '.[]' does for an array. For source code, pass --whole-files."
+            "as jq -c '.[]' does for an array."
+            + " For source code, pass --whole-files."
+            * (not options.whole_files)
         )
     if not isinstance(record, dict):
         return is_named or (is_cut and suffix != ".txt" and line.startswith('{"'))
