@@ -71,7 +71,10 @@ def compare(
         )
         for name, vocabulary in vocabularies.items()
     ]
-    details = {name: TokenDetail(v.spellings, v.is_ordinary, uses[name]) for name, v in vocabularies.items()}
+    details = {
+        name: TokenDetail(v.spellings, v.is_ordinary, uses[name], v.is_learned)
+        for name, v in vocabularies.items()
+    }
     return Comparison(
         reference=reference, grouped_by=by, seed=seed, tokenizers=facts, corpora=results, details=details
     )

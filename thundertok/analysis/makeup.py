@@ -12,10 +12,15 @@ Groups = dict[str, list[bytes]]
 _SCRIPTS_SHOWN = 8
 
 
+def count_built_in(tokens: Sequence[bytes]) -> int:
+    """The bytes and the unknown token, with which our own vocabularies start."""
+    is_ours = list(tokens[:FIRST_LEARNED_ID]) in map(built_in_tokens, Pretokenizer.every())
+    return FIRST_LEARNED_ID if is_ours else 0
+
+
 def by_kind(tokens: Sequence[bytes], special_ids: Iterable[int]) -> tuple[list[bytes], Groups]:
     """The tokens that are not built in or special, and all tokens by kind."""
-    is_ours = list(tokens[:FIRST_LEARNED_ID]) in map(built_in_tokens, Pretokenizer.every())
-    built_in = FIRST_LEARNED_ID if is_ours else 0
+    built_in = count_built_in(tokens)
     special = set(special_ids)
     ordinary = [token for id_, token in enumerate(tokens) if id_ >= built_in and id_ not in special]
     reserved = {

@@ -7,11 +7,10 @@ import json
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from thundertok import __version__
 from thundertok.analysis import figures, tables
 from thundertok.analysis.results import Comparison, CorpusResult, TokenDetail
+from thundertok.analysis.vocabulary import unused_ids
 from thundertok.errors import require
 from thundertok.tokenizer.spelling import display, is_incomplete, is_multi_word
 
@@ -90,8 +89,8 @@ def _kind(detail: TokenDetail, id: int) -> str:
 
 def _unused(detail: TokenDetail) -> tuple[int, list[int]]:
     """How many tokens no corpus used, and the first learned ones: training ranked those highest."""
-    ids = np.flatnonzero(detail.is_ordinary & (detail.uses == 0)).tolist()
-    return len(ids), [id for id in ids if len(detail.spellings[id]) > 1][:UNUSED_SHOWN]
+    ids = unused_ids(detail.is_ordinary, detail.is_learned, detail.uses)
+    return len(ids), [id for id in ids[:UNUSED_SHOWN] if detail.is_learned[id]]
 
 
 def _pack_vocabularies(comparison: Comparison) -> str:

@@ -38,6 +38,8 @@ class Measures:
     unused: float  # A share of the vocabulary.
     renyi_efficiency: float | None
     altered_documents: int  # Those that do not decode to what was encoded.
+    line_ends_inside: float | None = None  # The share of the text's line ends that fall inside a token.
+    word_ends_inside: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,7 @@ class TokenDetail:
     spellings: list[bytes]
     is_ordinary: np.ndarray
     uses: np.ndarray  # In all the corpora together.
+    is_learned: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from thundertok.analysis.makeup import count_built_in
 from thundertok.baselines import AnyTokenizer
 from thundertok.tokenizer.spelling import is_incomplete, is_multi_word
 
@@ -16,6 +17,9 @@ class Vocabulary:
         lengths = np.array([len(spelling) for spelling in self.spellings])
         self.is_ordinary = lengths > 0
         self.is_ordinary[list(tokenizer.special_tokens.values())] = False
+        # Single bytes and our unknown token are there for completeness, whether or not any text gives them.
+        self.is_learned = self.is_ordinary & (lengths > 1)
+        self.is_learned[: count_built_in(self.spellings)] = False
         is_broken = np.array([is_incomplete(spelling) for spelling in self.spellings], dtype=bool)
         self.is_multi_word = np.array([is_multi_word(spelling) for spelling in self.spellings], dtype=bool)
         self.is_multi_word &= self.is_ordinary
@@ -46,6 +50,12 @@ class Vocabulary:
             return []
         ranks = np.unique(np.geomspace(min(10, len(running)), len(running), points).round().astype(int))
         return [(int(rank), float(running[rank - 1] / rank)) for rank in ranks]
+
+
+def unused_ids(is_ordinary: np.ndarray, is_learned: np.ndarray, uses: np.ndarray) -> list[int]:
+    """The learned ones come first, by id: training ranked the lowest ids highest."""
+    ids = np.flatnonzero(is_ordinary & (uses == 0))
+    return [*ids[is_learned[ids]].tolist(), *ids[~is_learned[ids]].tolist()]
 
 
 def renyi_efficiency(uses: np.ndarray) -> float | None:
