@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from thundertok.analysis.ends import EndCounter, count_word_ends
 from thundertok.analysis.examples import ExamplePicker
 from thundertok.analysis.results import CorpusResult, Example
 from thundertok.analysis.totals import RESAMPLES, Totals, size_up
@@ -31,6 +32,7 @@ class Measurement:
         self._name = name
         self._tokenizers = tokenizers
         self._vocabularies = vocabularies
+        self._ends = {name: EndCounter(t, vocabularies[name].spellings) for name, t in tokenizers.items()}
         self._random = np.random.default_rng(seed)
         self._picker = ExamplePicker(seed)
         self._tally = Tally()
@@ -65,7 +67,7 @@ class Measurement:
                 self._groups[label] = Totals(len(self._tokenizers))
             members.append((self._groups[label], chosen))
 
-        lengths = []
+        lengths, word_ends = [], count_word_ends(array)
         for index, (name, tokenizer) in enumerate(self._tokenizers.items()):
             started = time.process_time()
             ids, offsets = tokenizer.encode_flat(array)
@@ -75,11 +77,11 @@ class Measurement:
             is_altered = np.array(
                 [tokenizer.decode(row) != text for row, text in zip(encoded, texts, strict=True)]
             )
+            end_counts = self._ends[name].count(ids, offsets, word_ends)
             for totals, chosen in members:
                 used = np.concatenate([encoded[place] for place in chosen])
-                totals.add_tokens(
-                    index, np.bincount(used, minlength=tokenizer.vocab_size), is_altered[chosen].sum()
-                )
+                uses = np.bincount(used, minlength=tokenizer.vocab_size)
+                totals.add_tokens(index, uses, is_altered[chosen].sum(), end_counts[chosen].sum(axis=0))
 
         rows = np.column_stack([[size_up(text) for text in texts], *lengths])
         draws = self._random.poisson(size=(len(texts), RESAMPLES)).astype(float)

@@ -71,6 +71,26 @@ def group_table(corpus: CorpusResult, reference: str, grouped_by: str) -> Table:
     return Table(f"By {column}", headers, sections, labels=2, notes=_unspaced_note(corpus.groups))
 
 
+def ends_table(corpus: CorpusResult, grouped_by: str) -> Table:
+    """How often a prompt would end in the middle of a token, in the whole corpus and then in each group."""
+    groups = [("(all)", corpus.total), *((printable(group.name), group) for group in corpus.groups)]
+    skip = 0 if corpus.groups else 1  # The column of the groups' names.
+    sections = [
+        [
+            [
+                Cell("" if row else label),
+                Cell(printable(name)),
+                _number(measures.line_ends_inside, ".1%"),
+                _number(measures.word_ends_inside, ".1%"),
+            ][skip:]
+            for row, (name, measures) in enumerate(group.measures.items())
+        ]
+        for label, group in groups
+    ]
+    headers = [printable(grouped_by), "Tokenizer", "Line ends", "Word ends"][skip:]
+    return Table("Ends inside a token", headers, sections, labels=2 - skip)
+
+
 def use_table(corpus: CorpusResult) -> Table:
     """Which kinds of token the corpus is made of."""
     headers = ["Tokenizer", "Multi-word", "Incomplete", "Byte fallback", "Unused", "Rényi", "MB/s"]
@@ -122,7 +142,7 @@ def all_tables(comparison: Comparison) -> list[Table]:
         tables.append(length_table(corpus, comparison.reference))
         if corpus.groups:
             tables.append(group_table(corpus, comparison.reference, comparison.grouped_by))
-        tables.append(use_table(corpus))
+        tables += [use_table(corpus), ends_table(corpus, comparison.grouped_by)]
     return [*tables, vocabulary_table(comparison)]
 
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from thundertok.analysis import ends
 from thundertok.analysis.results import Group, Interval, Measures
 from thundertok.analysis.vocabulary import Vocabulary, renyi_efficiency
 
@@ -39,6 +40,7 @@ class Totals:
         self._sums = np.zeros(FIRST_TOKENIZER + tokenizers, np.int64)
         self._resampled = np.zeros((RESAMPLES, FIRST_TOKENIZER + tokenizers))
         self._altered = np.zeros(tokenizers, np.int64)
+        self._ends = np.zeros((tokenizers, len(ends.COLUMNS)), np.int64)
         # Sparse, as (ids, counts): there may be hundreds of groups, and each uses few of the tokens.
         self._uses = [(np.zeros(0, np.int64), np.zeros(0, np.int64))] * tokenizers
 
@@ -48,10 +50,11 @@ class Totals:
         self._sums += rows.sum(axis=0)
         self._resampled += draws.T @ rows.astype(float)
 
-    def add_tokens(self, tokenizer: int, uses: np.ndarray, altered: int) -> None:
+    def add_tokens(self, tokenizer: int, uses: np.ndarray, altered: int, end_counts: np.ndarray) -> None:
         uses = uses + self.uses(tokenizer, len(uses))
         self._uses[tokenizer] = np.flatnonzero(uses), uses[uses > 0]
         self._altered[tokenizer] += altered
+        self._ends[tokenizer] += end_counts
 
     def uses(self, tokenizer: int, size: int) -> np.ndarray:
         """How often each id occurred."""
@@ -79,6 +82,7 @@ class Totals:
         column = FIRST_TOKENIZER + tokenizer
         tokens = self._sums[column]
         uses = self.uses(tokenizer, len(vocabulary))
+        end_counts = self._ends[tokenizer]
         return Measures(
             tokens=int(tokens),
             fertility=_ratio(tokens, self._sums[WORDS]) if spaced else None,
@@ -92,6 +96,8 @@ class Totals:
             unused=vocabulary.share(uses == 0),
             renyi_efficiency=renyi_efficiency(uses),
             altered_documents=int(self._altered[tokenizer]),
+            line_ends_inside=_ratio(end_counts[ends.LINE_ENDS_INSIDE], end_counts[ends.LINE_ENDS]),
+            word_ends_inside=_ratio(end_counts[ends.WORD_ENDS_INSIDE], end_counts[ends.WORD_ENDS]),
         )
 
     def _interval(self, numerator: int, denominator: int, shift: float = 0) -> Interval | None:
