@@ -8,6 +8,7 @@ from tokenizers import Tokenizer, models, normalizers, pre_tokenizers
 from tests.tools import tokenizer_of
 from thundertok.analysis import compare, measuring, render_report
 from thundertok.cli.main import main
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import to_byte_level
 
 PARTS = ["a", "b", "B", "e\u0301", "서", "。", " ", " ", "\n", "\n", "\r\n", "\t", "\u3000", "\xa0", "\x85"]
@@ -72,6 +73,16 @@ def test_our_shares_equal_the_plain_count_in_every_group(measure, byte_level, mo
         expected = plain_shares(texts, lambda text: list(map(tokenizer.id_to_bytes, tokenizer.encode(text))))
         assert shares(group) == expected
         assert min(expected) > 0
+
+
+def test_our_own_nfc_shifts_no_end(measure):
+    pieces = sorted({unicodedata.normalize("NFC", piece) for piece in PIECES})
+    tokenizer = tokenizer_of(
+        dict.fromkeys(pieces, -1), pretokenizer=Pretokenizer("lines", normalization="nfc")
+    )
+    composed = [unicodedata.normalize("NFC", text) for text in TEXTS]
+    expected = plain_shares(composed, lambda text: list(map(tokenizer.id_to_bytes, tokenizer.encode(text))))
+    assert shares(measure(tokenizer, TEXTS).total) == expected
 
 
 def test_a_foreign_byte_level_tokenizer_with_a_leading_space(measure):

@@ -16,6 +16,7 @@ from thundertok.analysis.sensitive import looks_like
 from thundertok.analysis.vocabulary import Vocabulary
 from thundertok.baselines import load_tokenizer
 from thundertok.cli.main import main
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 
 
 def never_produced(tokenizer, folder):
@@ -33,17 +34,25 @@ def test_a_token_that_needs_a_neighbour_can_be_produced(tmp_path):
     assert never_produced(tokenizer, tmp_path) == {b"of it", b"a1"}
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_search_finds_what_trying_every_text_finds(tmp_path, seed):
+@pytest.mark.parametrize(("seed", "cuts"), [(0, "paper"), (1, "paper"), (2, "paper"), (3, "lines")])
+def test_the_search_finds_what_trying_every_text_finds(tmp_path, seed, cuts):
     draw, alphabet = random.Random(seed), "a1./ \n\r"
     pieces = sorted({"".join(draw.choices(alphabet, k=draw.randint(1, 3))) for _ in range(150)})
-    tokenizer = tokenizer_of({piece: -draw.randint(1, 9) for piece in pieces})
+    tokenizer = tokenizer_of(
+        {piece: -draw.randint(1, 9) for piece in pieces}, pretokenizer=Pretokenizer(cuts)
+    )
     # The last two are a letter and a symbol that no token holds.
     texts = ["".join(text) for size in range(1, 6) for text in product(alphabet + "x!", repeat=size)]
     produced = set(map(tokenizer.id_to_bytes, np.unique(tokenizer.encode_flat(texts)[0]).tolist()))
     expected = {piece.encode() for piece in pieces if len(piece) > 1} - produced
     assert never_produced(tokenizer, tmp_path) == expected
     assert 10 < len(expected) < len(pieces) - 10
+
+
+def test_a_token_that_nfc_rewrites_cannot_be_produced(tmp_path):
+    scores = dict.fromkeys(["e\u0301", "\xe9", "\u0301s"], -1)
+    tokenizer = tokenizer_of(scores, pretokenizer=Pretokenizer(normalization="nfc"))
+    assert never_produced(tokenizer, tmp_path) == {"e\u0301".encode()}
 
 
 def test_parts_of_characters_are_tried_inside_whole_ones(tmp_path):
