@@ -154,6 +154,12 @@ def test_small_files_share_pieces_but_not_across_weights(tmp_path, monkeypatch):
     assert len(read(corpus, whole_files=True, batch_bytes=15)) == 12
 
 
+def test_pieces_of_two_corpus_arguments_stay_apart(tmp_path):
+    save_all(tmp_path, dict.fromkeys(["1.a", "2.b", "3.a"], "text"))
+    pieces = open_corpus([f"{tmp_path}/*.a", f"{tmp_path}/*.b"], WHOLE).pieces
+    assert [(part.group[-3:], len(part.files)) for part in pieces] == [("*.a", 2), ("*.b", 1)]
+
+
 def test_object_storage_gives_the_same_documents(s3):
     long = "x\r\n" * 30_000
     files = {"a.py": CODE.encode(), "b/c.gz": gzip.compress(b"c"), "d": long.encode(), "e": b"", "f": NOISE}
@@ -180,6 +186,12 @@ def test_a_folder_trains_the_tokenizer_of_its_texts_as_json_lines(sources, tmp_p
     assert output_of(tmp_path / "python") == output_of(tmp_path / "cli") == output_of(tmp_path / "records")
     assert output_of(tmp_path / "lines") != output_of(tmp_path / "records")
     assert json.loads((tmp_path / "cli/training.json").read_text())["corpus"]["whole_files"] is True
+
+
+def test_files_that_are_named_one_by_one_share_a_shard(sources, trained_folder, tmp_path):
+    files = map(str, sources[0].iterdir())
+    assert main(["tokenize", str(trained_folder), *files, f"--output={tmp_path}", "--whole-files"]) == 0
+    assert len(json.loads((tmp_path / "tokens.json").read_text())["train"]) == 1
 
 
 def test_a_held_out_file_leaves_the_piece_that_it_shares(sources, trained_folder, tmp_path, capsys):

@@ -15,7 +15,7 @@ import pyarrow as pa
 from thundertok.corpus.files import File, NotFound, find_files
 from thundertok.corpus.formats import cut_file
 from thundertok.corpus.iterables import Spool, Stash, stash_iterable
-from thundertok.corpus.piece import BATCH_BYTES, Piece, ReadOptions, Tally, lengths
+from thundertok.corpus.piece import BATCH_BYTES, PIECE_BYTES, Piece, ReadOptions, Tally, lengths
 from thundertok.corpus.selection import Sample, survey
 from thundertok.corpus.whole_files import LeftOut, cut_whole_file, join_small
 from thundertok.errors import ThunderTokError
@@ -124,7 +124,7 @@ def open_corpus(
     corpus: Any,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
     *,
-    piece_bytes: int = 16 << 20,
+    piece_bytes: int = PIECE_BYTES,
     stash: Stash | None = None,
 ) -> Corpus:
     """Find and check a corpus, and cut it into pieces of about `piece_bytes`.

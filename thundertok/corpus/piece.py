@@ -12,6 +12,7 @@ import pyarrow as pa
 from thundertok.errors import ThunderTokError
 
 RECORD_LIMIT = 256 << 20
+PIECE_BYTES = 16 << 20
 BATCH_BYTES = 4 << 20
 TOO_LONG = "the record is longer than the limit of 256 MiB. Split it"
 _REASONS_KEPT = 3

@@ -21,7 +21,7 @@ from thundertok.corpus.formats import (
     unmarked_wide_encoding,
 )
 from thundertok.corpus.json_lines import parse_line
-from thundertok.corpus.piece import TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
+from thundertok.corpus.piece import PIECE_BYTES, TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
 from thundertok.corpus.streams import Damaged, compression_of, read_start
 from thundertok.errors import ThunderTokError
 
@@ -96,21 +96,21 @@ def cut_whole_file(file: File, options: ReadOptions, piece_bytes: int) -> list[P
     return [WholeFilesPiece(files=(file,), options=options, size=size)]
 
 
-def join_small(pieces: Iterable[Piece], piece_bytes: int) -> list[Piece]:
-    """Join the pieces of whole files that differ in nothing else, such as their weight."""
+def join_small(pieces: Iterable[Piece], piece_bytes: int = PIECE_BYTES) -> list[Piece]:
+    """Join the pieces of whole files that differ in nothing else, such as their weight or group."""
     runs: list[list[Piece]] = []
-    latest: dict[Piece, tuple[list[Piece], int]] = {}  # For each kind, the run being filled and its bytes.
+    latest: dict[Piece, tuple[list[Piece], int, int]] = {}  # A kind's open run, with its files and bytes.
     for part in pieces:
         if not isinstance(part, WholeFilesPiece):
             runs.append([part])
             continue
         kind = replace(part, files=(), size=0)
-        run, size = latest.get(kind, ([], 0))
-        if not run or len(run) == _MOST_FILES or size + part.size > piece_bytes:
-            run, size = [], 0
+        run, count, size = latest.get(kind, ([], 0, 0))
+        if not run or count + len(part.files) > _MOST_FILES or size + part.size > piece_bytes:
+            run, count, size = [], 0, 0
             runs.append(run)
         run.append(part)
-        latest[kind] = run, size + part.size
+        latest[kind] = run, count + len(part.files), size + part.size
     return [_with_files(run[0], _files_of(run), sum(part.size for part in run)) for run in runs]
 
 

@@ -15,7 +15,7 @@ from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
 from thundertok.cores import usable_cores
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.piece import lengths
-from thundertok.corpus.whole_files import without_files_of
+from thundertok.corpus.whole_files import join_small, without_files_of
 from thundertok.errors import ThunderTokError
 from thundertok.lm.records import RUN, check_output, check_shared, read_record, write_record
 from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
@@ -112,6 +112,8 @@ def tokenize(
 
 def _assign(pieces: Sequence[Piece], held: Sequence[Piece]) -> list[tuple[Piece, str | None]]:
     """A file that is in both lists is for validation alone."""
+    # A stream has no groups, and source files that were named one by one would each become a shard.
+    pieces, held = (join_small(replace(piece, group="") for piece in each) for each in (pieces, held))
     if not held:
         return [(piece, None) for piece in pieces]
     kept = without_files_of(pieces, held)
