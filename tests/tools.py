@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import random
 import subprocess
 import sys
 from contextlib import closing, contextmanager, suppress
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from thundertok import Tokenizer
+from thundertok import Tokenizer, demo
 from thundertok.corpus import open_corpus
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import Pretokenizer
@@ -38,6 +39,33 @@ tricky_texts = st.lists(st.sampled_from(TRICKY), max_size=40).map("".join)
 any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map(
     "".join
 )
+
+
+class StopAt(Progress):
+    def __init__(self, stage, visit=1):
+        super().__init__()
+        self.at, self.left = stage, visit
+
+    def begin(self, name, detail):
+        self.left -= name == self.at
+        if not self.left:
+            raise KeyboardInterrupt
+
+
+class Bilingual:
+    """Two files: English, which gains much from phrases, and a made-up language that has no spaces."""
+
+    def __init__(self, folder):
+        rng = random.Random(0)
+        words = [
+            "".join(map(chr, rng.choices(range(0x4E00, 0x4E60), k=rng.randint(2, 3)))) for _ in range(3000)
+        ]
+        often = [1 / (rank + 5) for rank in range(len(words))]
+        spaceless = ["".join(rng.choices(words, often, k=30)) + "。\n" for _ in range(500)]
+        self.texts = {"en": list(demo.paragraphs()), "zh": spaceless}
+        self.files = [folder / f"{language}.jsonl" for language in self.texts]
+        for file, texts in zip(self.files, self.texts.values(), strict=True):
+            file.write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
 
 
 def run_cli(*arguments, stdin=b"", **options):

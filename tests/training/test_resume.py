@@ -4,24 +4,13 @@ import threading
 
 import pytest
 
-from tests.tools import output_of
+from tests.tools import StopAt, output_of
 from thundertok import ThunderTokError, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.training.progress import Progress
 
 CONFIG = TrainConfig(vocab_size=2000)
-
-
-class StopAt(Progress):
-    def __init__(self, stage, visit=1):
-        super().__init__()
-        self.at, self.left = stage, visit
-
-    def begin(self, name, detail):
-        self.left -= name == self.at
-        if not self.left:
-            raise KeyboardInterrupt
 
 
 def run(corpus, folder, progress, workers=2):

@@ -80,6 +80,11 @@ class Plan:
                 | recipe.choices
                 | self._of_corpus,
             )
+        if recipe.balance and not recipe.balance_by:
+            raise ThunderTokError(
+                f"{name}: an experiment reads its corpus as one list of files, so it has no CORPUS arguments "
+                "to balance. Set balance_by to a column, or train the tokenizer first and name it with load."
+            )
         return step(
             partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
             record_of(recipe, exclude_defaults=True) | self._of_corpus,

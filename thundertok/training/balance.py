@@ -2,13 +2,14 @@
 
 Phrases take ids, and a language that gains little from phrases is left with fewer ids than a vocabulary of
 words would give it. So a quick pruning of the word pieces alone gives each group a *reference*: the tokens
-that its text needs where there are no phrases. Quick prunings of all the seeds then show which groups fall
-short of a set gain over that, and their weights are raised.
+that its text needs where there are no phrases. A quick pruning of all the seeds then shows which groups
+fall short of a set gain over that, and `solve_weights` raises their weights.
 
 A weight scales what a group's text adds to the counts and scores of a round. It repeats nothing, so the
 seeds, `min_count`, `min_places` and the f(y) of the entropy are those of the corpus as it is.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,11 +24,11 @@ from thundertok.training.shards import Shards
 
 # Roughly what the usual BPE allows in a token: letters after one other character, a number, signs, or spaces.
 _WITHIN_A_WORD = r"^(?:[^\r\n\pL\pN]?[\pL\pM]+|\pN+| ?[^\s\pL\pN]+[\r\n/]*|\s+)$"
-_GAIN = 0.08
-_ELASTICITY = 0.11
-_HEAVIEST = 8
-_TRIALS = 2
 _QUICK_PRUNE_PERCENT = 45
+# A group's tokens go as its weight to the power of minus this. Eight languages gave 0.11 to 0.16.
+_ELASTICITY = 0.135
+_HEAVIEST = 8
+_SOLVER_STEPS = 200
 
 
 class Group(NamedTuple):
@@ -50,34 +51,38 @@ def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
 
 def choose_weights(shards: Shards, candidates: Candidates, size: int, checkpoints: Checkpoints) -> np.ndarray:
     """A weight for each group, in WEIGHT_UNIT, for a vocabulary with `size` learned tokens."""
-    seeds = candidates.seeds.strings
-    quick = replace(
-        candidates, config=candidates.config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT})
-    )
+    seeds, config = candidates.seeds.strings, candidates.config
+    quick = replace(candidates, config=config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT}))
 
-    def tokens_after_pruning(candidates: Candidates, weights: np.ndarray, step: str) -> np.ndarray:
-        def prune() -> np.ndarray:
-            left = candidates
-            while len(left) > size:
-                usage = shards.evaluate(
-                    seeds, left.log_probabilities(), step, "entropy", weights, "balancing"
-                )
-                left = left.measured(**usage)
-                left = left.keep_best(max(left.next_size(), size))
-            return shards.group_tokens(seeds, left.log_probabilities(), step)
+    def tokens_after_pruning(left: Candidates, detail: str) -> np.ndarray:
+        while len(left) > size:
+            usage = shards.evaluate(seeds, left.log_probabilities(), detail, "entropy", stage="balancing")
+            left = left.measured(**usage)
+            left = left.keep_best(max(left.next_size(), size))
+        return shards.group_tokens(seeds, left.log_probabilities(), detail)
 
-        return checkpoints.array(step, prune)
+    def solve() -> np.ndarray:
+        reference = tokens_after_pruning(quick.without(~seeds.search(_WITHIN_A_WORD)), "words alone")
+        tokens = tokens_after_pruning(quick, "with phrases")
+        return solve_weights(tokens, reference * (1 - config.balance_percent / 100))
 
-    weights = np.full(len(shards.groups()), WEIGHT_UNIT)
-    reference = tokens_after_pruning(quick.without(~seeds.search(_WITHIN_A_WORD)), weights, "words")
-    for trial in range(1, _TRIALS + 1):
-        weights = _adjust(weights, tokens_after_pruning(quick, weights, f"trial-{trial}") / reference)
-    return weights
+    return checkpoints.array("weights", solve)
 
 
-def _adjust(weights: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    wanted = np.maximum(weights * (ratios / (1 - _GAIN)) ** (1 / _ELASTICITY), WEIGHT_UNIT)
-    return np.rint(np.minimum(wanted / wanted.min(), _HEAVIEST) * WEIGHT_UNIT).astype(np.int64)
+def solve_weights(tokens: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The least weights, from 1 up, that take each group from its unweighted `tokens` to its target.
+
+    Pruning keeps the tokens whose weighted worth is above some *price*. A group's ids follow its weight over
+    that price, and its share of the ids is about its share of the tokens. So raising weights raises the
+    price, until the ids add up again. If not all targets can be met, all fall short by the same factor.
+    """
+    shares, needs = tokens / tokens.sum(), (tokens / targets) ** (1 / _ELASTICITY)
+    power, price = 1 - _ELASTICITY, 1.0
+    for _ in range(_SOLVER_STEPS):
+        weights = np.maximum(needs * price, 1)
+        weights = np.minimum(weights / weights.min(), _HEAVIEST)
+        price = math.fsum(shares * weights**power) ** (1 / power)  # The same in any order of the groups.
+    return np.rint(weights * WEIGHT_UNIT).astype(np.int64)
 
 
 def describe_groups(
