@@ -2,9 +2,10 @@
 cuts: lines
 digits: left
 phrases: boundaries
-min_places: 3
+min_places: 8
 score: savings
 token_cost: 30
-max_token_characters: 32
-seeds: 1500000
+max_token_characters: 48
+max_token_bytes: 48
+seeds: 3000000
 prune_percent: 20

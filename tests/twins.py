@@ -78,7 +78,8 @@ def encode(text, vocabulary):
 
 
 def _is_boundary(chunk, index):
-    return index == 0 or not regex.fullmatch(r"[\p{L}\p{M} ][\p{L}\p{M}]", chunk[index - 1 : index + 1])
+    inside_a_word = r"(?![a-z][A-Z])[\p{L}\p{M} ][\p{L}\p{M}]"
+    return index == 0 or not regex.fullmatch(inside_a_word, chunk[index - 1 : index + 1])
 
 
 def candidates(chunks, config):

@@ -50,7 +50,7 @@ def most_of_the_key_in_a_token(texts, **settings):
     [
         [*PARAGRAPHS, f"{FOOTER}\n" * 50],
         [*PARAGRAPHS, "".join(f"{letter}{KEY}{letter}\n" for letter in "abcdefghijklmnopqrstuvwxyz")],
-        [*PARAGRAPHS, *["".join(f"{letter}{KEY}{letter}\n" for letter in "abcde")] * 20],
+        [*PARAGRAPHS, *["".join(f"{letter}{KEY}{letter}\n" for letter in "abcdefghij")] * 20],
         [text + FOOTER + ["", "\n", "\n\n", "\r\n"][len(text) % 4] for text in PARAGRAPHS],
     ],
     ids=["copies on a page", "lines of a page", "copies of a page", "a footer on every page"],
@@ -61,7 +61,7 @@ def test_general_memorises_nothing_from_one_line_or_page(texts):
 
 
 def test_what_stands_in_several_places_is_learned():
-    texts = [*PARAGRAPHS, *(f"{letter}{KEY}{letter}" for letter in "abcdefgh")]
+    texts = [*PARAGRAPHS, *(f"{letter}{KEY}{letter}" for letter in "abcdefghij")]
     assert most_of_the_key_in_a_token(texts) == len(KEY)
 
 

@@ -28,7 +28,7 @@ def seeds_of(corpus, config, workers=1, shards=None):
 
 @settings(max_examples=300)
 @given(
-    texts=st.lists(tricky_texts.filter(bool), min_size=1, max_size=6),
+    texts=st.lists((tricky_texts | st.text("aB .é")).filter(bool), min_size=1, max_size=6),
     partial=st.sampled_from(["none", "isolated", "any"]),
     phrases=st.sampled_from(PHRASES),
     characters=st.integers(1, 8),

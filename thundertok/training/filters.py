@@ -86,6 +86,8 @@ def _is_boundary(text: np.ndarray, position: int, rules: Rules) -> bool:
     if position == 0 or not _is_letter(text, position, rules):
         return True
     before = position - 1
+    if 0x41 <= at(text, position) <= 0x5A and 0x61 <= at(text, before) <= 0x7A:  # As in camelCase.
+        return True
     while continues(at(text, before)):
         before -= 1
     return at(text, before) != SPACE and not _is_letter(text, before, rules)
