@@ -1,4 +1,4 @@
 # The paper's first ablation: any substring may be a token, whatever characters and words it cuts.
 partial_characters: any
 phrases: any
-# For Korean add --set max_token_bytes=16, or there are more distinct substrings than can be ranked.
+# For the paper's Korean length add --set max_token_bytes=48 --set max_token_characters=48.

@@ -9,12 +9,13 @@ from tests import twins
 from tests.tools import as_pairs
 from thundertok import TrainConfig
 from thundertok.strings import Strings, frozen
+from thundertok.training import suffixes
 from thundertok.training.chunks import Counted, merge
 from thundertok.training.filters import Rules
-from thundertok.training.hashing import StringCounter
 from thundertok.training.runs import Runs, words_of
 from thundertok.training.shelf import Room
-from thundertok.training.sieve import Sieves, add_survivors
+from thundertok.training.sieve import Sieves
+from thundertok.training.survivors import Survivors
 
 
 def counted(chunks):
@@ -22,13 +23,14 @@ def counted(chunks):
 
 
 def candidates_of(shards, config, shard_bytes):
-    runs, counter = Runs(Rules.of(config), Room(1 << 30), shard_bytes), StringCounter()
+    rules = Rules.of(config)
+    runs, counter = Runs(rules, Room(1 << 30), shard_bytes), Survivors(rules, Sieves.none(10), config.seeds)
     for number, shard in enumerate(shards, 1):
         runs.add(shard, is_last=number == len(shards))
     for number, shard in enumerate(shards):
         for text, some in runs.of_shard(number, shard):
-            add_survivors(text, some, Sieves.none(10), counter)
-    return dict(as_pairs(Counted(*counter.totals())))
+            counter.add(text, some)
+    return dict(as_pairs(counter.totals()))
 
 
 def test_words_equal_a_plain_split_in_a_shard_of_several_stretches():
@@ -36,9 +38,10 @@ def test_words_equal_a_plain_split_in_a_shard_of_several_stretches():
     assert dict(as_pairs(merge(words_of(counted(chunks))))) == twins.count_words(chunks)
 
 
-@pytest.mark.parametrize("phrases", ["words", "punctuation"])
+@pytest.mark.parametrize("phrases", ["words", "punctuation", "inside-words"])
 @pytest.mark.parametrize("shard_bytes", [1, 1 << 20], ids=["words of each shard", "words of all shards"])
-def test_candidates_equal_a_brute_force_count_on_long_chunks(phrases, shard_bytes):
+def test_candidates_equal_a_brute_force_count_on_long_chunks(monkeypatch, phrases, shard_bytes):
+    monkeypatch.setattr(suffixes, "_LOT", 7)  # The walk of a suffix array stops and goes on many times.
     rng, config = random.Random(0), TrainConfig(phrases=phrases, max_token_characters=9, max_token_bytes=12)
     chunks = {
         "".join(rng.choices(["a", "b", "서", " ", " ", ",", "…"], k=size)).encode(): count
@@ -50,6 +53,6 @@ def test_candidates_equal_a_brute_force_count_on_long_chunks(phrases, shard_byte
 
 
 def test_no_phrase_is_lost_when_they_fill_the_buffer_many_times():
-    words, weight = 60_000, 2**20
+    words, weight = 300_000, 2**20
     found = candidates_of([counted({b" a" * words: weight})], TrainConfig(max_token_characters=127), 1 << 20)
     assert found == {b" a" * size: (words - size + 1) * weight for size in range(1, 64)}

@@ -1,4 +1,4 @@
-from types import SimpleNamespace
+import random
 
 import numpy as np
 import pytest
@@ -7,11 +7,15 @@ from hypothesis import strategies as st
 
 from tests import twins
 from tests.tools import KOREAN, as_pairs, shards_of, tricky_texts
-from thundertok import ThunderTokError, TrainConfig, demo
+from thundertok import TrainConfig, demo
+from thundertok.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training import seeds as seeding
+from thundertok.training import survivors, thresholds
+from thundertok.training.chunks import Counted
 from thundertok.training.seeds import seed_vocabulary
-from thundertok.training.sieve import Sieves
+from thundertok.training.shards import Shards
+from thundertok.training.sieve import NO_LIMIT
 
 TEXTS = [*list(demo.paragraphs())[:150], *KOREAN * 3]
 PHRASES = ["none", "words", "punctuation", "boundaries", "inside-words", "any"]
@@ -60,23 +64,83 @@ def test_the_most_frequent_seeds_do_not_depend_on_shard_count(wanted, workers, s
 
 @pytest.mark.parametrize("first_ceiling", [30, 100_000])
 def test_a_threshold_that_was_guessed_too_high_is_lowered(monkeypatch, first_ceiling):
-    make_sieves, thresholds = seeding._make_sieves, []
+    make_sieves, used = seeding.make_sieves, []
 
-    def too_strict_at_first(shards, sieves, wanted, least, ceiling):
-        result = make_sieves(shards, sieves, wanted, least if thresholds else first_ceiling, ceiling)
-        thresholds.append(result[1])
+    def too_strict_at_first(shards, after, wanted, least, ceiling):
+        result = make_sieves(shards, after, wanted, least if used else first_ceiling, ceiling)
+        used.append(result[1])
         return result
 
-    monkeypatch.setattr(seeding, "_make_sieves", too_strict_at_first)
+    monkeypatch.setattr(seeding, "make_sieves", too_strict_at_first)
     config = settings_of(seeds=2000, min_count=2)
     assert seeds_of(TEXTS, config, shards=3) == twins.seeds(twins.count_chunks(TEXTS), config)
-    assert len(thresholds) > 1
+    assert len(used) > 1
 
 
-def test_sieves_that_hold_nothing_back_end_in_an_error_and_not_in_a_huge_merge():
-    saturated = SimpleNamespace(sketch=lambda sieves: np.full(1 << sieves.bits, 1000, np.uint32))
-    with pytest.raises(ThunderTokError, match="too many distinct candidates"):
-        seeding._make_sieves(saturated, Sieves.none(20), 50_000, 2, 2**32)
+def calls_of(monkeypatch, question):
+    """The arguments of each later call to a method of `Shards`."""
+    calls, ask = [], getattr(Shards, question)
+    monkeypatch.setattr(Shards, question, lambda *arguments: calls.append(arguments[1:]) or ask(*arguments))
+    return calls
+
+
+def random_lines(letters, count, length):
+    rng = random.Random(0)
+    return ["".join(rng.choices(letters, k=length)) for _ in range(count)]
+
+
+@settings(max_examples=60)
+@given(
+    texts=st.lists(tricky_texts.filter(bool), min_size=1, max_size=6),
+    partial=st.sampled_from(["none", "isolated", "any"]),
+    phrases=st.sampled_from(PHRASES),
+    wanted=st.integers(1, 300),
+    least=st.integers(1, 3),
+    workers=st.integers(1, 3),
+)
+def test_seeds_equal_a_brute_force_count_in_very_little_memory(
+    texts, partial, phrases, wanted, least, workers
+):
+    config = settings_of(
+        partial_characters=partial, phrases=phrases, seeds=wanted + 256 * (partial != "none"), min_count=least
+    )
+    texts = [*texts, "a" + texts[0], texts[-1]]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(survivors, "capacity", lambda seeds: 2000)
+        patch.setattr(thresholds, "_LOAD", 0.001)
+        assert seeds_of(texts, config, workers, 3) == twins.seeds(twins.count_chunks(texts), config)
+
+
+@pytest.mark.parametrize("partial", ["none", "any"])
+@pytest.mark.parametrize("phrases", PHRASES)
+def test_sieves_of_stems_lose_no_seed(monkeypatch, phrases, partial):
+    monkeypatch.setattr(thresholds, "_LOAD", 0.02)
+    sketches = calls_of(monkeypatch, "sketch")
+    words = random_lines("ab서울é", 12, 3)
+    texts = random_lines([*words, " ", " ", " ", ", "], 150, 14)
+    config = settings_of(seeds=1500, min_count=2, phrases=phrases, partial_characters=partial)
+    assert seeds_of(texts, config, 2, 5) == twins.seeds(twins.count_chunks(texts), config)
+    assert len({limit for _, limit in sketches} - {NO_LIMIT}) > 1
+
+
+@pytest.mark.parametrize(("copies", "workers"), [(1, 1), (2, 1), (5, 3)])
+def test_ties_at_the_threshold_take_few_passes_however_many_there_are(monkeypatch, copies, workers):
+    """Some 130,000 candidates tie, and a pass has room for 1,500."""
+    monkeypatch.setattr(survivors, "capacity", lambda seeds: 100_000)
+    passes = calls_of(monkeypatch, "survivors")
+    texts = [*random_lines([chr(0x4E00 + code) for code in range(900)], 100, 100), *["龍龜" * 4] * 2] * copies
+    config = settings_of(seeds=2000, min_count=min(copies, 2))
+    assert seeds_of(texts, config, workers) == twins.seeds(twins.count_chunks(texts), config)
+    assert 1 < len(passes) <= 6
+
+
+def test_a_partition_with_more_than_its_share_of_the_best_is_asked_again():
+    def ranked(letter, count):
+        return Counted(Strings.from_list([b"%b%03d" % (letter, n) for n in range(500)]), np.full(500, count))
+
+    partitions = [ranked(b"a", 2), ranked(b"b", 3), ranked(b"c", 2), ranked(b"d", 2)]
+    best = survivors.best_of_partitions(lambda n: [part.part(0, min(n, 500)) for part in partitions], 4, 700)
+    assert as_pairs(best) == as_pairs(partitions[1]) + as_pairs(partitions[0])[:200]
 
 
 def test_a_phrase_is_whole_words():

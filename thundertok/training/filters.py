@@ -142,4 +142,6 @@ def key_length(text: np.ndarray, start: int, length: int, reach: Reach, rules: R
     passes = (not partial) | (rules.partial_characters == _ANY_BYTES)
     if length <= reach.word or rules.phrases == _UNFILTERED:
         return length * passes
+    if rules.phrases == _FROM_BOUNDARIES:
+        return (length + 1) * (passes & _is_boundary(text, start + length, rules))
     return (length + 1) * (passes & ends_word(following, rules))

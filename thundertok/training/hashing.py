@@ -76,6 +76,9 @@ class StringCounter:
         self._table = _Table(np.zeros(16, np.int64), np.zeros((1, 2), np.int64), np.empty(0, np.uint8))
         self._size = 0
 
+    def __len__(self) -> int:
+        return self._size
+
     @property
     def text_bytes(self) -> int:
         """Of the distinct strings, with a separator after each."""

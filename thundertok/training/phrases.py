@@ -14,18 +14,24 @@ from thundertok.strings import frozen
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.chunks import Counted
 from thundertok.training.filters import END, SPACE, Rules, continues, phrase_edges
-from thundertok.training.suffixes import append_run, chunk_at
+from thundertok.training.suffixes import PHRASES, Run, append_run, chunk_at
 
 _BLOCK = 2048
-_MOST_OF_A_BLOCK = 2 * MAX_LENGTH * _BLOCK
+_MOST_OF_A_BLOCK = 2 * _BLOCK
+_LOT = 1 << 18
 
 
-def phrase_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> Iterator[np.ndarray]:
-    """A run for each occurrence of a phrase in `text`, some at a time. Each lot overwrites the last."""
-    runs, position = np.empty(2 * _MOST_OF_A_BLOCK, np.int64), 0
+def phrase_runs(chunks: Counted, text: np.ndarray, rules: Rules, stride: int = 1) -> Iterator[np.ndarray]:
+    """A run for each place in `text` where phrases start, some at a time. Each lot overwrites the last.
+
+    With a `stride`, only one block of the text in that many is read.
+    """
+    runs, position = np.empty(_LOT, np.int64), 0
     end = len(chunks.strings.data) + len(chunks.counts)
     while position < end:
-        size, position = _list_phrases(chunks, text, position, end, rules, runs)
+        stop = end if stride == 1 else min(position + _BLOCK, end)
+        size, position = _list_phrases(chunks, text, position, stop, rules, runs)
+        position += (stride - 1) * _BLOCK
         yield frozen(runs[:size])
 
 
@@ -66,14 +72,19 @@ def _list_phrases(
             if not phrase_edges(text, start, rules)[0]:
                 continue
             most_characters, has_space = at(characters, first) + rules.max_characters, False
+            shortest = longest = 0
             for last in range(first + 1, count):
                 length, following = at(edges, last) - start, at(text, at(edges, last))
                 if length > rules.max_bytes or at(characters, last) > most_characters:
                     break
                 if has_space and phrase_edges(text, start + length, rules)[1]:
-                    size = append_run(runs, size, start, length, length, at(chunks.counts, chunk))
+                    shortest, longest = shortest or length, length
                 if following == END:
                     break
                 has_space |= following == SPACE
+            if shortest:
+                size = append_run(
+                    runs, size, Run(start, PHRASES, shortest, longest, at(chunks.counts, chunk))
+                )
         position = block_end
     return size, position

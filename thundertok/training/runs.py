@@ -6,6 +6,7 @@ too many for that, and the shards themselves are sorted.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from thundertok.training.filters import SPACE, Rules
 from thundertok.training.hashing import StringCounter
 from thundertok.training.phrases import phrase_runs
 from thundertok.training.shelf import Room, Shelf
-from thundertok.training.suffixes import find_runs, join_chunks
+from thundertok.training.suffixes import find_runs, join_chunks, thinned
 
 _STRETCH = 1 << 18
 
@@ -25,18 +26,26 @@ _STRETCH = 1 << 18
 class Runs:
     def __init__(self, rules: Rules, room: Room, shard_bytes: int) -> None:
         self._rules, self._shard_bytes = rules, shard_bytes
-        self._sorted = Shelf(room)
+        self._texts, self._lots = Shelf(room), Shelf(room)
         self.clear()
 
     def clear(self) -> None:
         self._words, self.shards_added = StringCounter(), 0
-        self._sorted.clear()
+        self._text_of_lot: list[int] = []
+        self._texts.clear()
+        self._lots.clear()
 
     def add(self, chunks: Counted, is_last: bool) -> None:
         """Take a shard. Words are gathered over shards, until they make a shard's worth themselves."""
         self.shards_added += 1
         if self._rules.phrases_start_anywhere:
-            self._sort(chunks)
+            # A shard is larger than planned if it holds long chunks, or if `--shards` asks for few.
+            offsets = chunks.strings.offsets
+            marks = np.arange(0, offsets[-1], self._shard_bytes * 5 // 4 + 1)
+            for first, last in pairwise(
+                sorted({*np.searchsorted(offsets, marks).tolist(), len(offsets) - 1})
+            ):
+                self._sort(chunks.part(first, last))
             return
         for words in words_of(chunks):
             self._words.add(*words)
@@ -51,15 +60,22 @@ class Runs:
 
     def _sort(self, strings: Counted) -> None:
         text = join_chunks(strings)
-        self._sorted.append(text, find_runs(strings, text, self._rules))
+        self._texts.append(text)
+        for lot in find_runs(strings, text, self._rules):
+            self._lots.append(lot)
+            self._text_of_lot.append(len(self._texts) - 1)
 
-    def of_shard(self, shard: int, chunks: Counted) -> Iterator[list[np.ndarray]]:
-        """Pairs of a text and its runs. Those of all shards together hold every candidate's whole count."""
-        for index in range(shard, len(self._sorted), self.shards_added):
-            yield self._sorted[index]
+    def of_shard(self, shard: int, chunks: Counted, stride: int = 1) -> Iterator[list[np.ndarray]]:
+        """Pairs of a text and its runs. Those of all shards together hold every candidate's whole count.
+
+        A `stride` gives a sample of one run in that many.
+        """
+        for lot in range(*(len(self._lots) * edge // self.shards_added for edge in (shard, shard + 1))):
+            [text], [runs] = self._texts[self._text_of_lot[lot]], self._lots[lot]
+            yield [text, runs if stride == 1 else thinned(runs, stride)]
         if self._rules.phrases and not self._rules.phrases_start_anywhere:
             text = frozen(join_chunks(chunks))
-            yield from ([text, runs] for runs in phrase_runs(chunks, text, self._rules))
+            yield from ([text, runs] for runs in phrase_runs(chunks, text, self._rules, stride))
 
 
 def words_of(chunks: Counted) -> Iterator[Counted]:

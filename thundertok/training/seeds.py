@@ -1,6 +1,6 @@
 """The seed vocabulary: every character, and the most frequent candidates of the whole corpus.
 
-The set is defined by global counts, with ties broken by bytes. The thresholds chosen here decide only
+The set is defined by global counts, with ties broken by bytes. The sieves and the memory decide only
 how fast it is found.
 """
 
@@ -10,17 +10,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings, frozen
 from thundertok.tokenizer.spelling import from_byte_level
+from thundertok.training.allocator import return_free_memory
 from thundertok.training.chunks import Counted, concatenate, merge, most_frequent
 from thundertok.training.config import TrainConfig, specials_of
+from thundertok.training.memory import ranking_bytes
 from thundertok.training.shards import Shards
-from thundertok.training.sieve import SATURATED, Sieves
-
-_COUNTERS_A_SEED = 16
-_MOST_SIEVES = 6
-_UNMERGEABLE = 500_000_000  # Occurrences that still reach a last sieve whose every counter is in use.
+from thundertok.training.sieve import BEYOND_ALL, SATURATED
+from thundertok.training.thresholds import make_sieves
 
 
 def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:
@@ -56,45 +54,39 @@ def _spellings_of_specials(config: TrainConfig) -> pa.Array:
 
 
 def _frequent_candidates(shards: Shards, wanted: int, least: int) -> Counted:
-    """A superset of the `wanted` most frequent candidates that occur `least` times or more."""
-    _, chosen = shards.tallies()
-    bits = max(min(_COUNTERS_A_SEED * wanted, 4 * chosen.bytes).bit_length(), 10)
+    """The `wanted` most frequent candidates that occur `least` times or more."""
     ceiling = SATURATED
-    while True:
-        sieves, threshold = _make_sieves(shards, Sieves.none(bits), wanted, least, ceiling)
-        found = shards.survivors(sieves, wanted)
-        # Everything as frequent as the threshold has passed. If that is enough, nothing was missed.
-        if threshold <= least or np.count_nonzero(found.counts >= threshold) >= wanted:
-            return found
-        enough = len(found.counts) >= wanted
-        ceiling = int(np.partition(found.counts, -wanted)[-wanted]) if enough else threshold // 2
+    while wanted:
+        best, guessed = _best_survivors(shards, wanted, least, ceiling)
+        # Everything as frequent as the guess has passed. If that is enough, nothing was missed.
+        if guessed <= least or np.count_nonzero(best.counts >= guessed) == wanted:
+            return best
+        ceiling = int(best.counts[-1]) if len(best.counts) == wanted else guessed // 2
+        del best
+    return concatenate([])
 
 
-def _make_sieves(shards: Shards, sieves: Sieves, wanted: int, least: int, ceiling: int) -> tuple[Sieves, int]:
-    """Add sieves until few candidates reach the last one. Also gives the highest threshold used."""
-    highest, crowding = 0, 2.0
-    while True:
-        sketch = shards.sketch(sieves)
-        sample = np.sort(sketch[: 1 << 18])  # Counters are filled at random, so any stretch stands for all.
-        before, crowding = crowding, np.count_nonzero(sample) / len(sample)
-        # Counters overstate: by about the median if they are crowded, and where frequent candidates meet.
-        rank = min(int(1.2 * wanted * len(sample) / len(sketch)) + 32, len(sample))
-        estimate = (int(sample[-rank]) - int(sample[len(sample) // 2])) * (0.75 if crowding > 0.5 else 1)
-        threshold = min(max(min(int(estimate), ceiling), least), SATURATED)
-        sieves, highest = sieves.and_(sketch >= threshold), max(highest, threshold)
-        if (
-            len(sieves.bitmaps) == _MOST_SIEVES
-            and crowding == 1
-            and sample.mean() * len(sketch) > _UNMERGEABLE
-        ):
-            raise ThunderTokError(
-                "this corpus has too many distinct candidates to rank in bounded memory. Lower "
-                "max_token_bytes, raise seeds, or choose a stricter value of phrases."
-            )
-        if (
-            crowding < 0.5
-            or len(sieves.bitmaps) == _MOST_SIEVES
-            or (crowding > 0.95 * before and before < 0.99)
-        ):
-            return sieves, highest
-        del sketch
+def _best_survivors(shards: Shards, wanted: int, least: int, ceiling: int) -> tuple[Counted, int]:
+    """The best of what passes the sieves, and the highest threshold that was a guess.
+
+    Survivors are counted in the order of their bytes, in as many passes as memory demands. Once there are
+    enough, a later one must be more frequent than the last of them, so any number of ties drops out.
+    """
+    sieves, threshold = make_sieves(shards, b"", wanted, least, ceiling)
+    best, last = shards.survivors(sieves, wanted)
+    guessed, passes = threshold, 1
+    while last != BEYOND_ALL:
+        shards.make_room_for_seeds(ranking_bytes(best.strings))
+        floor = int(best.counts[-1]) + 1 if len(best.counts) == wanted else least
+        # New sieves cost several passes, and a second pass is often the last.
+        if passes > 1 and floor > least and floor >= threshold:
+            least = floor
+            sieves, threshold = make_sieves(shards, last, wanted, least, ceiling)
+            guessed, passes = max(guessed, threshold * (threshold > least)), 0
+        found, last = shards.survivors(sieves.between(last, BEYOND_ALL), wanted)
+        with shards.progress.stage("seeds", "ranking"):
+            best = concatenate([best, found.part(0, int(np.count_nonzero(found.counts >= floor)))])
+            del found
+            best, passes = most_frequent(best, wanted), passes + 1
+            return_free_memory()
+    return best, guessed

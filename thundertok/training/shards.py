@@ -7,7 +7,7 @@ The lattices replace the chunks and runs, so after the first round only rounds o
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from functools import wraps
+from functools import partial, wraps
 from itertools import pairwise
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -19,13 +19,15 @@ from thundertok.strings import Strings
 from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
-from thundertok.training.chunks import HASHES, Counted, concatenate, even_bounds
+from thundertok.training.chunks import HASHES, Counted, even_bounds
 from thundertok.training.config import Score, TrainConfig
 from thundertok.training.cutting import check_group_count, group_ids
+from thundertok.training.memory import matching_bytes
 from thundertok.training.progress import Progress
 from thundertok.training.reading import draw_sample, read_corpus
 from thundertok.training.scores import total_usage
 from thundertok.training.sieve import Sieves
+from thundertok.training.survivors import best_of_partitions
 from thundertok.training.team import Method, Team, WorkersLost
 from thundertok.training.worker import STEPS, Matcher, Worker
 
@@ -105,20 +107,37 @@ class Shards:
         return counts
 
     @_despite_losses
-    def sketch(self, sieves: Sieves) -> np.ndarray:
-        """The global sketch of the candidates that pass `sieves`."""
+    def census(self, sieves: Sieves) -> np.ndarray:
+        """For each length, how many candidates pass `sieves` in a sample of the runs."""
+        self._need_runs()
+        with self.progress.stage("seeds", "lengths"):
+            return np.sum(self._team.everyone(Worker.take_census, self._team.share(sieves)), axis=0)
+
+    @_despite_losses
+    def sketch(self, sieves: Sieves, limit: int) -> np.ndarray:
+        """The global sketch of the candidates that pass `sieves`, each cut to `limit` bytes."""
         self._need_runs()
         with self.progress.stage("seeds", f"sieve {len(sieves.bitmaps) + 1}"):
-            self._on_shards(self._everyone, Worker.fill_sketch, sieves)
+            self._on_shards(self._everyone, Worker.fill_sketch, sieves, limit)
             return np.concatenate(self._exchange(Worker.send_sketch, Worker.sum_sketches))
 
     @_despite_losses
-    def survivors(self, sieves: Sieves, wanted: int) -> Counted:
-        """Exact global counts, which include the `wanted` most frequent candidates that pass `sieves`."""
+    def survivors(self, sieves: Sieves, wanted: int) -> tuple[Counted, bytes]:
+        """The `wanted` most frequent candidates that pass `sieves`, up to the string that is also given."""
         self._need_runs()
+        team = self._team
         with self.progress.stage("seeds", "exact counts"):
             self._on_shards(self._everyone, Worker.collect_survivors, sieves)
-            return concatenate(self._exchange(Worker.send_survivors, Worker.merge_survivors, wanted))
+            last = min(team.everyone(Worker.last_survivor))
+            self._exchange(Worker.send_survivors, Worker.merge_survivors, wanted, last)
+            best = best_of_partitions(partial(team.everyone, Worker.best_survivors), team.size, wanted)
+            team.everyone(Worker.drop_survivors)
+            return best, last
+
+    @_despite_losses
+    def make_room_for_seeds(self, needed: int) -> None:
+        """Have the workers spill what they must, so that work on the seeds may take `needed` bytes."""
+        self._team.everyone(Worker.make_room_for_seeds, needed)
 
     @_despite_losses
     def places(self, seeds: Strings) -> np.ndarray:
@@ -179,6 +198,7 @@ class Shards:
         self._need_chunks()
         if lacking := self._everyone - self._with_lattices:
             with self.progress.stage("matching"):
+                self._team.everyone(Worker.make_room_for_seeds, matching_bytes(seeds, self._config))
                 automaton, links = build_automaton(seeds, self._config.partial_characters != "none")
                 matcher = Matcher(seeds, automaton, links, group_ids(self._groups))
                 self._on_shards(lacking, Worker.match, matcher)

@@ -3,8 +3,9 @@
 import mmap
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -19,6 +20,17 @@ class Room:
 
     free: int
     spilled: int = 0
+    shelves: WeakSet["Shelf"] = field(default_factory=WeakSet)
+    _aside: dict[str, int] = field(default_factory=dict)
+
+    def set_aside(self, purpose: str, size: int) -> None:
+        """Keep at least `size` bytes off the shelves from now on, spilling what is in the way."""
+        if (more := size - self._aside.get(purpose, 0)) > 0:
+            self._aside[purpose] = size
+            self.free -= more
+            for shelf in self.shelves:
+                shelf.spill_excess()
+            return_free_memory()
 
 
 class _Spilled(NamedTuple):
@@ -39,6 +51,7 @@ class Shelf:
         self._items: list[list[np.ndarray] | _Spilled] = []
         self._held = 0
         self._file: IO[bytes] | None = None
+        room.shelves.add(self)
 
     def __len__(self) -> int:
         return len(self._items)
@@ -49,17 +62,29 @@ class Shelf:
             self._room.free -= size
             self._held += size
             self._items.append(list(map(frozen, arrays)))
-            return
-        try:
+        else:
             self._items.append(self._spill(arrays))
+
+    def spill_excess(self) -> None:
+        """Move items to disk for as long as the room is overdrawn."""
+        for index, item in enumerate(self._items):
+            if self._room.free < 0 and not isinstance(item, _Spilled) and any(map(len, item)):
+                spilled = self._spill(item)
+                self.release(index)
+                self._items[index] = spilled
+
+    def _spill(self, arrays: Sequence[np.ndarray]) -> _Spilled:
+        try:
+            spilled = self._write(arrays)
         except OSError as error:
             raise ThunderTokError(
                 f"cannot spill shards to {tempfile.gettempdir()}: {error.strerror}. "
                 "Set TMPDIR to a disk with room, or raise --memory."
             ) from error
-        self._room.spilled += size
+        self._room.spilled += sum(array.nbytes for array in arrays)
+        return spilled
 
-    def _spill(self, arrays: Sequence[np.ndarray]) -> _Spilled:
+    def _write(self, arrays: Sequence[np.ndarray]) -> _Spilled:
         self._file = file = self._file or tempfile.TemporaryFile(prefix="thundertok-")  # noqa: SIM115
         start = file.seek(file.tell() + -file.tell() % mmap.ALLOCATIONGRANULARITY)
         layout = []

@@ -1,12 +1,16 @@
 """Counts every candidate in some strings, a shard's chunks or words, by walking their suffix array.
 
-The result is a list of *runs*. A run stands for the candidates that start at one position and have a
-length in one range, all of which occur equally often there. It is one int64,
+The result is a list of *runs*. A run stands for the candidates of one kind that start at one position
+and have a length in one range, all of which occur equally often there. It is one int64,
 
-    position (31 bits) | shortest (8) | longest (8) | count (16)
+    position (31 bits) | kind (2) | shortest (7) | longest (7) | count (16)
 
-where a count of 0 means that the count fills the next int64.
+where a count of 0 means that the count, negated, fills the next int64. The range may have gaps, as
+between the ends of two characters, so a position needs few runs however long its candidates are.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from pydivsufsort import divsufsort
@@ -22,6 +26,31 @@ from thundertok.training.filters import END, Reach, Rules, key_length, may_start
 _PADDING = MAX_LENGTH + 16  # Lets kernels read eight bytes at a time past the last chunk.
 _HEAVY = 255
 _LOOK_AHEAD = 16
+_LOT = 1 << 21
+_MOST_OF_A_SUFFIX = 2 * MAX_LENGTH  # Two values for each length.
+FRAGMENTS, PIECES, PHRASES = range(3)  # Within one character, within one word, and beyond it.
+
+
+class Run(NamedTuple):
+    start: int
+    kind: int
+    shortest: int
+    longest: int
+    occurrences: int
+
+
+class _Walk(NamedTuple):
+    """A walk over a suffix array, with a stack of the open intervals. It can stop and go on.
+
+    `depths[level]` is the length of the prefix that the suffixes of an open interval share, and
+    `totals[level]` the sum of their chunks' counts so far. All are prefixes of the previous suffix.
+    """
+
+    suffixes: np.ndarray
+    weights: np.ndarray  # The count of the chunk at each position, if it is small.
+    depths: np.ndarray
+    totals: np.ndarray
+    place: np.ndarray  # The next rank, the top level, and the previous suffix.
 
 
 @kernel
@@ -36,32 +65,50 @@ def join_chunks(chunks: Counted) -> np.ndarray:
     return text
 
 
-def find_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> np.ndarray:
-    suffixes, room, size = divsufsort(text), 4 * len(text), -1
-    while size < 0:
-        runs = np.empty(room, np.int64)  # Takes memory only as far as it is written.
-        size, room = _walk_intervals(chunks, text, suffixes, rules, runs), 4 * room
-    return frozen(runs[:size].copy())
+def find_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> Iterator[np.ndarray]:
+    """The runs, some at a time: all together they can be twenty times the size of the text."""
+    weights = np.repeat(
+        np.minimum(chunks.counts, _HEAVY).astype(np.uint8), np.diff(chunks.strings.offsets) + 1
+    )
+    depths, totals = np.zeros((2, MAX_LENGTH + 3), np.int64)
+    walk = _Walk(divsufsort(text), weights, depths, totals, np.zeros(3, np.int64))
+    runs = np.empty(_LOT + _MOST_OF_A_SUFFIX, np.int64)
+    while size := _walk_intervals(chunks, text, walk, rules, runs):
+        yield frozen(runs[:size].copy())
 
 
 @inline
-def append_run(runs: np.ndarray, size: int, start: int, shortest: int, longest: int, count: int) -> int:
+def append_run(runs: np.ndarray, size: int, run: Run) -> int:
     """Returns the new size. `runs` needs room for two more values."""
-    small = count <= 0xFFFF
-    put(runs, size, start << 32 | shortest << 24 | longest << 16 | count * small)
-    put(runs, size + 1, count)
+    small = run.occurrences <= 0xFFFF
+    lengths = run.shortest << 23 | run.longest << 16
+    put(runs, size, run.start << 32 | run.kind << 30 | lengths | run.occurrences * small)
+    put(runs, size + 1, -run.occurrences)
     return size + 2 - small
 
 
 @inline
-def unpack_run(runs: np.ndarray, index: int) -> tuple[int, int, int, int, int]:
-    """Position, shortest and longest length, count, and the index of the next run."""
+def unpack_run(runs: np.ndarray, index: int) -> tuple[Run, int]:
+    """Also gives the index of the next run."""
     run = at(runs, index)
     count = run & 0xFFFF
     if count == 0:
         index += 1
-        count = at(runs, index)
-    return run >> 32, run >> 24 & 0xFF, run >> 16 & 0xFF, count, index + 1
+        count = -at(runs, index)
+    return Run(run >> 32, run >> 30 & 3, run >> 23 & 0x7F, run >> 16 & 0x7F, count), index + 1
+
+
+def thinned(runs: np.ndarray, stride: int) -> np.ndarray:
+    """One run in `stride`, without its true count."""
+    some = runs[::stride]
+    return frozen(some[some >= 0] | 1)
+
+
+@inline
+def has_length(text: np.ndarray, run: Run, length: int, rules: Rules) -> bool:
+    """Whether a length within the range of `run` is a candidate's, rather than in a gap."""
+    reach = Reach(length, length * (run.kind == FRAGMENTS), length * (run.kind != PHRASES))
+    return key_length(text, run.start, length, reach, rules) > 0
 
 
 @inline
@@ -76,12 +123,16 @@ def _append_runs(
     size: int,
 ) -> int:
     """Append the candidates at `start` whose key length is above `keys[0]` and up to `keys[1]`."""
-    shortest = 0
-    for length in range(max(keys[0], 2), keys[1] + 2):
-        if length <= keys[1] and keys[0] < key_length(text, start, length, reach, rules) <= keys[1]:
-            shortest = shortest or length
-        elif shortest:
-            size, shortest = append_run(runs, size, start, shortest, length - 1, count), 0
+    low, high = keys
+    ends = (1, reach.character, reach.word, MAX_LENGTH)
+    for kind in range(PHRASES + 1):
+        shortest, longest = max(ends[kind] + 1, low), min(ends[kind + 1], high)
+        while shortest <= longest and not low < key_length(text, start, shortest, reach, rules) <= high:
+            shortest += 1
+        while shortest < longest and not low < key_length(text, start, longest, reach, rules) <= high:
+            longest -= 1
+        if shortest <= longest:
+            size = append_run(runs, size, Run(start, kind, shortest, longest, count))
     return size
 
 
@@ -108,25 +159,19 @@ def chunk_at(offsets: np.ndarray, position: int) -> int:
 
 
 @kernel
-def _walk_intervals(
-    chunks: Counted, text: np.ndarray, suffixes: np.ndarray, rules: Rules, runs: np.ndarray
-) -> int:
-    """Visit the suffixes in order, each cut to its longest key, with a stack of the open intervals.
+def _walk_intervals(chunks: Counted, text: np.ndarray, walk: _Walk, rules: Rules, runs: np.ndarray) -> int:
+    """Visit the suffixes in order, each cut to its longest key, until `runs` is nearly full.
 
-    `depths[level]` is the length of the prefix that the suffixes of an open interval share, and
-    `totals[level]` the sum of their chunks' counts so far. All are prefixes of the previous suffix.
-    Returns how much of `runs` is filled, or -1 if it is too short.
+    Returns how much of it is filled, which is 0 only at the end.
     """
-    offsets = chunks.strings.offsets
-    weights = np.empty(len(text), np.uint8)  # The count of the chunk at each position, if it is small.
-    for chunk in range(len(offsets) - 1):
-        weights[offsets[chunk] + chunk : offsets[chunk + 1] + chunk] = min(chunks.counts[chunk], _HEAVY)
-    depths, totals = np.empty(MAX_LENGTH + 3, np.int64), np.empty(MAX_LENGTH + 3, np.int64)
-    depths[0] = totals[0] = 0
-    size = level = previous = 0
-    reach = previous_reach = Reach(size, size, size)
+    offsets, (suffixes, weights, depths, totals, place) = chunks.strings.offsets, walk
+    size, first, level, previous = 0, place[0], place[1], place[2]
+    reach = previous_reach = reach_at(text, previous, rules)
 
-    for rank in range(len(suffixes)):
+    for rank in range(first, len(suffixes)):
+        if size + _MOST_OF_A_SUFFIX > len(runs):
+            place[0], place[1], place[2] = rank, level, previous
+            return size
         ahead = at(suffixes, min(rank + _LOOK_AHEAD, len(suffixes) - 1))
         prefetch(text, ahead)
         prefetch(text, ahead + 16)
@@ -147,8 +192,6 @@ def _walk_intervals(
         elif level == 0:
             continue
 
-        if size + 4 * MAX_LENGTH > len(runs):
-            return -1
         while at(depths, level) > shared:
             parent, total = max(at(depths, level - 1), shared), at(totals, level)
             keys = (parent, at(depths, level))
@@ -164,6 +207,7 @@ def _walk_intervals(
             put(totals, level, 0)
         put(totals, level, at(totals, level) + weight)
         previous, previous_reach = start, reach
+    place[0] = len(suffixes)
     return size  # The suffixes that start with END come last, and have closed every interval.
 
 

@@ -23,17 +23,25 @@ from thundertok.training.config import Score, TrainConfig
 from thundertok.training.cutting import Chunks
 from thundertok.training.filters import Rules
 from thundertok.training.groups import WEIGHT_UNIT, Labels, add_group_tokens, ids_emitted
-from thundertok.training.hashing import StringCounter
 from thundertok.training.intake import Inbox, read_waves
 from thundertok.training.lattice import Lattice, RoundModel, add_usage, build_lattice, build_round_model
-from thundertok.training.memory import Plan, peak_memory
+from thundertok.training.memory import Plan, check_chunks, peak_memory, room_for_seeds, room_for_shard
 from thundertok.training.places import add_places, count_places, new_table
 from thundertok.training.runs import Runs
 from thundertok.training.savings import add_savings
 from thundertok.training.scores import Partition, Usage, score_partition
 from thundertok.training.shelf import Room, Shelf
-from thundertok.training.sieve import SATURATED, Sieves, add_survivors, add_to_sketch
+from thundertok.training.sieve import (
+    CENSUS_STRIDE,
+    NO_LIMIT,
+    SATURATED,
+    Sieves,
+    add_to_census,
+    add_to_sketch,
+    new_sketch,
+)
 from thundertok.training.suffixes import count_characters
+from thundertok.training.survivors import Survivors, up_to
 
 STEPS = 8  # Work on all shards is cut into this many calls, by which the driver shows progress.
 
@@ -67,7 +75,8 @@ class Worker:
         self._shared = shared
         self._room = Room(plan.shelf_bytes)
         self._chunks, self._lattices, self._labels = (Shelf(self._room) for _ in range(3))
-        self._runs = Runs(Rules.of(config), self._room, plan.shard_bytes)
+        self._rules = Rules.of(config)
+        self._runs = Runs(self._rules, self._room, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
 
@@ -114,7 +123,9 @@ class Worker:
         self._waves = read_waves(pieces, selection, bounds, self._config)
 
     def send_chunks(self) -> list[Any]:
-        return next(self._waves)
+        *parts, progress = next(self._waves)
+        check_chunks((part.counted for part in parts), self._config, self._plan)
+        return [*parts, progress]
 
     def receive_chunks(self, *parts: Chunks) -> None:
         if self._inbox is not None:  # Otherwise the corpus is being read again for another worker.
@@ -130,6 +141,7 @@ class Worker:
     def close_inbox(self, shard_count: int | None) -> int:
         assert self._inbox is not None
         for start, end, chunks in self._until_stopped(self._inbox.shards(shard_count, self._plan)):
+            self._room.set_aside("shards", room_for_shard(chunks.counted, self._config, self._plan))
             self._ranges.append(ShardFile(start, end))
             self._chunks.append(*chunks.arrays())
         self._inbox = None
@@ -156,11 +168,18 @@ class Worker:
         for shard in self._shards_of(step):
             yield from self._runs.of_shard(shard, self._shard(shard))
 
-    def fill_sketch(self, step: int, sieves: Sieves) -> None:
+    def take_census(self, sieves: Sieves) -> np.ndarray:
+        census = np.zeros(NO_LIMIT, np.int64)
+        for shard in self._until_stopped(range(len(self._ranges))):
+            for text, runs in self._runs.of_shard(shard, self._shard(shard), CENSUS_STRIDE):
+                add_to_census(text, runs, self._rules, sieves, census)
+        return census
+
+    def fill_sketch(self, step: int, sieves: Sieves, limit: int) -> None:
         if step == 0:
-            self._sketch = np.zeros(1 << sieves.bits, np.uint32)
+            self._sketch = new_sketch(sieves.bits)
         for text, runs in self._candidates(step):
-            add_to_sketch(text, runs, sieves, self._sketch)
+            add_to_sketch(text, runs, self._rules, sieves, limit, self._sketch)
 
     def send_sketch(self) -> list[Any]:
         parts = np.array_split(self._sketch, self._team_size)
@@ -176,18 +195,32 @@ class Worker:
 
     def collect_survivors(self, step: int, sieves: Sieves) -> None:
         if step == 0:
-            self._survivors = StringCounter()
+            self._survivors = Survivors(self._rules, sieves, self._config.seeds)
         for text, runs in self._candidates(step):
-            add_survivors(text, runs, sieves, self._survivors)
+            self._survivors.add(text, runs)
+
+    def last_survivor(self) -> bytes:
+        return self._survivors.last
 
     def send_survivors(self) -> list[Any]:
-        merged = Counted(*self._survivors.totals())
+        merged = self._survivors.totals()
         del self._survivors
         return [*split_by_hash(merged, even_bounds(0, HASHES, self._team_size)), None]
 
-    def merge_survivors(self, wanted: int, *parts: Counted) -> Counted:
-        """This partition's candidates, less those that cannot be among the `wanted` most frequent."""
-        return most_frequent(merge(parts), wanted, self._config.min_count)
+    def merge_survivors(self, wanted: int, last: bytes, *parts: Counted) -> None:
+        """Rank this partition's candidates, as far as every worker has counted them."""
+        merged = merge(up_to(part, last) for part in parts)
+        self._ranked = most_frequent(merged, wanted, self._config.min_count)
+
+    def best_survivors(self, count: int) -> Counted:
+        return self._ranked.part(0, min(count, len(self._ranked.counts)))
+
+    def drop_survivors(self) -> None:
+        del self._ranked
+        return_free_memory()
+
+    def make_room_for_seeds(self, needed: int) -> None:
+        self._room.set_aside("seeds", room_for_seeds(needed, self._config, self._plan))
 
     # Rounds.
 
