@@ -10,7 +10,7 @@ import ray
 
 from tests import s3 as s3_server
 from tests.s3 import s3  # noqa: F401
-from tests.tools import output_of
+from tests.tools import Bilingual, output_of
 from thundertok import ThunderTokError, TrainConfig, kernel, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
@@ -108,6 +108,20 @@ def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_pa
     (tmp_path / "bad.txt").write_bytes(corpus_files[0].read_bytes() + b"\xff\n")
     with pytest.raises(ThunderTokError, match=r"^\S+bad\.txt, line \d+: [^\n]+$"):
         train(tmp_path / "bad.txt", CONFIG, ray="auto")
+
+
+def test_general_with_balance_gives_the_bytes_of_threads_though_workers_are_lost(cluster, tmp_path, teams):
+    def lose_a_worker():
+        os.kill(ray.get(teams[0]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
+
+    files = Bilingual(tmp_path).files
+    config = TrainConfig.load("general", balance=True, vocab_size=2500, seeds=60_000)
+    train(files, config, output=tmp_path / "threads", workers=1)
+    watch = Watch(lose_a_worker, ("places", 1), ("balancing", 2))
+    run_training(files, config, tmp_path / "ray", Means(shards=3, ray="auto"), ReadOptions(), watch)
+    assert len([note for note in watch.notes if note.startswith("lost")]) == 2
+    for name in ("tokenizer.json", "training.json"):
+        assert (tmp_path / "ray" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
 
 
 @pytest.mark.parametrize("with_work_folder", [False, True])

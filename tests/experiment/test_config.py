@@ -22,6 +22,7 @@ SHIPPED = shipped_configs("experiments/*.yaml")
         ({"tasks": ["piqua"]}, "tasks: .*The nearest is piqa"),
         ({"tokenizers.bpe.baseline": "wordpiece"}, "tokenizers.bpe: no baseline 'wordpiece'"),
         ({"tokenizers.bpe.seeds": 5}, "baseline takes no other key"),
+        ({"tokenizers.bpe.cuts": "lines"}, "tokenizers.bpe: cuts is for superbpe alone"),
         ({"tokenizers.compact.vocab_size": [500, 600]}, "a name of its own"),
         ({"tokenizers": {"../up": None}}, "cannot name a folder"),
         ({"tokenizers.BPE": None}, "cannot name a folder"),
@@ -32,6 +33,11 @@ SHIPPED = shipped_configs("experiments/*.yaml")
 def test_a_bad_setting_is_named(settings, message):
     with pytest.raises(ThunderTokError, match=message):
         ExperimentConfig.load("small-english", **settings)
+
+
+def test_a_baseline_takes_its_own_keys():
+    config = ExperimentConfig.load("small-english", **{"tokenizers.bpe.digits": "single"})
+    assert config.recipe("bpe") == Baseline("bpe", {"digits": "single"})
 
 
 def test_a_missing_section_is_named():
@@ -72,6 +78,7 @@ def test_every_key_and_shipped_config_is_documented():
         (["--corpus", __file__], "needs held-out text"),
         (["--corpus", __file__, "--valid", __file__], "names every file"),
         (["--corpus", "nowhere"], "nowhere: no such file"),
+        (["--dry-run", "--set", "tokenizers.compact.balance=true"], "Set balance_by to a column"),
         (["--dry-run", "--workers-per-run", "5"], "Pass --workers-per-run 4"),
     ],
 )

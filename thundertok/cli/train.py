@@ -155,7 +155,7 @@ def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: boo
     rows = []
     for product in result.products:
         tokens = product.contents.vocabulary.tokens
-        size = len(tokens) + len(product.contents.specials.tokens)
+        size = len(tokens) + len(product.contents.last_specials)
         share = sum(map(is_multi_word, tokens)) / size
         rows += [
             ("tokenizer", str(product.folder)),
