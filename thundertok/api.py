@@ -127,7 +127,8 @@ def run_training(
 
             session = stack.enter_context(closing(RaySession(means.ray, means.workers, progress)))
             make_team, stash = session.team, session.stash
-        source = stack.enter_context(open_corpus(corpus, options, stash=stash))
+        columns = [config.balance_by] if config.balance_by else []
+        source = stack.enter_context(open_corpus(corpus, options, stash=stash, columns=columns))
         team = stack.enter_context(closing(make_team(config, means.workers, memory)))
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")

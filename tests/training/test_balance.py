@@ -87,6 +87,18 @@ def test_the_values_of_a_column_are_groups_too(corpus, balanced, tmp_path, name,
         assert re.search(f"{figures} +{group['name']}$", shown, re.MULTILINE)
 
 
+def test_the_records_of_an_iterable_keep_their_groups(corpus, balanced, tmp_path):
+    def records(**renamed):
+        for key, texts in corpus.texts.items():
+            yield from ({"text": text, "language": renamed.get(key, key)} for text in texts)
+
+    config = TrainConfig.load("general", balance_by="language", **SMALL)
+    train(records(), config, output=tmp_path / "out", work_dir=tmp_path / "work")
+    assert output_of(tmp_path / "out") == output_of(balanced)
+    with pytest.raises(ThunderTokError, match="the iterable has changed"):
+        train(records(zh="ja"), config, work_dir=tmp_path / "work")
+
+
 @pytest.mark.parametrize("score", ["entropy", "savings"])
 def test_a_weight_scales_counts_and_repeats_nothing(corpus, score):
     def measure(weights, **settings):

@@ -126,12 +126,14 @@ def open_corpus(
     *,
     piece_bytes: int = PIECE_BYTES,
     stash: Stash | None = None,
+    columns: Sequence[str] = (),
 ) -> Corpus:
     """Find and check a corpus, and cut it into pieces of about `piece_bytes`.
 
     `corpus` is a path, glob or URL; a list of those or of `Source`s; a mapping from location to weight; a
     Ray Dataset; or any other iterable of texts or records. An iterable is consumed here, into a temporary
-    folder or through `stash`, which keeps an array and returns a picklable function that fetches it.
+    folder or through `stash`, which keeps an array and returns a picklable function that fetches it. Of
+    its records, only the text and `columns` are kept.
     """
     if isinstance(corpus, str | os.PathLike | Source):
         return _open_files([corpus], options, piece_bytes)
@@ -139,7 +141,7 @@ def open_corpus(
         from thundertok.corpus.ray_data import NAME, cut_dataset
 
         dataset = corpus.materialize()
-        return _from_memory(NAME, *cut_dataset(dataset, options, piece_bytes), options, dataset)
+        return _from_memory(NAME, *cut_dataset(dataset, options, piece_bytes, columns), options, dataset)
     if isinstance(corpus, Mapping):
         if not all(isinstance(weight, Real) for weight in corpus.values()):
             raise ThunderTokError(
@@ -165,7 +167,7 @@ def open_corpus(
     stash = stash or Spool()
     try:
         return _from_memory(
-            "the iterable", *stash_iterable(corpus, options, piece_bytes, stash), options, stash
+            "the iterable", *stash_iterable(corpus, options, piece_bytes, stash, columns), options, stash
         )
     except BaseException:
         if isinstance(stash, Spool):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from thundertok.corpus.piece import lengths, offsets
 from thundertok.kernel import inline, kernel
@@ -14,9 +15,16 @@ def hash_texts(texts: pa.LargeStringArray, seed: int) -> np.ndarray:
     return _hash_ranges(data, bounds, np.uint64(seed % 2**64))
 
 
-def digest(texts: pa.LargeStringArray) -> np.ndarray:
-    """Documents, bytes and two sums of hashes. Digests add, so order and layout do not matter."""
-    sums = [hash_texts(texts, seed).sum() for seed in (1, 2)]
+def digest(records: pa.RecordBatch) -> np.ndarray:
+    """Documents, bytes and two sums of hashes. Digests add, so order and layout do not matter.
+
+    The first column holds the texts. The hashes cover the further columns too.
+    """
+    texts = content = records.column(0)
+    if records.num_columns > 1:
+        separator = pa.scalar("\0", pa.large_string())
+        content = pc.binary_join_element_wise(*records.columns, separator, null_handling="skip")
+    sums = [hash_texts(content, seed).sum() for seed in (1, 2)]
     return np.array([len(texts), int(lengths(texts).sum()), *map(int, sums)], np.uint64)
 
 

@@ -3,8 +3,8 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from thundertok.corpus import piece
-from thundertok.corpus.fields import BadRecord, text_of
+from thundertok.corpus.fields import BadRecord, label_of, text_of
 from thundertok.corpus.hashing import digest
 from thundertok.corpus.piece import TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
 from thundertok.errors import ThunderTokError
@@ -28,11 +28,14 @@ class StashedPiece(Piece):
     """`skips` are the records left out when the iterable was consumed. Each reading reports them."""
 
     fetch: Callable[[], pa.Array]
+    fetch_columns: Mapping[str, Callable[[], pa.Array]] = field(compare=False)
     skips: Tally
 
     def _decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         tally.skipped, tally.reasons = tally.skipped + self.skips.skipped, (tally + self.skips).reasons
-        yield as_batch([self.fetch()], columns)
+        texts, kept = self.fetch(), self.fetch_columns
+        absent = pa.nulls(len(texts), pa.large_string())
+        yield as_batch([texts, *(kept[name]() if name in kept else absent for name in columns)], columns)
 
 
 class Spool:
@@ -62,21 +65,33 @@ def _unspool(path: str) -> pa.Array:
 
 
 def stash_iterable(
-    items: Iterable[Any], options: ReadOptions, piece_bytes: int, stash: Stash
+    items: Iterable[Any], options: ReadOptions, piece_bytes: int, stash: Stash, columns: Sequence[str]
 ) -> tuple[list[Piece], np.ndarray]:
-    """The pieces, and the digest of their content."""
+    """The pieces, which keep the texts and the further `columns`, and the digest of their content."""
     pieces: list[Piece] = []
     total = np.zeros(4, np.uint64)
-    for texts, skips in _gather(items, options, piece_bytes):
+    for texts, labels, skips in _gather(items, options, piece_bytes, columns):
         array = pa.array(texts, pa.large_binary()).view(pa.large_string())
-        part = digest(array)
+        further = {name: pa.array(values, pa.large_string()) for name, values in labels.items()}
+        part = digest(as_batch([array, *further.values()], columns))
         total += part
-        pieces.append(StashedPiece(fetch=stash(array), skips=skips, size=int(part[1]), options=options))
+        pieces.append(
+            StashedPiece(
+                fetch=stash(array),
+                fetch_columns={name: stash(values) for name, values in further.items()},
+                skips=skips,
+                size=int(part[1]),
+                options=options,
+            )
+        )
     return pieces, total
 
 
-def _gather(items: Iterable[Any], options: ReadOptions, limit: int) -> Iterator[tuple[list[bytes], Tally]]:
+def _gather(
+    items: Iterable[Any], options: ReadOptions, limit: int, columns: Sequence[str]
+) -> Iterator[tuple[list[bytes], dict[str, list[str | None]], Tally]]:
     texts: list[bytes] = []
+    labels: dict[str, list[str | None]] = {name: [] for name in columns}
     size, skips = 0, Tally()
     for number, item in enumerate(items, 1):
         try:
@@ -87,11 +102,13 @@ def _gather(items: Iterable[Any], options: ReadOptions, limit: int) -> Iterator[
         if text:
             texts.append(text)
             size += len(text) + _OVERHEAD_BYTES
+            for name in columns:
+                labels[name].append(label_of(item, name))
         if size >= limit:
-            yield texts, skips
-            texts, size, skips = [], 0, Tally()
+            yield texts, labels, skips
+            texts, labels, size, skips = [], {name: [] for name in columns}, 0, Tally()
     if texts or skips.skipped:
-        yield texts, skips
+        yield texts, labels, skips
 
 
 def _encode(item: Any, name: str) -> bytes:

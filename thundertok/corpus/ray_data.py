@@ -36,7 +36,9 @@ class BlockPiece(TablePiece):
         return f"{NAME}, row {self.rows_before + self.rows.start + number}"
 
 
-def cut_dataset(dataset: Any, options: ReadOptions, piece_bytes: int) -> tuple[list[Piece], np.ndarray]:
+def cut_dataset(
+    dataset: Any, options: ReadOptions, piece_bytes: int, columns: Sequence[str]
+) -> tuple[list[Piece], np.ndarray]:
     """The pieces of a materialised Dataset, and the digest of their content."""
     pieces: list[Piece] = []
     rows_before = 0
@@ -50,16 +52,16 @@ def cut_dataset(dataset: Any, options: ReadOptions, piece_bytes: int) -> tuple[l
             rows_before += about.num_rows
     task = ray.remote(_digest)
     total = np.zeros(4, np.uint64)
-    for part in ray.get([task.remote(piece) for piece in pieces]):
+    for part in ray.get([task.remote(piece, columns) for piece in pieces]):
         if isinstance(part, str):
             raise ThunderTokError(part)
         total += part
     return pieces, total
 
 
-def _digest(piece: Piece) -> np.ndarray | str:
+def _digest(piece: Piece, columns: Sequence[str]) -> np.ndarray | str:
     """An error comes back as its message, which Ray would otherwise bury in a traceback."""
     try:
-        return sum(map(digest, piece.read(Tally())), np.zeros(4, np.uint64))
+        return sum(map(digest, piece.records(Tally(), columns=columns)), np.zeros(4, np.uint64))
     except ThunderTokError as error:
         return str(error)

@@ -42,7 +42,7 @@ def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
     if len(groups) < 2:
         found = f"all the text is in {next(iter(groups))[:200]!r}"
         way_out = (
-            f'Check that the files have the column "{config.balance_by}".'
+            f'Check that the records have the column "{config.balance_by}".'
             if config.balance_by
             else "Give each language a CORPUS argument of its own, or pass --balance-by COLUMN."
         )
