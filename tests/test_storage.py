@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.s3 import s3  # noqa: F401
-from thundertok import ThunderTokError, remote
+from thundertok import ThunderTokError, remote, storage
 from thundertok.sizes import format_size, parse_size
 from thundertok.storage import Folder, redact, retry
 
@@ -70,6 +70,27 @@ def test_a_failure_at_any_step_keeps_the_old_set_and_a_marker_means_a_whole_one(
         with pytest.raises(failure):
             folder.publish(NEW)
         assert content(folder) == OLD and everything(folder) == sorted(OLD)
+
+
+def test_a_file_in_blocks_appears_whole_or_not_at_all_and_a_retry_starts_it_again(folder, monkeypatch):
+    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,))
+    monkeypatch.setattr(storage, "BLOCK_BYTES", 4)
+    failures = [ConnectionResetError(), KeyboardInterrupt()]
+
+    def blocks():
+        yield b"first "
+        if failures:
+            raise failures.pop()
+        yield b"last"
+
+    folder.write("a", b"old")
+    with pytest.raises(KeyboardInterrupt):
+        folder.write("a", blocks)
+    assert content(folder) == {"a": b"old"} and everything(folder) == ["a"]
+    folder.write("a", blocks)
+    assert list(folder.blocks("a")) == [b"firs", b"t la", b"st"] and everything(folder) == ["a"]
+    with pytest.raises(ThunderTokError, match="changed while it was read"):
+        folder.read_range("a", 8, 12)
 
 
 def test_published_files_have_ordinary_permissions(tmp_path):

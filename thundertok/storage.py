@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,12 @@ from typing import Any
 from thundertok.errors import ThunderTokError
 from thundertok.remote import filesystem, is_missing, local_path, redact, retry
 
-__all__ = ["Folder", "redact", "retry"]
+__all__ = ["Content", "Folder", "redact", "retry"]
 
+# A file too large for memory is a function that gives its blocks. A retry calls it again.
+Content = bytes | memoryview | Callable[[], Iterable[bytes]]
+
+BLOCK_BYTES = 1 << 24
 _SCRATCH = ".thundertok-"
 
 
@@ -46,6 +50,25 @@ class Folder:
     def read(self, name: str) -> bytes:
         return (self / name)._run("read", Path.read_bytes, lambda fs, path: fs.cat_file(path))
 
+    def read_range(self, name: str, start: int, end: int) -> bytes:
+        def local(path: Path) -> bytes:
+            with path.open("rb") as file:
+                file.seek(start)
+                return file.read(end - start)
+
+        data = (self / name)._run("read", local, lambda fs, path: fs.cat_file(path, start=start, end=end))
+        if len(data) != end - start:
+            raise ThunderTokError(f"{self / name} changed while it was read. Try again when it is finished.")
+        return data
+
+    def blocks(self, name: str) -> Iterator[bytes]:
+        size = self.size(name)
+        for start in range(0, size, BLOCK_BYTES):
+            yield self.read_range(name, start, min(start + BLOCK_BYTES, size))
+
+    def size(self, name: str) -> int:
+        return (self / name)._run("read", os.path.getsize, lambda fs, path: _info(fs, path)["size"])
+
     def exists(self, name: str) -> bool:
         return (self / name)._run("look for", _or(False, Path.stat), _or(False, _info)) is not False
 
@@ -59,7 +82,7 @@ class Folder:
         names = self._run("list", _or([], os.listdir), _or([], remote))
         return sorted(name for name in names if not name.startswith(_SCRATCH))
 
-    def write(self, name: str, data: bytes | memoryview) -> None:
+    def write(self, name: str, data: Content) -> None:
         """Write one file. A reader sees the old content or the new, never a part."""
 
         def local(path: Path) -> None:
@@ -67,7 +90,7 @@ class Folder:
             draft = path.with_name(_scratch_name())
             try:
                 with draft.open("wb") as file:
-                    file.write(data)
+                    file.writelines(data() if callable(data) else [data])
                     file.flush()
                     os.fsync(file.fileno())
                 draft.replace(path)
@@ -75,6 +98,9 @@ class Folder:
                 draft.unlink(missing_ok=True)
 
         def remote(fs: Any, path: str) -> None:
+            if callable(data):
+                _upload(fs, path, data())
+                return
             if _is_object_store(fs):  # An upload appears whole or not at all.
                 fs.pipe_file(path, bytes(data))
                 return
@@ -85,6 +111,29 @@ class Folder:
             fs.mv(draft, path)
 
         (self / name)._run("write", local, remote)
+
+    def link(self, name: str, source: "Folder", original: str) -> None:
+        """Give a file of `source` a second name: a relative link on this machine, and elsewhere a copy."""
+        file = source / original
+
+        def local(path: Path) -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft, target = path.with_name(_scratch_name()), Path(file.url).resolve()
+            draft.symlink_to(os.path.relpath(target, path.parent.resolve()))
+            draft.replace(path)
+
+        def remote(fs: Any, path: str) -> None:
+            fs.cp_file(filesystem(file.url)[1], path)
+
+        if self.is_local or file.is_local:
+            is_direct = self.is_local and file.is_local
+        else:  # A store copies within itself, so the bytes need not pass through here.
+            store = filesystem(self.url)[0]
+            is_direct = _is_object_store(store) and store is filesystem(file.url)[0]
+        if is_direct:
+            (self / name)._run("write", local, remote)
+        else:
+            self.write(name, lambda: source.blocks(original))
 
     def remove(self, name: str) -> None:
         """Remove a file or a whole tree, if it is there."""
@@ -125,7 +174,7 @@ class Folder:
                 raise ThunderTokError(str(error).replace(f"/{name}", "")) from None
             self.remove(name)
 
-    def publish(self, files: Mapping[str, bytes]) -> None:
+    def publish(self, files: Mapping[str, Content]) -> None:
         """Replace a set of files as one, and keep all others. The last entry is the set's marker.
 
         The old marker leaves first and the new one comes last, so whoever sees a marker sees one whole set.
@@ -192,6 +241,23 @@ def _or(default: Any, action: Callable[..., Any]) -> Callable[..., Any]:
             raise
 
     return guarded
+
+
+def _upload(fs: Any, path: str, blocks: Iterable[bytes]) -> None:
+    """Under another name first, as a driver commits what it has when its file is closed after an error."""
+    parent = path.rpartition("/")[0]
+    if not _is_object_store(fs):
+        fs.makedirs(parent, exist_ok=True)
+    draft = f"{parent}/{_scratch_name()}"
+    try:
+        with fs.open(draft, "wb") as file:
+            for block in blocks:
+                file.write(block)
+        fs.mv(draft, path)
+    except BaseException:
+        with suppress(Exception):
+            fs.rm(draft)
+        raise
 
 
 def _info(fs: Any, path: str) -> Any:
