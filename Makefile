@@ -29,7 +29,7 @@ check-wheel:
 	PYTHON=$(PYTHON) SANDBOX="$(SANDBOX)" .ci/check-install wheel
 
 install: .venv/installed
-install-dev: .venv/installed-dev .venv-tokenizers1/installed
+install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -46,4 +46,13 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed
 .venv-tokenizers1/installed:
 	$(PYTHON) -m venv .venv-tokenizers1
 	.venv-tokenizers1/bin/pip install --quiet 'tokenizers>=1,<2'
+	touch $@
+
+# The programs that read our exports. The tests use small parts of them, so they come without their
+# dependencies, in a folder that `pip check` does not see. Without npm, the tests in JavaScript skip.
+.venv-peers/installed: tests/export/peers.txt Makefile | .venv/installed-dev
+	rm -rf .venv-peers
+	$(BIN)/pip install --quiet --no-deps --target .venv-peers/python --requirement $<
+	! command -v npm > /dev/null || npm install --prefix .venv-peers --loglevel error --no-audit --no-fund \
+		--no-save --no-package-lock --ignore-scripts @huggingface/tokenizers@0.2.0
 	touch $@
