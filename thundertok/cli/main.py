@@ -30,6 +30,7 @@ COMMANDS = {
     "finetune": "teach a model to follow instructions",
     "adapt": "give a pretrained model a new tokenizer",
     "generate": "continue a prompt with a model",
+    "export": "write a model, tokenizer or token stream for other programs",
     "evaluate": "score a model on benchmarks and held-out text, and time it",
     "experiment": "compare tokenizers in language models, from a corpus to a report",
 }
