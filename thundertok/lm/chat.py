@@ -9,14 +9,8 @@ from transformers.utils.chat_template_utils import render_jinja_template
 from thundertok.corpus.fields import BadRecord
 from thundertok.lm.conversations import Messages
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.tokenizer.chat_templates import PLAIN
 
-# For a tokenizer without a template. It needs no token but the one that ends a text.
-PLAIN = (
-    "{{ eos_token }}{% for message in messages %}"
-    "{{ '### ' + message['role'] | capitalize + '\\n' + message['content'] }}"
-    "{{ eos_token if message['role'] == 'assistant' else '\\n\\n' }}{% endfor %}"
-    "{% if add_generation_prompt %}{{ '### Assistant\\n' }}{% endif %}"
-)
 _BREAK = "\udc80"  # No valid text holds it. Set inside a spelling, it hides that from the split.
 
 

@@ -9,16 +9,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from thundertok.remote import redact
 from thundertok.settings import Count, Number, Settings, Size
+from thundertok.tokenizer.chat_templates import CHATML
 from thundertok.tokenizer.pretokenizer import Cuts, Digits, Normalization, Pretokenizer
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN_NAMES, Specials
-
-CHATML = (
-    "{{ bos_token or '' }}{% for message in messages %}"
-    "{{ '<|im_start|>' + message['role'] + '\\n' + message['content'] + '<|im_end|>\\n' }}{% endfor %}"
-    "{% if add_generation_prompt %}{{ '<|im_start|>assistant\\n' }}{% endif %}"
-)
-
 
 Score = Literal["entropy", "likelihood", "savings"]
 
