@@ -43,8 +43,7 @@ def pair(folder):
 
 
 def normalized(tokenizer, text, allowed=()):
-    parts = tokenizer._split_at_specials(text.encode(), allowed)
-    return b"".join(map(tokenizer._pretokenizer.normalize, parts)).decode()
+    return "".join(tokenizer._split(text, allowed).texts)
 
 
 @settings(max_examples=300)
@@ -161,11 +160,10 @@ def _set(*path_and_value):
     [
         (_set("model", "type", "BPE"), "its model is BPE"),
         (_set("normalizer", {"type": "NFKC"}), '"normalizer" is not null'),
-        (_set("truncation", {"max_length": 5}), '"truncation" is not null'),
         (_set("post_processor", {"type": "BertProcessing"}), '"post_processor"'),
         (_set("pre_tokenizer", "pretokenizers", 0, "pattern", "Regex", r"\s"), '"pre_tokenizer" is not ours'),
-        (_set("added_tokens", 0, "lstrip", True), "not a plain special token"),
-        (_set("added_tokens", 0, "content", " the"), "not a plain special token"),
+        (_set("added_tokens", 0, "id", 2500), "cannot have id 2500"),
+        (_set("added_tokens", 0, "content", " the"), "' the' cannot have id 1999"),
         (_set("added_tokens", []), "lacks the special token"),
         (_set("model", "vocab", 3, 0, "x3"), "does not start with the 256 bytes"),
         (_set("model", "vocab", 300, 1, -1.1), "score of id 300 is not a multiple"),

@@ -16,7 +16,14 @@ import pyarrow as pa
 from thundertok.baselines.foreign import ForeignTokenizer
 from thundertok.errors import ThunderTokError, require
 from thundertok.storage import Folder
-from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, ForeignTokenizerError
+from thundertok.tokenizer.files import (
+    CHAT_TEMPLATE,
+    CONFIG,
+    RECORD,
+    TOKENIZER,
+    ForeignTokenizerError,
+    read_folder,
+)
 from thundertok.tokenizer.tokenizer import PromptSplit, Tokenizer
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -105,7 +112,7 @@ def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
 
     inner: Tokenizer | ForeignTokenizer
     try:
-        inner = Tokenizer.load(location)
+        inner = Tokenizer(read_folder(location))  # A copy with additions is foreign here.
     except ForeignTokenizerError:
         inner = ForeignTokenizer(_read_json(folder, file), str(folder / file))
     eos = beside(CONFIG).get("eos_token")

@@ -10,6 +10,7 @@ import numpy as np
 from thundertok.cores import usable_cores
 from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings
+from thundertok.tokenizer.added import Parts
 from thundertok.tokenizer.encoder import Encoder
 
 _SLICE_BYTES = 1 << 17  # About 2 ms of work: far above a task's cost, and small enough to share evenly.
@@ -84,6 +85,26 @@ def encode_slices(
         # A pool for each call: one kept between calls would not survive a data loader's fork.
         with ThreadPoolExecutor(threads or usable_cores()) as pool:
             yield from pool.map(encode, chain(first, slices))
+
+
+def encode_parts(
+    encoder: Encoder, texts: Iterable[Parts], threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """All ids and their offsets. The stretches are encoded together, and the added ids set between them."""
+    stretches: list[str] = []
+    added_ids: list[int] = []
+    before: list[int] = []  # The stretch that follows each added token.
+    last_stretches = [0]
+    for parts in texts:
+        before += range(len(stretches) + 1, len(stretches) + 1 + len(parts.ids))
+        added_ids += parts.ids
+        stretches += parts.texts[::2]
+        last_stretches.append(len(stretches))
+    ids, offsets = join_slices(encode_slices(encoder, stretches, threads))
+    if not added_ids:
+        return ids, offsets
+    bounds = offsets[last_stretches] + np.searchsorted(before, last_stretches)
+    return np.insert(ids, offsets[before], added_ids), bounds
 
 
 def join_slices(slices: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

@@ -3,14 +3,15 @@
 import json
 import os
 import re
-from dataclasses import dataclass
-from itertools import chain, count, islice
+from dataclasses import dataclass, replace
+from itertools import count, islice, takewhile
 from typing import Any
 
 import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
+from thundertok.tokenizer.added import AddedToken
 from thundertok.tokenizer.pretokenizer import Pretokenizer, split_step
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
 from thundertok.tokenizer.viterbi import MAX_LENGTH, MIN_SCORE, SCORE_SCALE
@@ -29,7 +30,6 @@ CHAT_TEMPLATE = "chat_template.jinja"  # Where Transformers moves the template w
 RECORD_FORMAT = 2  # A tokenizer that needs nothing beyond version 1 is written as that.
 
 _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
-_SPECIAL = {"single_word": False, "lstrip": False, "rstrip": False, "normalized": False, "special": True}
 
 
 class ForeignTokenizerError(ThunderTokError):
@@ -41,6 +41,9 @@ class Contents:
     vocabulary: Vocabulary
     specials: Specials
     record: dict[str, Any] | None = None
+    # What Transformers may have added to a copy. Training writes neither.
+    additions: tuple[AddedToken, ...] = ()  # Further tokens, and special tokens whose options it changed.
+    post_processor: dict[str, Any] | None = None  # A template that sets tokens around each text.
 
     @property
     def last_specials(self) -> tuple[str, ...]:
@@ -53,18 +56,40 @@ class Contents:
         ids = [*self.vocabulary.special_ids, *range(first, first + len(self.last_specials))]
         return dict(zip(self.specials.tokens, ids, strict=True))
 
+    @property
+    def added_tokens(self) -> list[AddedToken]:
+        """The special tokens and the additions, by id."""
+        plain = {id_: AddedToken(id_, token) for token, id_ in self.special_ids.items()}
+        return sorted((plain | {token.id: token for token in self.additions}).values())
+
+    @property
+    def frame(self) -> tuple[list[int], list[int]]:
+        """The ids that go before each text, and those that go after it."""
+        return _frame(self.post_processor) if self.post_processor else ([], [])
+
+
+def _frame(template: dict[str, Any]) -> tuple[list[int], list[int]]:
+    def ids(pieces: list[dict[str, Any]]) -> list[int]:
+        named = template["special_tokens"]
+        return [id_ for piece in pieces for id_ in named[piece["SpecialToken"]["id"]]["ids"]]
+
+    [text] = [index for index, piece in enumerate(template["single"]) if "Sequence" in piece]
+    return ids(template["single"][:text]), ids(template["single"][text + 1 :])
+
+
+def _guard(token: str) -> str:
+    def escape(text: str) -> str:  # No more than every regex engine accepts.
+        return re.sub(r"[\\^$.|?*+()\[\]{}]", r"\\\g<0>", text)
+
+    return f"{escape(token[0])}(?={escape(token[1:])})"
+
 
 def _guards(pretokenizer: Pretokenizer, inner_specials: list[str]) -> list[dict[str, Any]]:
     """A special token keeps an id among the others only as a piece of the model, which matches in any text.
 
     This cuts its spelling for a caller of `tokenizers` who asks that special tokens stay text.
     """
-
-    def escape(text: str) -> str:  # No more than every regex engine accepts.
-        return re.sub(r"[\\^$.|?*+()\[\]{}]", r"\\\g<0>", text)
-
-    whole = filter(pretokenizer.can_hold, inner_specials)
-    pattern = "|".join(f"{escape(token[0])}(?={escape(token[1:])})" for token in whole)
+    pattern = "|".join(map(_guard, filter(pretokenizer.can_hold, inner_specials)))
     return [split_step(pattern)] if pattern else []
 
 
@@ -73,8 +98,6 @@ def _pipeline(byte_level: bool, pretokenizer: Pretokenizer, inner_specials: list
     steps = [*pretokenizer.steps, *_guards(pretokenizer, inner_specials), *[_BYTE_LEVEL] * byte_level]
     fallback = {"type": "Sequence", "decoders": [{"type": "ByteFallback"}, {"type": "Fuse"}]}
     return {
-        "truncation": None,
-        "padding": None,
         "normalizer": pretokenizer.normalizer,
         "pre_tokenizer": {"type": "Sequence", "pretokenizers": steps},
         "post_processor": None,
@@ -98,11 +121,14 @@ def _dump(value: Any, **layout: Any) -> bytes:
 
 def write_folder(folder: Folder, contents: Contents) -> None:
     vocabulary, specials = contents.vocabulary, contents.specials
-    added, inner_specials = contents.special_ids.items(), list(specials.tokens[: len(vocabulary.special_ids)])
+    added, inner_specials = contents.added_tokens, list(specials.tokens[: len(vocabulary.special_ids)])
     document = {
         "version": "1.0",
-        "added_tokens": [{"id": id_, "content": token, **_SPECIAL} for token, id_ in added],
+        "added_tokens": [token._asdict() for token in added],
+        "truncation": None,
+        "padding": None,
         **_pipeline(vocabulary.byte_level, vocabulary.pretokenizer, inner_specials),
+        "post_processor": contents.post_processor,
         "model": {
             "type": "Unigram",
             "unk_id": UNKNOWN_ID,
@@ -118,7 +144,7 @@ def write_folder(folder: Folder, contents: Contents) -> None:
         "model_input_names": ["input_ids", "attention_mask"],
         **{f"{role}_token": getattr(specials, role) for role in ROLES if getattr(specials, role)},
         "added_tokens_decoder": {
-            str(token["id"]): {"content": token["content"], **_SPECIAL} for token in document["added_tokens"]
+            str(token.id): dict(zip(token._fields[1:], token[1:], strict=True)) for token in added
         },
     }
     version = RECORD_FORMAT if inner_specials or vocabulary.pretokenizer != Pretokenizer() else 1
@@ -132,8 +158,11 @@ def write_folder(folder: Folder, contents: Contents) -> None:
         folder.remove(CHAT_TEMPLATE)  # It belonged to the tokenizer that this one replaced.
 
 
-def read_folder(location: str | os.PathLike[str]) -> Contents:
-    """Read a tokenizer's folder, or a tokenizer.json by itself."""
+def read_folder(location: str | os.PathLike[str], *, with_additions: bool = False) -> Contents:
+    """Read a tokenizer's folder, or a tokenizer.json by itself.
+
+    A caller that heeds `additions` and `post_processor` says so. For any other, a file with them is foreign.
+    """
     path, name = os.fspath(location), TOKENIZER
     if path.lower().endswith(".json") and not os.path.isdir(path):  # noqa: PTH112
         path, name = os.path.split(path)
@@ -148,13 +177,13 @@ def read_folder(location: str | os.PathLike[str]) -> Contents:
     document, record, config = _read_json(folder, name), beside(RECORD), beside(CONFIG) or {}
     if name == TOKENIZER and folder.exists(CHAT_TEMPLATE):
         config["chat_template"] = folder.read(CHAT_TEMPLATE).decode(errors="replace")
-    try:
-        vocabulary = _parse_vocabulary(document, place)
-        specials = _parse_specials(document, config, vocabulary, place)
-    except ThunderTokError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise _damaged(place, f"not laid out as a tokenizer ({type(error).__name__}: {error})") from error
+    contents = parse_documents(document, config, place)
+    if contents.additions and not with_additions:
+        raise _foreign(
+            place, f"Transformers has added or changed the token {contents.additions[0].content!r}"
+        )
+    if contents.post_processor and not with_additions:
+        raise _foreign(place, 'its "post_processor" adds tokens to each text, as after add_bos_token')
 
     if record is not None:
         if record.get("format") not in range(1, RECORD_FORMAT + 1):
@@ -162,12 +191,26 @@ def read_folder(location: str | os.PathLike[str]) -> Contents:
                 f"{folder}/{RECORD}: format {record.get('format')!r} is unknown to this version. "
                 "Upgrade thundertok."
             )
-        if record.get("vocabulary_sha256") != vocabulary.digest():
+        if record.get("vocabulary_sha256") != contents.vocabulary.digest():
             raise ThunderTokError(
                 f"{place}: edited since training, as its tokens or scores do not match {RECORD}. "
                 f"Restore the file, or delete {RECORD} to accept the edit."
             )
-    return Contents(vocabulary, specials, record)
+    return replace(contents, record=record)
+
+
+def parse_documents(document: dict[str, Any], config: dict[str, Any], place: str) -> Contents:
+    """Truncation and padding are passed over: Transformers saves those of its last call."""
+    try:
+        added = sorted(AddedToken(**token) for token in document.get("added_tokens", []))
+        vocabulary = _parse_vocabulary(document, added, place)
+        specials, additions = _parse_added(added, config, vocabulary, place)
+        size = len(vocabulary.tokens) + sum(token.id >= len(vocabulary.tokens) for token in added)
+        return Contents(vocabulary, specials, None, additions, _parse_post_processor(document, size, place))
+    except ThunderTokError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise _damaged(place, f"not laid out as a tokenizer ({type(error).__name__}: {error})") from error
 
 
 def _damaged(place: str, cause: str) -> ThunderTokError:
@@ -191,11 +234,19 @@ def _read_json(folder: Folder, name: str) -> dict[str, Any]:
     return document
 
 
-def _adds_nothing(post_processor: Any) -> bool:
-    """Transformers saves an empty template where we wrote none."""
-    return post_processor["type"] == "TemplateProcessing" and list(map(list, post_processor["single"])) == [
-        ["Sequence"]
-    ]
+def _parse_post_processor(document: dict[str, Any], size: int, place: str) -> dict[str, Any] | None:
+    template = document.get("post_processor")
+    if template is None:
+        return None
+    if (
+        template["type"] != "TemplateProcessing"
+        or sum("Sequence" in piece for piece in template["single"]) != 1
+    ):
+        raise _foreign(place, 'its "post_processor" is not a template that holds the text once')
+    before, after = _frame(template)
+    if not all(id_ in range(size) for id_ in before + after):
+        raise _damaged(place, 'its "post_processor" adds an id that no token has')
+    return template if before or after else None  # Transformers saves an empty template where we wrote none.
 
 
 def _parse_pretokenizer(document: dict[str, Any]) -> Pretokenizer:
@@ -207,17 +258,33 @@ def _parse_pretokenizer(document: dict[str, Any]) -> Pretokenizer:
     )
 
 
-def _parse_vocabulary(document: dict[str, Any], place: str) -> Vocabulary:
+def _parse_inner_specials(
+    document: dict[str, Any], added: list[AddedToken], pretokenizer: Pretokenizer
+) -> dict[int, str]:
+    """Transformers can make any learned token an added one too, but only ours are kept from the search."""
+    steps = (document.get("pre_tokenizer") or {}).get("pretokenizers", [])[2:]
+    guards = "|".join(step["pattern"].get("Regex", "") for step in steps if step["type"] == "Split")
+    return {
+        token.id: token.content
+        for token in added
+        if FIRST_LEARNED_ID <= token.id < len(document["model"]["vocab"])
+        and (
+            f"|{_guard(token.content)}|" in f"|{guards}|"
+            if pretokenizer.can_hold(token.content)
+            else token.special
+        )
+    }
+
+
+def _parse_vocabulary(document: dict[str, Any], added: list[AddedToken], place: str) -> Vocabulary:
     model = document["model"]
     if model.get("type") != "Unigram":
         raise _foreign(place, f"its model is {model.get('type', 'untyped')}, not Unigram")
     byte_level = not model.get("byte_fallback")
     pieces, pretokenizer = [piece for piece, _ in model["vocab"]], _parse_pretokenizer(document)
-    added = {token["id"]: token["content"] for token in document.get("added_tokens", [])}
-    inner_specials = {id_: added[id_] for id_ in sorted(added) if FIRST_LEARNED_ID <= id_ < len(pieces)}
+    inner_specials = _parse_inner_specials(document, added, pretokenizer)
     for key, expected in _pipeline(byte_level, pretokenizer, list(inner_specials.values())).items():
-        found = document.get(key)
-        if found != expected and not (key == "post_processor" and _adds_nothing(found)):
+        if key != "post_processor" and document.get(key) != expected:
             raise _foreign(place, f'its "{key}" is not {"null" if expected is None else "ours"}')
 
     tokens = built_in_tokens(pretokenizer)
@@ -246,29 +313,36 @@ def _parse_vocabulary(document: dict[str, Any], place: str) -> Vocabulary:
     return Vocabulary(tokens, scores.astype(np.int32), byte_level, pretokenizer, tuple(inner_specials))
 
 
-def _parse_specials(
-    document: dict[str, Any], config: dict[str, Any], vocabulary: Vocabulary, place: str
-) -> Specials:
-    added = sorted(document.get("added_tokens", []), key=lambda token: token["id"])
-    tokens = tuple(token["content"] for token in added)
-    taken = set(pieces_of(vocabulary)).intersection(tokens) if vocabulary.byte_level else set(BYTE_NAMES)
-    taken.update(map(bytes.decode, {token.encode() for token in tokens}.intersection(vocabulary.tokens)))
-    ids = chain(vocabulary.special_ids, count(len(vocabulary.tokens)))
-    for id_, token in zip(ids, added, strict=False):
-        if id_ < len(vocabulary.tokens):
-            is_its_own = vocabulary.tokens[id_] == token["content"].encode()
-        else:
-            is_its_own = token["content"] != "" and token["content"] not in taken
-        if token != {"id": id_, "content": token["content"], **_SPECIAL} or not is_its_own:
-            raise _foreign(
-                place, f"added token {token['content']!r} is not a plain special token with id {id_}"
-            )
-        taken.add(token["content"])
+def _parse_added(
+    added: list[AddedToken], config: dict[str, Any], vocabulary: Vocabulary, place: str
+) -> tuple[Specials, tuple[AddedToken, ...]]:
+    """The special tokens as training numbers them, and all that differs from those."""
+    ids, new_ids = dict(zip(pieces_of(vocabulary), count())), count(len(vocabulary.tokens))
+    for token in added:  # `tokenizers` numbers them in this way, whatever the file says.
+        if token.content not in ids:
+            ids[token.content] = next(new_ids)
+        if not token.content or token.id != ids[token.content]:
+            raise _foreign(place, f"added token {token.content!r} cannot have id {token.id}")
+    if len({token.id for token in added}) < len(added):
+        raise _damaged(place, "an added token is listed twice")
+    last = takewhile(lambda token: token.special, (t for t in added if t.id >= len(vocabulary.tokens)))
+    ours = [*(token for token in added if token.id in vocabulary.special_ids), *last]
+    plain = {AddedToken(token.id, token.content) for token in ours}
+    additions = {token.content: token for token in added if token not in plain}
 
     roles = {role: config.get(f"{role}_token") for role in ROLES}
     roles = {role: token["content"] if isinstance(token, dict) else token for role, token in roles.items()}
-    for role, token in roles.items():
-        if token is not None and token not in tokens:
-            raise _damaged(place, f"it lacks the special token {token!r}, which {CONFIG} names as {role}")
+    for role, spelling in roles.items():
+        if spelling is None or any(token.content == spelling for token in added):
+            continue
+        if spelling not in ids:
+            raise ThunderTokError(
+                f"{place}: it lacks the special token {spelling!r}, which {CONFIG} names as {role}. "
+                "Restore the file, or in Transformers add the token with add_special_tokens and save again."
+            )
+        # After `pad_token_id = 0`, say. Transformers makes the token special when it next loads the copy.
+        additions[spelling] = AddedToken(ids[spelling], spelling)
     template = config.get("chat_template")
-    return Specials(tokens, chat_template=template if isinstance(template, str) else None, **roles)
+    template = template if isinstance(template, str) else None
+    specials = Specials(tuple(token.content for token in ours), chat_template=template, **roles)
+    return specials, tuple(additions.values())

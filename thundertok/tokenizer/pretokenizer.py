@@ -87,6 +87,9 @@ class Pretokenizer:
             return data
         return to_nfc(data.decode()).encode()
 
+    def normalize_text(self, text: str) -> str:
+        return to_nfc(text) if self.normalization == "nfc" else text
+
     def normalize_all(self, texts: Strings) -> Strings:
         if self.normalization == "none":
             return texts

@@ -2,9 +2,8 @@
 
 import codecs
 import os
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -13,7 +12,8 @@ import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
-from thundertok.tokenizer.batch import encode_slices, is_arrow, join_slices, to_utf8
+from thundertok.tokenizer.added import AddedToken, Parts, Splitter, undecided_from
+from thundertok.tokenizer.batch import encode_parts, encode_slices, is_arrow, join_slices, to_utf8
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents, pieces_of, read_folder, write_folder
 from thundertok.tokenizer.normalizer import original_ends
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 Allowed = Collection[str] | Literal["all"]
+_KEPT_SPLITTERS = 64
 
 
 class PromptSplit(NamedTuple):
@@ -42,13 +43,21 @@ class Tokenizer:
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
         self._pretokenizer = contents.vocabulary.pretokenizer
-        self._bytes = contents.vocabulary.tokens + [token.encode() for token in contents.last_specials]
-        self._special_ids = contents.special_ids
+        added, learned = contents.added_tokens, contents.vocabulary.tokens
+        self._last_tokens = [token.content for token in added if token.id >= len(learned)]
+        self._bytes = learned + [token.encode() for token in self._last_tokens]
+        self._added_ids = {token.content: token.id for token in added}
+        self._special_ids = {token.content: token.id for token in added if token.special}
+        # Only a copy that Transformers saved has these two.
+        self._words: list[AddedToken] = [token for token in added if not token.special]
+        self._frame = contents.frame
+        self._is_plain = not (self._words or any(self._frame))
+        self._splitters: dict[frozenset[str] | str, Splitter] = {}
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Tokenizer":
         """Load a folder, local or at a URL, or a tokenizer.json by itself."""
-        return cls(read_folder(folder))
+        return cls(read_folder(folder, with_additions=True))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tokenizer's files. A reader never sees half of them."""
@@ -74,27 +83,27 @@ class Tokenizer:
 
     @property
     def bos_id(self) -> int | None:
-        return self._special_ids.get(self._contents.specials.bos or "")
+        return self._added_ids.get(self._contents.specials.bos or "")
 
     @property
     def eos_id(self) -> int | None:
-        return self._special_ids.get(self._contents.specials.eos or "")
+        return self._added_ids.get(self._contents.specials.eos or "")
 
     @property
     def pad_id(self) -> int | None:
-        return self._special_ids.get(self._contents.specials.pad or "")
+        return self._added_ids.get(self._contents.specials.pad or "")
 
     @property
     def chat_template(self) -> str | None:
         return self._contents.specials.chat_template
 
     def encode(self, text: str, *, allowed_special: Allowed = ()) -> list[int]:
-        """The ids of `text`. Nothing is added before or after them."""
-        return self._encode(to_utf8(text), allowed_special).tolist()
+        """The ids of `text`. Nothing is added, unless Transformers saved the file with such an order."""
+        return self._encode(text, allowed_special).tolist()
 
     def count(self, text: str, *, allowed_special: Allowed = ()) -> int:
         """`len(encode(text))`, without building the list."""
-        return len(self._encode(to_utf8(text), allowed_special))
+        return len(self._encode(text, allowed_special))
 
     def encode_with_offsets(
         self, text: str, *, allowed_special: Allowed = ()
@@ -103,13 +112,20 @@ class Tokenizer:
 
         A character that is spelled by several tokens belongs to the first; the others get empty ranges.
         """
-        data = to_utf8(text)
-        ids = self._encode(data, allowed_special).tolist()
-        spellings = list(map(self._bytes.__getitem__, ids))
-        characters_started = np.cumsum(np.frombuffer(b"".join(spellings), np.uint8) & 0xC0 != 0x80)
-        ends = characters_started[np.cumsum(list(map(len, spellings)), dtype=np.int64) - 1]
+        ids: list[int] = []
+        spellings: list[bytes] = []
+        parts = self._split(text, allowed_special)
+        for index, part in enumerate(map(str.encode, parts.texts)):
+            found = [parts.ids[index // 2]] if index % 2 else self._encoder.encode(part).tolist()
+            ids += found
+            spellings += [part] if index % 2 else map(self._bytes.__getitem__, found)
+        # The leading byte starts no character. It is where a first token without text ends.
+        characters_started = np.cumsum(
+            np.frombuffer(b"".join([b"\x80", *spellings]), np.uint8) & 0xC0 != 0x80
+        )
+        ends = characters_started[np.cumsum(list(map(len, spellings)), dtype=np.int64)]
         if self._pretokenizer.normalization == "nfc":
-            ends = self._original_ends(data, allowed_special)[ends - 1]
+            ends = self._original_ends(text, allowed_special)[ends]
         return ids, list(pairwise([0, *ends.tolist()]))
 
     def encode_batch(
@@ -168,16 +184,28 @@ class Tokenizer:
         The ids of a prompt that ends in " of" tell a model that " of the" did not follow. Feed it the
         ids from here instead, and let it choose among `continuations(pending)` until no byte is pending.
         """
-        data = to_utf8(prompt)
-        *closed, last = self._split_at_specials(data, allowed_special)
-        ids = self._encode(b"".join(closed), allowed_special).tolist()
-        last = self._pretokenizer.normalize(last)
-        settled = settled_ids(self._encoder, self._index, last)
-        return PromptSplit(ids + settled, last[len(self.decode_bytes(settled)) :])
+        to_utf8(prompt)
+        splitter, undecided = self._splitter(allowed_special), ""
+        if self._words:
+            prompt = "".join(splitter.split(prompt).texts)
+            words = (
+                word._replace(content=self._pretokenizer.normalize_text(word.content)) for word in self._words
+            )
+            end = undecided_from(prompt, words)
+            prompt, undecided = prompt[:end], prompt[end:]
+        (*closed, last), added_ids = splitter.split(prompt).between(self._frame[0], ())
+        ids = self._encode_parts(Parts([*closed, ""], added_ids)).tolist()
+        settled = settled_ids(self._encoder, self._index, last.encode())
+        return PromptSplit(ids + settled, (last + undecided).encode()[len(self.decode_bytes(settled)) :])
 
     def continuations(self, pending: bytes) -> list[int]:
         """The ids whose bytes agree with `pending`: they start with it, or it starts with them."""
-        return self._index.compatible(pending) if pending else list(range(len(self)))
+        if not pending:
+            return list(range(len(self)))
+        ids = self._index.compatible(pending)
+        words = [(word.id, self._bytes[word.id]) for word in self._words]
+        agreeing = [id_ for id_, word in words if word.startswith(pending) or pending.startswith(word)]
+        return sorted({*ids, *agreeing}) if agreeing else ids
 
     # Built on first use: decoding needs none of these.
 
@@ -191,7 +219,7 @@ class Tokenizer:
 
     @cached_property
     def _pieces(self) -> list[str]:
-        return [*pieces_of(self._contents.vocabulary), *self._contents.last_specials]
+        return [*pieces_of(self._contents.vocabulary), *self._last_tokens]
 
     @cached_property
     def _skipped_ids(self) -> frozenset[int]:
@@ -211,33 +239,45 @@ class Tokenizer:
             )
         return ids
 
-    def _split_at_specials(self, data: bytes, allowed: Allowed) -> list[bytes]:
-        """Ordinary text at the even indices, allowed special tokens at the odd ones."""
-        if allowed == "all":
-            allowed = self._special_ids
-        elif isinstance(allowed, str) or not self._special_ids.keys() >= set(allowed):
-            raise ThunderTokError(
-                f'allowed_special is {allowed!r}. Pass "all", or a set of these: {list(self._special_ids)}.'
-            )
-        return _special_pattern(frozenset(allowed)).split(data) if allowed else [data]
+    def _splitter(self, allowed: Allowed) -> Splitter:
+        key = allowed if isinstance(allowed, str) else frozenset(allowed)
+        if (splitter := self._splitters.get(key)) is None:
+            if key != "all" and (isinstance(key, str) or not self._special_ids.keys() >= key):
+                raise ThunderTokError(
+                    f"allowed_special is {allowed!r}. "
+                    f'Pass "all", or a set of these: {list(self._special_ids)}.'
+                )
+            wanted = self._special_ids if key == "all" else key
+            splitter = Splitter(self._contents.added_tokens, wanted, self._pretokenizer.normalize_text)
+            if len(self._splitters) < _KEPT_SPLITTERS:
+                self._splitters[key] = splitter
+        return splitter
 
-    def _original_ends(self, data: bytes, allowed: Allowed) -> np.ndarray:
-        """Where each character of the normalised text ends in the caller's. Special tokens do not change."""
-        ends, start = [], 0
-        for index, part in enumerate(map(bytes.decode, self._split_at_specials(data, allowed))):
+    def _split(self, text: str, allowed: Allowed, name: str = "the text") -> Parts:
+        to_utf8(text, name)
+        parts = self._splitter(allowed).split(text)
+        return parts if self._is_plain else parts.between(*self._frame)
+
+    def _original_ends(self, text: str, allowed: Allowed) -> np.ndarray:
+        """Where the first n characters of the normalised text end in the caller's, for each n from 0."""
+        ends, start = [np.zeros(1, np.int64)], 0
+        for index, part in enumerate(self._splitter(allowed).split_raw(text).texts):
             ends.append(start + (np.arange(1, len(part) + 1) if index % 2 else original_ends(part)))
             start += len(part)
         return np.concatenate(ends)
 
-    def _encode(self, data: bytes, allowed: Allowed) -> np.ndarray:
-        if not allowed:
-            return self._encoder.encode(data)
+    def _encode(self, text: str, allowed: Allowed) -> np.ndarray:
+        if self._is_plain and not allowed:
+            return self._encoder.encode(to_utf8(text))
+        return self._encode_parts(self._split(text, allowed))
+
+    def _encode_parts(self, parts: Parts) -> np.ndarray:
         return np.concatenate(
             [
-                np.array([self._special_ids[part.decode()]], np.uint32)
+                np.array([parts.ids[index // 2]], np.uint32)
                 if index % 2
-                else self._encoder.encode(part)
-                for index, part in enumerate(self._split_at_specials(data, allowed))
+                else self._encoder.encode(part.encode())
+                for index, part in enumerate(parts.texts)
             ]
         )
 
@@ -246,25 +286,12 @@ class Tokenizer:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if isinstance(texts, str):
             raise TypeError("expected many texts but got one str: use encode, or pass [text]")
-        if not allowed:
+        if self._is_plain and not allowed:
             yield from encode_slices(self._encoder, texts, threads)
-            return
-        # The ordinary stretches are encoded together, and the special ids are then set between them.
-        stretches: list[str] = []
-        special_ids: list[int] = []
-        before: list[int] = []  # The stretch that follows each special token.
-        last_stretches = [0]
-        for number, text in enumerate(texts.to_pylist() if is_arrow(texts) else texts):
-            parts = [
-                part.decode() for part in self._split_at_specials(to_utf8(text, f"text {number}"), allowed)
-            ]
-            before += range(len(stretches) + 1, len(stretches) + 1 + len(parts) // 2)
-            special_ids += map(self._special_ids.__getitem__, parts[1::2])
-            stretches += parts[::2]
-            last_stretches.append(len(stretches))
-        ids, offsets = join_slices(encode_slices(self._encoder, stretches, threads))
-        bounds = offsets[last_stretches] + np.searchsorted(before, last_stretches)
-        yield np.insert(ids, offsets[before], special_ids), bounds
+        else:
+            numbered = enumerate(texts.to_pylist() if is_arrow(texts) else texts)
+            parts = (self._split(text, allowed, f"text {number}") for number, text in numbered)
+            yield encode_parts(self._encoder, parts, threads)
 
     def _encode_stream(self, blocks: Iterable[bytes]) -> Iterator[np.ndarray]:
         return encode_stream(self._encoder, lambda: self._index, blocks)
@@ -284,9 +311,3 @@ class DecodeStream:
     def flush(self) -> str:
         """What is left when the ids end inside a character."""
         return self._decoder.decode(b"", final=True)
-
-
-@lru_cache(maxsize=64)
-def _special_pattern(tokens: frozenset[str]) -> re.Pattern[bytes]:
-    longest_first = sorted((token.encode() for token in tokens), key=len, reverse=True)
-    return re.compile(b"(" + b"|".join(map(re.escape, longest_first)) + b")")
