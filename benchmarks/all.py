@@ -11,6 +11,7 @@ from pathlib import Path
 from common import Bench
 
 SCRIPTS = (
+    "mix",
     "fertility",
     "quality",
     "training",
@@ -18,6 +19,8 @@ SCRIPTS = (
     "scaling",
     "faults",
     "encoding",
+    "in_transformers",
+    "exports",
     "language_models",
     "agreement",
 )

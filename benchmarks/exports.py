@@ -1,0 +1,65 @@
+"""How closely llama.cpp and JavaScript follow our ids, on the held-out text in passages of 600 characters.
+
+Run `make install-dev` first. The exit status is 1 if JavaScript differs on any passage.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from common import ROOT, Bench, print_table
+from mix import PARTS, tokenizer_of
+
+sys.path.append(str(ROOT))  # The tests know how to start those programs.
+
+from tests.export.helpers import passages, save_model
+from tests.export.peers import in_javascript, llama_cpp
+from thundertok import Tokenizer
+from thundertok.export import export
+from thundertok.export.checking import measure
+
+RECIPES = {"general": "`general`, balanced", "default": "Default"}
+
+
+def in_llama_cpp(folder: Path, texts: dict[str, list[str]], scratch: Path) -> list[list[str]]:
+    ours, rows = Tokenizer.load(folder), []
+    export(save_model(folder, scratch / "model"), "gguf", scratch / "model.gguf")
+    with llama_cpp(scratch / "model.gguf") as server:
+        found = [measure(ours, server.encode, part) for part in texts.values()]
+    for name, parts in (*zip(texts, ([each] for each in found), strict=True), ("all", found)):
+        count, different, tokens, different_tokens = (
+            sum(getattr(part, field) for part in parts)
+            for field in ("texts", "different_texts", "tokens", "different_tokens")
+        )
+        rows.append([name, f"{count:,}", f"{1 - different / count:.2%}", f"{different_tokens / tokens:.3%}"])
+    return rows
+
+
+def differing_in_javascript(folder: Path, texts: list[str], scratch: Path) -> int:
+    ours = Tokenizer.load(folder)
+    export(folder, "byte-level", scratch / "copy")
+    return sum(
+        (ids, decoded) != (ours.encode(text, allowed_special="all"), text)
+        for text, ids, decoded in zip(texts, *in_javascript(scratch / "copy", texts), strict=True)
+    )
+
+
+def main() -> int:
+    bench, llama_rows, javascript_rows = Bench(__doc__, list(RECIPES)), [], []
+    held_out = {part: passages(bench.validation_file(part)) for part in PARTS}
+    every = [
+        text for part in (*held_out.values(), passages(bench.data / "multi/sample.parquet")) for text in part
+    ]
+    for recipe in bench.parts:
+        folder = tokenizer_of(bench, RECIPES[recipe])
+        with tempfile.TemporaryDirectory() as scratch:
+            llama_rows += [[recipe, *row] for row in in_llama_cpp(folder, held_out, Path(scratch))]
+            differing = differing_in_javascript(folder, every, Path(scratch))
+        javascript_rows.append([recipe, f"{len(every):,}", differing])
+    print_table("llama.cpp", ["Recipe", "Text", "Passages", "Cut as we do", "Tokens that differ"], llama_rows)
+    print_table("JavaScript", ["Recipe", "Passages", "With other ids or text"], javascript_rows)
+    return any(differing for *_, differing in javascript_rows)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

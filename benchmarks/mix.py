@@ -1,0 +1,88 @@
+"""Tokens for each group of a corpus of code and twelve languages, and what `general` costs to train.
+
+Tokenizers that the work folder lacks are trained first.
+"""
+
+from pathlib import Path
+
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table
+
+from thundertok.analysis import compare
+
+PARTS = ("en", "ko", "code", "world")
+GENERALS_CUTS = ("--cuts", "lines", "--digits", "left")
+# The name in the table, then the folder, the baseline or config, and its flags.
+TOKENIZERS = {
+    "BPE": ("bpe", "bpe"),
+    "SuperBPE": ("superbpe", "superbpe"),
+    "SuperBPE, 40%": ("superbpe-40", "superbpe", "--switch-percent", "40"),
+    "SuperBPE, 40%, lines": ("superbpe-40-lines", "superbpe", "--switch-percent", "40", *GENERALS_CUTS),
+    "Default": ("default", "default"),
+    "`general`": ("general", "general"),
+    "`general`, balanced": ("balanced", "general", "--balance"),
+}
+
+
+def corpus_of(data: Path) -> list[Path]:
+    """Thirteen arguments, and so thirteen groups."""
+    patterns = ("en/train-00[0-3].parquet", "ko/train-000.parquet", "code/train-*.parquet")
+    return [*(data / pattern for pattern in patterns), *sorted(data.glob("world/train-*.parquet"))]
+
+
+def tokenizer_of(bench: Bench, label: str) -> Path:
+    folder, name, *flags = TOKENIZERS[label]
+    return bench.tokenizer("mix", name, *flags, corpus=corpus_of(bench.data), saved_as=folder)
+
+
+def validation_files(bench: Bench) -> dict[str, Path]:
+    files = {name: bench.validation_file(name) for name in ("en", "code", "ko")}
+    world = pq.read_table(bench.validation_file("world"))
+    for language in sorted(pc.unique(world["source"]).to_pylist()):
+        files[language] = bench.work / f"valid-{language}.parquet"
+        pq.write_table(world.filter(pc.field("source") == language), files[language])
+    return files
+
+
+def table(bench: Bench) -> None:
+    folders = {label: tokenizer_of(bench, label) for label in TOKENIZERS}
+    files, rows = validation_files(bench), []
+    for group, corpus in zip(files, compare(folders, files, by="").corpora, strict=True):
+        bpe, *others = corpus.total.measures.values()
+        low, high = others[-1].change_interval or (0, 0)
+        changes = [f"{100 * other.change:+.1f}" for other in others]
+        rows.append([group, f"{bpe.bytes_per_token:.2f}", *changes, f"{50 * (high - low):.1f}"])
+    header = ["", "BPE's bytes a token", *list(folders)[1:], "± at 95%"]
+    print_table("The change in tokens against BPE, in percent", header, rows)
+
+
+def cost(bench: Bench) -> None:
+    bench.compile_kernels()
+    common = [*corpus_of(bench.data), "--vocab-size", VOCAB_SIZE, "--output"]
+    commands = {
+        "BPE of `tokenizers`": ["baseline", "bpe", *common, bench.work / "mix/bpe"],
+        "Default": ["train", *common, bench.work / "mix/default"],
+        "`general`": ["train", *common, bench.work / "mix/general", "--config", "general"],
+        "`general`, balanced": [
+            *("train", *common, bench.work / "mix/balanced"),
+            *("--config", "general", "--balance"),
+        ],
+    }
+    costs = {name: measure([*THUNDERTOK, *command]) for name, command in commands.items()}
+    bpe, general = costs["BPE of `tokenizers`"].seconds, costs["`general`"].seconds
+    print_table(
+        "Training on the mix",
+        ["", "Time, s", "÷ BPE's", "÷ `general`'s", "Peak, GB"],
+        [
+            [name, f"{seconds:.0f}", f"{seconds / bpe:.2f}", f"{seconds / general:.2f}", f"{peak / 1e9:.2f}"]
+            for name, (seconds, peak, _) in costs.items()
+        ],
+    )
+    print(costs["`general`, balanced"].output)
+
+
+if __name__ == "__main__":
+    bench = Bench(__doc__, ("cost", "table"))
+    for part in bench.parts:
+        {"cost": cost, "table": table}[part](bench)
