@@ -38,6 +38,15 @@ def test_a_stored_work_folder_resumes(tmp_path):
     assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-1").encode_batch(TEXTS)
 
 
+def test_a_stored_work_folder_with_groups_and_places_resumes(tmp_path):
+    """It stopped after its first round with weights, on the way to `tokenizer-2`."""
+    shutil.copytree(STORED / "work-2", tmp_path / "work")
+    config = TrainConfig(**json.loads((STORED / "work-2/run.json").read_text())["config"])
+    records = ({"text": text, "language": "ko" if row < 3 else "en"} for row, text in enumerate(TEXTS))
+    resumed = train(records, config, work_dir=tmp_path / "work", workers=3)
+    assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-2").encode_batch(TEXTS)
+
+
 def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
     shutil.copytree(STORED / "work-1", tmp_path / "work")
     config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
