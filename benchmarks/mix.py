@@ -58,7 +58,9 @@ def table(bench: Bench) -> None:
 
 
 def cost(bench: Bench) -> None:
-    bench.compile_kernels()
+    warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
+    for recipe in ([], ["--config", "general", "--balance"]):  # This compiles the kernels of both.
+        measure([*THUNDERTOK, "train", *warm_up, *recipe])
     common = [*corpus_of(bench.data), "--vocab-size", VOCAB_SIZE, "--output"]
     commands = {
         "BPE of `tokenizers`": ["baseline", "bpe", *common, bench.work / "mix/bpe"],

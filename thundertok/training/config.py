@@ -53,7 +53,7 @@ class TrainConfig(Settings):
 
     balance: bool = False
     balance_by: Annotated[str, Field(min_length=1)] | None = None
-    balance_percent: Annotated[Number, Field(ge=0, le=50)] = 5.0
+    balance_percent: Annotated[Number, Field(ge=0, le=50)] = 3.5
 
     sample_documents: Count | None = None
     sample_bytes: Size | None = None

@@ -31,7 +31,7 @@ def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: 
         table, sample = np.split(shards.sketch(sieves, limit), [1 << sieves.bits])
         guess = max(min(_count_of_last(sample, wanted), ceiling), threshold)
         some = table[: 1 << 18]  # Counters are filled at random, so any stretch stands for all.
-        frequent = SAMPLED * np.count_nonzero(sample >= guess)
+        frequent = SAMPLED * int(np.count_nonzero(sample >= guess))
         # No sieve tells ties apart. But in a crowded sample, two that merely met look like a frequent one.
         by_chance = SAMPLED * np.count_nonzero(sample) ** 2 / len(sample)
         has_many_ties = frequent - by_chance > len(table) / 4

@@ -123,9 +123,9 @@ class Worker:
         self._waves = read_waves(pieces, selection, bounds, self._config)
 
     def send_chunks(self) -> list[Any]:
-        *parts, progress = next(self._waves)
-        check_chunks((part.counted for part in parts), self._config, self._plan)
-        return [*parts, progress]
+        wave = next(self._waves)
+        check_chunks((part.counted for part in wave if isinstance(part, Chunks)), self._config, self._plan)
+        return wave
 
     def receive_chunks(self, *parts: Chunks) -> None:
         if self._inbox is not None:  # Otherwise the corpus is being read again for another worker.
