@@ -49,10 +49,13 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/install
 	touch $@
 
 # The programs that read our exports. The tests use small parts of them, so they come without their
-# dependencies, in a folder that `pip check` does not see. Without npm, the tests in JavaScript skip.
+# dependencies, in a folder that `pip check` does not see. The tests in JavaScript skip without npm,
+# and those of llama.cpp and Ollama without micromamba.
 .venv-peers/installed: tests/export/peers.txt Makefile | .venv/installed-dev
 	rm -rf .venv-peers
 	$(BIN)/pip install --quiet --no-deps --target .venv-peers/python --requirement $<
 	! command -v npm > /dev/null || npm install --prefix .venv-peers --loglevel error --no-audit --no-fund \
 		--no-save --no-package-lock --ignore-scripts @huggingface/tokenizers@0.2.0
+	! command -v micromamba > /dev/null || micromamba create --quiet --yes --prefix $(CURDIR)/.venv-peers/servers \
+		--override-channels --channel conda-forge 'llama.cpp=9222=cpu*' 'ollama=0.24.0=cpu*'
 	touch $@

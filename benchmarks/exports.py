@@ -13,7 +13,8 @@ from mix import PARTS, tokenizer_of
 sys.path.append(str(ROOT))  # The tests know how to start those programs.
 
 from tests.export.helpers import passages, save_model
-from tests.export.peers import in_javascript, llama_cpp
+from tests.export.peers import in_javascript
+from tests.export.servers import llama_cpp
 from thundertok import Tokenizer
 from thundertok.export import export
 from thundertok.export.checking import measure

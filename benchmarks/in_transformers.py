@@ -1,7 +1,7 @@
 """`ThunderTokenizer` beside `AutoTokenizer`, on the same folder and the held-out text of the mix.
 
-Both may use every core. They take turns on a fifth of the text at a time, so neither meets a text twice in one
-kind of call. The exit status is 1 if any of their results differ.
+Both may use every core. They take turns on a fifth of the text at a time, so neither meets a text twice in
+one kind of call. The exit status is 1 if any of their results differ.
 """
 
 import statistics
@@ -56,7 +56,10 @@ def main() -> int:
     folder = tokenizer_of(bench, "`general`, balanced")
     kinds = (ThunderTokenizer, AutoTokenizer)
     both = [kind.from_pretrained(folder, pad_token="<|endoftext|>") for kind in kinds]
-    texts, warm_up = texts_of(*map(bench.validation_file, PARTS)), texts_of(bench.training_files("en")[0])[:64]
+    texts, warm_up = (
+        texts_of(*map(bench.validation_file, PARTS)),
+        texts_of(bench.training_files("en")[0])[:64],
+    )
     for name, call in CALLS.items():
         for tokenizer in both:
             call(tokenizer, warm_up)

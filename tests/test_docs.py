@@ -58,6 +58,13 @@ def test_the_examples_of_using_a_tokenizer_run(after_demo, monkeypatch):
     assert shell(*blocks("docs/tokenizer.md", "sh"), after_demo[0]).startswith("one of the names\n")
 
 
+def test_the_examples_for_transformers_run(after_demo, monkeypatch):
+    monkeypatch.chdir(after_demo[0])
+    examples = blocks("docs/transformers.md", "python")
+    assert len(examples) > 3
+    exec("\n".join(examples), {})
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -96,6 +103,9 @@ def test_every_command_has_flags_that_exist(page):
 def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(corpus_files[0].parent, "corpus")
+    for name, file in zip(("english", "code", "chinese"), corpus_files, strict=False):
+        Path(name).mkdir()
+        shutil.copy(file, name)
     Path("held-out.txt").write_text("The value of the expression is one of the names.\n")
     Path("instructions.jsonl").write_text('{"instruction": "Name one.", "output": "A class."}\n' * 20)
     Path("data").mkdir()
@@ -109,12 +119,18 @@ def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, 
         "finetune": steps,
         "experiment": ["--dry-run"],
     }
+    larger = {
+        "general": ["--vocab-size", "1600", "--set", "min_places=2"],
+        "--base": ["--vocab-size", "1700"],
+    }
     ran = set()
     for page in ("README.md", *(f"docs/{name}.md" for name in RUNNABLE)):
         for arguments in commands(page):
             arguments = [word for word in arguments if word != "openai-community/gpt2"]
             if not re.search("://|Qwen", " ".join(arguments)):
-                assert main([*arguments, *smaller.get(arguments[0], [])]) == 0, (page, arguments)
+                flags = smaller.get(arguments[0], [])
+                flags = next((more for word, more in larger.items() if word in arguments), flags)
+                assert main([*arguments, *flags]) == 0, (page, arguments)
                 ran.add(arguments[0])
     assert ran >= {*smaller, "show", "compare", "tokenize", "generate"}
     assert Path("report.html").exists()

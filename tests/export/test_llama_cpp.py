@@ -1,9 +1,7 @@
-"""GGUF files in llama.cpp's own server."""
+"""GGUF files in llama.cpp's own server, and in Ollama, which is built on it."""
 
-import json
 import math
 
-import jsonschema
 import numpy as np
 import pytest
 import torch
@@ -12,89 +10,55 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from tests.export.chats import CHECKS, asking, learn_chats
 from tests.export.helpers import CORPUS, edit_json, save_model
-from tests.export.peers import llama_cpp, swapped
+from tests.export.servers import llama_cpp, ollama, swapped
 from tests.tools import TRICKIER, tokenizer_of
 from thundertok import Tokenizer
 from thundertok.export import export, gguf_file
 from thundertok.export.checking import measure, texts_to_check
 from thundertok.export.gguf_vocabulary import GgufVocabulary
-from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.finetuning import finetune
 from thundertok.tokenizer.files import read_folder
-
-CHATS = {
-    "Name the capital of Korea.": "서울은 대한민국의 수도이다 🙂",
-    "Count on from 998.": "999, 1000\n\n  and the value of the next.",
-    "Describe a boat.": '{"name": "Tern", "seats": 120}',
-}
-BOAT = {
-    "type": "object",
-    "properties": {"name": {"type": "string", "maxLength": 8}, "seats": {"enum": [85, 120]}},
-    "required": ["name", "seats"],
-    "additionalProperties": False,
-}
-
-
-def asking(question):
-    return [{"role": "user", "content": question}]
 
 
 @pytest.fixture(scope="module", params=["general", "default"], ids=["chatml", "plain"])
-def served(request, tokenizer_named, tmp_path_factory):
-    """A model that has learned CHATS by heart: its folder, and its server."""
-    folder = tmp_path_factory.mktemp("chats")
-    base = save_model(tokenizer_named(request.param), folder / "base", spread=0)
-    records = [{"instruction": question, "output": answer} for question, answer in CHATS.items()]
-    (folder / "chats.json").write_text(json.dumps(records))
-    config = FinetuneConfig(sequence_length=96, batch_size=3, steps=80, learning_rate=5e-3, warmup_share=0.05)
-    torch.set_num_threads(1)
-    finetune(str(base), [str(folder / "chats.json")], config, str(folder / "tuned"), workers=1)
-    export(folder / "tuned", "gguf", folder / "tuned.gguf")
-    with llama_cpp(folder / "tuned.gguf") as server:
-        yield folder / "tuned", server
+def tuned(request, tokenizer_named, tmp_path_factory):
+    folder = learn_chats(tokenizer_named(request.param), tmp_path_factory.mktemp("chats"))
+    export(folder, "gguf", folder / "my model.gguf", modelfile=True)
+    return folder
 
 
-def test_it_answers_the_chats_and_stops(served):
-    for question, answer in CHATS.items():
-        reply = served[1].post("/v1/chat/completions", messages=asking(question), temperature=0)
-        [choice] = reply["choices"]
-        assert (choice["message"]["content"], choice["finish_reason"]) == (answer, "stop")
+@pytest.fixture(scope="module")
+def served(tuned):
+    with llama_cpp(tuned / "my model.gguf") as server:
+        yield tuned, server
 
 
-def test_it_streams_whole_characters(served):
-    question, answer = next(iter(CHATS.items()))
-    with served[1].open(
-        "/v1/chat/completions", messages=asking(question), temperature=0, stream=True
-    ) as lines:
-        events = [json.loads(line[5:])["choices"][0] for line in lines if line.startswith(b"data: {")]
-    parts = list(filter(None, (event["delta"].get("content") for event in events)))
-    assert len(parts) > 1 and "".join(parts) == answer
-    assert events[-1]["finish_reason"] == "stop"
+@pytest.fixture(scope="module")
+def served_by_ollama(tuned):
+    with ollama(tuned / "my model.Modelfile") as server:
+        yield server
 
 
-def test_it_fills_a_json_schema(served):
-    form = {"type": "json_schema", "json_schema": {"schema": BOAT}}
-    for question in CHATS:  # Left alone, it would answer two of them in prose.
-        reply = served[1].post(
-            "/v1/chat/completions",
-            messages=asking(question),
-            temperature=0,
-            response_format=form,
-            max_tokens=150,
-        )
-        boat = json.loads(reply["choices"][0]["message"]["content"])
-        jsonschema.validate(boat, BOAT)
-    assert boat == json.loads(CHATS[question])
+@pytest.mark.parametrize("check", CHECKS)
+def test_llama_cpp(served, check):
+    check(served[1])
 
 
-def test_a_conversation_has_the_ids_that_transformers_gives(served):
+@pytest.mark.parametrize("check", CHECKS)
+def test_ollama(served_by_ollama, check):
+    check(served_by_ollama)
+
+
+def test_a_conversation_has_the_ids_that_transformers_gives(served, served_by_ollama):
     folder, server = served
     turns = [("system", "Be brief."), ("user", "Name one"), ("assistant", "a class"), ("user", "And more")]
     messages = [{"role": role, "content": content} for role, content in turns]
     expected = AutoTokenizer.from_pretrained(folder).apply_chat_template(messages, add_generation_prompt=True)
     prompt = server.post("/apply-template", messages=messages)["prompt"]
     assert server.encode(prompt, parse_special=True) == expected["input_ids"]
+    reply = served_by_ollama.post("/api/chat", messages=messages, stream=False, _debug_render_only=True)
+    assert reply["_debug_info"]["rendered_template"] == prompt
 
 
 def test_a_template_with_generation_tags_and_a_pad_token_renders_as_in_transformers(model_folder, tmp_path):

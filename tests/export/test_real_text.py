@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.export.helpers import general, passages, save_model
-from tests.export.peers import in_javascript, llama_cpp
+from tests.export.peers import in_javascript
+from tests.export.servers import llama_cpp
 from thundertok import TrainConfig, train
 from thundertok.export import export
 
@@ -35,10 +36,9 @@ def trained_on_the_mix(shared_data, tmp_path_factory):
 def test_llama_cpp_cuts_99_percent_of_texts_as_general_does(trained_on_the_mix, shared_data, tmp_path):
     ours, folder = trained_on_the_mix("general")
     texts = [text for part in PARTS for text in passages(shared_data / part / "valid.parquet")]
-    result = export(save_model(folder, tmp_path / "model"), "gguf", tmp_path / "a.gguf")
+    export(save_model(folder, tmp_path / "model"), "gguf", tmp_path / "a.gguf")
     with llama_cpp(tmp_path / "a.gguf") as server:
         different = sum(server.encode(text) != ours.encode(text) for text in texts)
-    print(different, len(texts), result)
     assert len(texts) > 10_000 and different <= len(texts) / 100
 
 

@@ -97,7 +97,7 @@ def test_pairs_of_all_lengths_are_truncated_alike(folders, truncation):
         for second in range(12):
             for limit in (7, 8):
                 call = {"truncation": truncation, "max_length": limit}
-                pair = (["\n1" * 6][0][:first], "2\n2\n2\n2\n2\n2\n"[:second])
+                pair = (("\n1" * 6)[:first], ("2\n" * 6)[:second])
                 assert outcome(ours, *pair, **call) == outcome(theirs, *pair, **call)
 
 

@@ -43,7 +43,9 @@ def compare(
     with ExitStack() as stack:
         # Everything is opened before anything is measured, so that a wrong name fails at once.
         opened = {
-            name: stack.enter_context(open_corpus(source, options or ReadOptions(), columns=[by] if by else []))
+            name: stack.enter_context(
+                open_corpus(source, options or ReadOptions(), columns=[by] if by else [])
+            )
             for name, source in sources.items()
         }
         loaded = {name: load_tokenizer(location) for name, location in locations.items()}

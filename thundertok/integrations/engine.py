@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class Engine:
         split = [self._split(text, number, specials_are_text) for number, text in enumerate(texts)]
         ids, bounds = encode_parts(self._encoder, split, _threads())
         flat, ends = ids.astype(np.int64), bounds.tolist()
-        return [flat[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        return [flat[start:end] for start, end in pairwise(ends)]
 
     def _split(self, text: str, number: int, specials_are_text: bool) -> Parts:
         to_utf8(text, f"text {number}")
@@ -115,7 +116,9 @@ class Engine:
                 twin.enable_truncation(**truncation)
             else:
                 twin.no_truncation()
-            return twin.encode(*texts, add_special_tokens=add_special_tokens)
+            return twin.encode(
+                texts[0], texts[1] if len(texts) > 1 else None, add_special_tokens=add_special_tokens
+            )
 
     @cached_property
     def _twin(self) -> tokenizers.Tokenizer:

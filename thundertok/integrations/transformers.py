@@ -23,7 +23,7 @@ _LEFT_TO_THEM = ("is_split_into_words", "return_overflowing_tokens", "sanitize_c
 
 
 class _Kept:
-    """The engine for a backend in one state. It follows a copy of the tokenizer, and stays out of a pickle."""
+    """The engine for a backend in one state. A copy of the tokenizer shares it, and a pickle drops it."""
 
     def __init__(self, state: Any = None, engine: Engine | None = None) -> None:
         self.state, self.engine = state, engine
@@ -48,7 +48,7 @@ class ThunderTokenizer(TokenizersBackend):
 
     def save_pretrained(self, *args: Any, **options: Any) -> tuple[str, ...]:
         """The folder names Transformers' own class, so that it needs no code of ours."""
-        plain = copy.copy(self)
+        plain: TokenizersBackend = copy.copy(self)
         plain.__class__ = TokenizersBackend
         return plain.save_pretrained(*args, **options)
 
@@ -59,9 +59,8 @@ class ThunderTokenizer(TokenizersBackend):
         )
 
     def _add_tokens(self, *args: Any, **options: Any) -> int:
-        self._kept.state = (
-            None  # A token that was there may get other options, which the state does not show.
-        )
+        # A token that was there may get other options, which the state does not show.
+        self._kept.state = None
         return super()._add_tokens(*args, **options)
 
     @cached_property
@@ -81,7 +80,7 @@ class ThunderTokenizer(TokenizersBackend):
                 kept.engine, kept.state = engine, state
         return kept.engine
 
-    def _encode_plus(self, text: Any, text_pair: Any = None, **options: Any) -> BatchEncoding:
+    def _encode_plus(self, text: Any, text_pair: Any = None, **options: Any) -> BatchEncoding:  # type: ignore[override]
         try:
             return self._encode_with_engine(text, text_pair, options)
         except Declined:
@@ -107,7 +106,7 @@ class ThunderTokenizer(TokenizersBackend):
         if padding := self._padding(options, rows):
             rows = [pad(row, padding) for row in rows]
         call = Call(engine, specials_are_text, add_special_tokens, truncation, padding)
-        encodings = [LazyEncoding(call, *each) for each in zip(inputs, ids, rows, strict=True)]
+        encodings: list[Any] = [LazyEncoding(call, *each) for each in zip(inputs, ids, rows, strict=True)]
 
         tensors = options.get("return_tensors")
         values_of = as_array if tensors in ("np", "pt") else as_list
