@@ -6,6 +6,9 @@ SANDBOX ?=
 CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
 	|| { $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --python $(BIN)/python --torch-backend cpu torch==2.13.0; } \
 	|| $(BIN)/pip install --quiet torch==2.13.0
+# Each program gets a folder of its own, as Ollama crashes when it finds llama.cpp's libraries beside it.
+FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --quiet --yes \
+	--prefix $(CURDIR)/.venv-peers/$(1) --override-channels --channel conda-forge '$(1)=$(2)=cpu*'
 
 .PHONY: demo test lint check-wheel install install-dev
 
@@ -56,6 +59,6 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/install
 	$(BIN)/pip install --quiet --no-deps --target .venv-peers/python --requirement $<
 	! command -v npm > /dev/null || npm install --prefix .venv-peers --loglevel error --no-audit --no-fund \
 		--no-save --no-package-lock --ignore-scripts @huggingface/tokenizers@0.2.0
-	! command -v micromamba > /dev/null || micromamba create --quiet --yes --prefix $(CURDIR)/.venv-peers/servers \
-		--override-channels --channel conda-forge 'llama.cpp=9222=cpu*' 'ollama=0.24.0=cpu*'
+	$(call FROM_CONDA_FORGE,llama.cpp,9222)
+	$(call FROM_CONDA_FORGE,ollama,0.24.0)
 	touch $@

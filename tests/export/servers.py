@@ -6,6 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from contextlib import contextmanager
 
@@ -30,7 +31,11 @@ class Server:
     def open(self, path, **body):
         data = json.dumps({"model": MODEL, **body}).encode()
         request = urllib.request.Request(self.address + path, data, {"Content-Type": "application/json"})
-        return self._opener.open(request, timeout=300)
+        try:
+            return self._opener.open(request, timeout=300)
+        except urllib.error.HTTPError as error:
+            error.add_note(error.read().decode(errors="replace"))
+            raise
 
     def post(self, path, **body):
         with self.open(path, **body) as response:
@@ -76,7 +81,7 @@ def running(server, command, health="/health", environment=None, patience=120):
 
 def llama_cpp(file):
     port = free_port()
-    command = [installed("servers/bin/llama-server"), "--model", file, "--host", HOST, "--port", port]
+    command = [installed("llama.cpp/bin/llama-server"), "--model", file, "--host", HOST, "--port", port]
     command += ["--ctx-size", 256, "--parallel", 1, "--threads", 1, "--threads-http", 2, "--fit", "off"]
     # By default keys and values are rounded to 16 bits, which would hide a small fault in the weights.
     command += ["--cache-type-k", "f32", "--cache-type-v", "f32", "--flash-attn", "off"]
@@ -85,7 +90,7 @@ def llama_cpp(file):
 
 @contextmanager
 def ollama(modelfile):
-    program, server = installed("servers/bin/ollama"), Server(free_port())
+    program, server = installed("ollama/bin/ollama"), Server(free_port())
     with tempfile.TemporaryDirectory() as home:
         settings = {"OLLAMA_HOST": server.address, "OLLAMA_MODELS": home, "OLLAMA_NO_CLOUD": "1"}
         environment = os.environ | settings | {"HOME": home}
