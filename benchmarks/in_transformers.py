@@ -7,7 +7,7 @@ one kind of call. The exit status is 1 if any of their results differ.
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ def chat(text: str) -> list[dict[str, str]]:
     return [{"role": "user", "content": text}]
 
 
-def in_batches(texts: list[str], size: int) -> list[list[str]]:
+def in_batches(texts: Sequence[str], size: int) -> list[Sequence[str]]:
     return [texts[start : start + size] for start in range(0, len(texts), size)]
 
 
@@ -34,6 +34,9 @@ CALLS: dict[str, Callable[[Any, list[str]], list[Any]]] = {
     "A document a call": lambda tokenizer, texts: list(map(tokenizer, texts)),
     "A document a call, as a chat": lambda tokenizer, texts: [
         tokenizer.apply_chat_template(chat(text), chat_template=CHATML) for text in texts
+    ],
+    "Prompts of 100,000 characters, one a call": lambda tokenizer, texts: [
+        tokenizer(prompt) for prompt in in_batches("".join(texts), 100_000)
     ],
     "A batch, as in `datasets.map`": lambda tokenizer, texts: list(map(tokenizer, in_batches(texts, 1000))),
     "Batches of 32 as padded tensors": lambda tokenizer, texts: [

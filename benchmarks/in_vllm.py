@@ -42,9 +42,18 @@ def outcomes(python: Path, model: Path, mode: str) -> dict[str, str]:
     port, tokenizer, found = free_port(), Tokenizer.load(model), {}
     command = [python, "-m", "vllm.entrypoints.openai.api_server", "--model", model, "--tokenizer-mode", mode]
     command += ["--served-model-name", MODEL, "--host", HOST, "--port", port, "--enforce-eager"]
-    command += ["--dtype", "float32", "--distributed-executor-backend", "uni"]
+    command += [
+        "--dtype",
+        "float32",
+        "--distributed-executor-backend",
+        "uni",
+        "--enable-tokenizer-info-endpoint",
+    ]
     settings = {"VLLM_HOST_IP": HOST, "VLLM_NO_USAGE_STATS": "1", "VLLM_CPU_KVCACHE_SPACE": "1"}
     with running(Server(port), command, environment=os.environ | settings, patience=900) as server:
+        in_use = server.get("/tokenizer_info")["tokenizer_class"]
+        is_right = ("ThunderTokenizer" in in_use) == (mode == "thundertok")
+        found["uses_the_tokenizer_of_its_mode"] = "yes" if is_right else f"NO: {in_use}"
         for check in (*CHECKS, gives_our_ids, continues_a_split_prompt):
             try:
                 check(server) if check in CHECKS else check(server, tokenizer)

@@ -4,7 +4,10 @@ digits: left
 phrases: boundaries
 min_places: 8
 score: savings
-token_cost: 30
+token_cost: 45
+# These two make ties rare, which llama.cpp breaks otherwise than we do.
+score_scale: 4
+whole_runs: " -=*#/"
 max_token_characters: 48
 max_token_bytes: 48
 seeds: 3000000

@@ -120,8 +120,8 @@ def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, 
         "experiment": ["--dry-run"],
     }
     larger = {
-        "general": ["--vocab-size", "1600", "--set", "min_places=2"],
-        "--base": ["--vocab-size", "1700"],
+        "general": ["--vocab-size", "2000", "--set", "min_places=2"],
+        "--base": ["--vocab-size", "2100"],
     }
     ran = set()
     for page in ("README.md", *(f"docs/{name}.md" for name in RUNNABLE)):

@@ -10,7 +10,7 @@ _RECIPES = {
     "default": lambda: TrainConfig(**_SMALL),
     "general": lambda: general(required_tokens=["가나다 abc"], **SPECIALS),
     "right": lambda: general(digits="right"),
-    "single": lambda: general(digits="single", vocab_size=900),
+    "single": lambda: general(digits="single", whole_runs="", vocab_size=900),
     "nfc": lambda: TrainConfig(cuts="lines", normalization="nfc", **_SMALL),
     "partial": lambda: TrainConfig(partial_characters="isolated", **_SMALL, **SPECIALS),
 }
@@ -24,7 +24,7 @@ def tokenizer_named(tmp_path_factory):
     def folder_of(name):
         folder = tmp_path_factory.mktemp(name)
         if name == "extended":
-            config = TrainConfig(base=folder_of("general"), special_tokens=["<|new|>"], vocab_size=2020)
+            config = TrainConfig(base=folder_of("general"), special_tokens=["<|new|>"], vocab_size=2520)
             train(iter(["Der Wert des Ausdrucks ist größer als null.\n"] * 9 + CORPUS), config, output=folder)
         else:
             train(iter(CORPUS), _RECIPES[name](), output=folder, workers=1)

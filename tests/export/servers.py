@@ -28,6 +28,10 @@ class Server:
         except OSError:
             return False
 
+    def get(self, path):
+        with self._opener.open(self.address + path, timeout=60) as response:
+            return json.load(response)
+
     def open(self, path, **body):
         data = json.dumps({"model": MODEL, **body}).encode()
         request = urllib.request.Request(self.address + path, data, {"Content-Type": "application/json"})

@@ -1,34 +1,34 @@
-"""Other people's programs on the held-out text. benchmarks/exports.py does the same at full size."""
+"""Other people's programs on the held-out text. benchmarks/exports.py does the same with all of the mix."""
 
 from functools import cache
 
-import pyarrow.parquet as pq
 import pytest
 
-from tests.export.helpers import general, passages, save_model
+from tests.export.helpers import passages, save_model
 from tests.export.peers import in_javascript
 from tests.export.servers import llama_cpp
 from thundertok import TrainConfig, train
 from thundertok.export import export
 
 PARTS = ("en", "ko", "code", "world")
+_RECIPES = {
+    # Ties are more frequent in a small vocabulary, so this one has its full size.
+    "general": TrainConfig.load("general", sample_bytes="50MB", seeds=800_000, prune_percent=40),
+    "default": TrainConfig(vocab_size=16_000, sample_bytes="10MB", seeds=200_000),
+}
 
 
 @pytest.fixture(scope="module")
 def trained_on_the_mix(shared_data, tmp_path_factory):
-    """Gives a recipe's tokenizer and its folder, from 300,000 characters of each part of the mix."""
-    texts = []
-    for part in PARTS:
-        files = sorted((shared_data / part).glob("train-*.parquet"))
-        for file in files:
-            batch = next(pq.ParquetFile(file).iter_batches(300 // len(files), columns=["text"]))
-            texts += [text[:1000] for text in batch["text"].to_pylist()]
+    """Gives a recipe's tokenizer and its folder, from a sample of the four corpora."""
+    corpus = [
+        shared_data / part / f"train-{'000' if part in ('en', 'ko') else '*'}.parquet" for part in PARTS
+    ]
 
     @cache
     def tokenizer_of(recipe):
-        folder, size = tmp_path_factory.mktemp(recipe), {"vocab_size": 8000, "seeds": 50_000}
-        config = general(min_places=2, **size) if recipe == "general" else TrainConfig(**size)
-        return train(iter(texts), config, output=folder, workers=1), folder
+        folder = tmp_path_factory.mktemp(recipe)
+        return train(corpus, _RECIPES[recipe], output=folder, workers=1), folder
 
     return tokenizer_of
 
@@ -46,7 +46,7 @@ def test_llama_cpp_cuts_99_percent_of_texts_as_general_does(trained_on_the_mix, 
 def test_javascript_gives_our_ids_and_text(recipe, trained_on_the_mix, shared_data, tmp_path):
     ours, folder = trained_on_the_mix(recipe)
     files = [*(shared_data / part / "valid.parquet" for part in PARTS), shared_data / "multi/sample.parquet"]
-    texts = [text for file in files for text in passages(file)][::12]  # It encodes under 0.5 MB a second.
+    texts = [text for file in files for text in passages(file)]
     export(folder, "byte-level", tmp_path)
     ids, decoded = in_javascript(tmp_path, texts)
     assert [

@@ -12,7 +12,7 @@ def folders(corpus_files, tmp_path_factory):
     configs = {
         "default": TrainConfig(vocab_size=700, **small),
         "byte level": TrainConfig(vocab_size=700, partial_characters="isolated", **small),
-        "general": TrainConfig.load("general", vocab_size=1800, normalization="nfc", min_places=2, **small),
+        "general": TrainConfig.load("general", vocab_size=2300, normalization="nfc", min_places=2, **small),
         "extended": TrainConfig(vocab_size=760, base=root / "default", special_tokens=["<|new|>"]),
     }
     for name, config in configs.items():

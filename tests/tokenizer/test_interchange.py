@@ -20,7 +20,7 @@ FORMS = {
     "long tokens": {"max_token_characters": 40, "token_cost": 30, "phrases": "inside-words"},
     "byte level": {"partial_characters": "isolated", "max_token_bytes": 48, **SPECIALS},
     "unfiltered": {"partial_characters": "any", "phrases": "any"},
-    "general": TrainConfig.load("general", **SPECIALS).model_dump(exclude_defaults=True),
+    "general": TrainConfig.load("general", whole_runs="", **SPECIALS).model_dump(exclude_defaults=True),
     "nfc": {"normalization": "nfc", "digits": "right"},
 }
 TEXTS = [*list(demo.paragraphs())[::7], *KOREAN, *TRICKY, "".join(TRICKY), "<s>a[PAD]<|reserved_1|>"]

@@ -18,7 +18,7 @@ from thundertok.training.progress import Progress
 from thundertok.training.pruning import Candidates
 from thundertok.training.seeds import seed_vocabulary
 
-SMALL = {"vocab_size": 2000, "seeds": 60_000, "digits": "single"}
+SMALL = {"vocab_size": 2000, "seeds": 60_000, "digits": "single", "whole_runs": ""}
 BALANCED = TrainConfig.load("general", balance=True, **SMALL)
 
 
@@ -76,6 +76,7 @@ def test_the_values_of_a_column_are_groups_too(corpus, balanced, tmp_path, name,
     pq.write_table(pa.Table.from_pylist(rows), tmp_path / "mixed.parquet", row_group_size=100)
     (tmp_path / "mixed.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     flags = ["--config", "general", "--vocab-size", "2000", "--set", "seeds=60000", "--digits", "single"]
+    flags += ["--set", "whole_runs="]
     output = ["--balance-by", "meta.language", "--output", str(tmp_path / "out")]
     assert main(["train", str(tmp_path / name), *flags, *output]) == 0
     assert output_of(tmp_path / "out") == output_of(balanced)

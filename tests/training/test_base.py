@@ -21,6 +21,7 @@ BASES = {
     "default": SPECIALS,
     "lines": {"cuts": "lines", "digits": "single", "normalization": "nfc", "token_cost": 30, **SPECIALS},
     "byte level": {"partial_characters": "isolated", **SPECIALS},
+    "scaled": {"token_cost": 45, "score_scale": 4, "whole_runs": "-", **SPECIALS},
 }
 
 

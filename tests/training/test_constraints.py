@@ -72,6 +72,31 @@ def test_banned_tokens_make_way_for_others(recipe):
     assert tokenizer.decode_batch(tokenizer.encode_batch(texts)) == texts
 
 
+@recipes
+def test_every_run_of_a_chosen_character_is_one_token(recipe):
+    tokenizer, runs = trained_on(PARAGRAPHS, whole_runs="*─", **recipe), ["*" * 80, "*" * 37, "**", "─" * 42]
+    assert [pieces(tokenizer, run) for run in runs] == [[run] for run in runs]
+    assert len(tokenizer) == 1000
+
+
+def test_runs_give_way_to_cuts_bans_and_special_tokens():
+    settings = {"special_tokens": ["###"], "banned_pattern": "={5}", "cuts": "lines"}
+    tokens = learned(trained_on(PARAGRAPHS, whole_runs="#=\n7", **settings))
+    longest = {sign: max(n for n in range(81) if not n or sign * n in tokens) for sign in (b"#", b"=", b"\n")}
+    assert longest == {b"#": 2, b"=": 4, b"\n": 1}
+    assert b"7777" not in tokens
+
+
+def test_a_score_scale_refines_the_scores_and_keeps_the_tokens():
+    plain, scaled = (
+        trained_on(PARAGRAPHS, token_cost=30, digits="single", score_scale=scale)._contents.vocabulary
+        for scale in (1, 4)
+    )
+    assert scaled.tokens == plain.tokens
+    assert abs((scaled.scores + 30 * 256) - 4 * (plain.scores + 30 * 256)).max() <= 2
+    assert set((scaled.scores % 4).tolist()) == {0, 1, 2, 3}
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -86,6 +111,8 @@ def test_banned_tokens_make_way_for_others(recipe):
         ({"banned_pattern": "(?<=a)b"}, "banned_pattern.*RE2"),
         ({"banned_pattern": "a*"}, "matches the empty text"),
         ({"digits": "left"}, "Ask for 1368 or more, or pass --digits single"),
+        ({"whole_runs": "-=", "vocab_size": 300}, "Ask for 418 or more, or --set whole_runs="),
+        ({"whole_runs": "\ud800"}, "nicode"),
         ({"required_tokens": ["ab", "cd"], "vocab_size": 259}, "Ask for 260 or more"),
     ],
 )

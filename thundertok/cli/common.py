@@ -13,7 +13,7 @@ def parse_setting(flag: str) -> tuple[str, Any]:
     key, equals, value = flag.partition("=")
     if not equals:
         raise ThunderTokError(f"--set {flag}: write KEY=VALUE, such as seeds=500000.")
-    if key.endswith("_token") and value != "null":  # "[PAD]" is no list.
+    if key == "whole_runs" or (key.endswith("_token") and value != "null"):  # "[PAD]" is no list.
         return key, value
     try:
         return key, yaml.safe_load(value)

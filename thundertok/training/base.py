@@ -21,6 +21,7 @@ _RECIPE = (
     "score",
     "prune_percent",
     "token_cost",
+    "score_scale",
 )
 
 
@@ -38,12 +39,13 @@ def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
     recorded = (base.record or {}).get("config", {})
 
     inherited: dict[str, Any] = {"partial_characters": "isolated" if vocabulary.byte_level else "none"}
+    inherited |= {"score_scale": 1.0} if recorded else {}  # The first release did not record it.
     inherited |= {key: recorded[key] for key in _RECIPE if key in recorded}
     inherited |= {f"{role}_token": getattr(specials, role) for role in ROLES}
     inherited |= asdict(vocabulary.pretokenizer) | {"chat_template": specials.chat_template}
     settings = inherited | config.model_dump(exclude_unset=True)
     # The old tokens were cut and scored under these.
-    for key in ("cuts", "digits", "normalization", "token_cost", "partial_characters"):
+    for key in ("cuts", "digits", "normalization", "token_cost", "score_scale", "partial_characters"):
         old, new = inherited.get(key, settings.get(key)), settings.get(key)
         if (old == "none") != (new == "none") if key == "partial_characters" else old != new:
             raise ThunderTokError(

@@ -45,7 +45,9 @@ class TrainConfig(Settings):
     score: Score = "entropy"
     prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0
     token_cost: Annotated[Number, Field(ge=0, le=64)] = 0.0
+    score_scale: Annotated[Number, Field(ge=1, le=4)] = 1.0
 
+    whole_runs: Annotated[str, Field(max_length=64)] = ""
     required_tokens: tuple[str, ...] = ()
     banned_tokens: tuple[str, ...] = ()
     banned_pattern: str | None = None
@@ -99,6 +101,8 @@ class TrainConfig(Settings):
 
 
 def _check_tokens(config: TrainConfig) -> None:
+    if any("\ud800" <= character <= "\udfff" for character in config.whole_runs):
+        raise ValueError("whole_runs is not valid Unicode. Write its characters as they are.")
     for token in (*config.required_tokens, *config.banned_tokens):
         if not token or any("\ud800" <= character <= "\udfff" for character in token):
             raise ValueError(f"{token!r} is empty or not valid Unicode. Take it off the list of tokens.")

@@ -10,27 +10,30 @@ from thundertok.errors import ThunderTokError
 from thundertok.strings import Strings
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import digit_groups
-from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, SCORE_SCALE
+from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, MAX_LENGTH, SCORE_SCALE
 from thundertok.tokenizer.vocabulary import Vocabulary
 from thundertok.training.chunks import Counted, concatenate
-from thundertok.training.config import TrainConfig, other_ids_of, sizes_of
+from thundertok.training.config import TrainConfig, other_ids_of, pretokenizer_of, sizes_of, specials_of
 from thundertok.training.cutting import special_pattern
-from thundertok.training.pruning import Candidates
+from thundertok.training.pruning import Candidates, rescaled
+
+_LONGEST_RUN = 80  # The usual width of a line of code.
 
 
 class Constraints:
     def __init__(self, config: TrainConfig, base: Contents | None = None) -> None:
         self._config, self._base = config, base
-        self._required = [token.encode() for token in config.required_tokens]
+        runs = Strings.from_list([run.encode() for run in _runs(config)])
+        self._runs = runs.to_arrow().filter(~self._is_banned(runs)).to_pylist()
+        self._required = [token.encode() for token in config.required_tokens] + self._runs
         self._scores = {
             group.encode(): round((score - config.token_cost) * SCORE_SCALE)
             for group, score in digit_groups(config.digits).items()
         }
         if base is not None:  # Its scores stay, so text without a new token keeps its ids.
             ids, old = base.vocabulary.matched_ids(), base.vocabulary
-            self._scores |= zip(
-                map(old.tokens.__getitem__, ids.tolist()), old.scores[ids].tolist(), strict=True
-            )
+            scores = rescaled(old.scores[ids], 1 / config.score_scale, config.token_cost)  # As in its rounds.
+            self._scores |= zip(map(old.tokens.__getitem__, ids.tolist()), scores.tolist(), strict=True)
         self._kept = list(dict.fromkeys([*self._scores, *self._required]))
 
         is_banned = self._is_banned(Strings.from_list(self._kept))
@@ -44,9 +47,10 @@ class Constraints:
         if sizes_of(config)[-1] < least:
             digits = ", or pass --digits single" * (base is None and config.digits in ("left", "right"))
             what = "the base" if base else "the groups of digits" if digits else "the bytes"
+            runs_too = ", or --set whole_runs=" * bool(self._runs)
             raise ThunderTokError(
                 f"--vocab-size {sizes_of(config)[-1]} has no room for {what} and the other tokens that must "
-                f"be kept. Ask for {least} or more{digits}."
+                f"be kept. Ask for {least} or more{digits}{runs_too}."
             )
 
     def candidates(self, seeds: Counted) -> Candidates:
@@ -91,6 +95,24 @@ class Constraints:
         if config.partial_characters != "none":  # The bytes are then tokens, and cannot go.
             is_banned &= sizes > 1
         return is_banned
+
+
+def _runs(config: TrainConfig) -> list[str]:
+    """Those of `whole_runs` that can be tokens.
+
+    The tokens of a run that takes several tie in any order, and programs break that tie in different ways.
+    """
+    pretokenizer, specials = pretokenizer_of(config), specials_of(config).tokens
+    runs = (
+        sign * length for sign in dict.fromkeys(config.whole_runs) for length in range(1, _LONGEST_RUN + 1)
+    )
+    return [
+        run
+        for run in runs
+        if len(run.encode()) <= MAX_LENGTH
+        and pretokenizer.can_hold(run)
+        and not any(special in run for special in specials)
+    ]
 
 
 def _extend(base: Contents, learned: Vocabulary) -> Vocabulary:

@@ -15,6 +15,12 @@ from thundertok.training.lattice import DROPPED
 _UNUSED_COUNT = 0.5  # Keeps the probability of a token that no segmentation used finite.
 
 
+def rescaled(scores: np.ndarray, scale: float, token_cost: float) -> np.ndarray:
+    """Multiplies the log-probability in each score, and leaves the token's cost as it is."""
+    cost = token_cost * SCORE_SCALE
+    return np.clip(np.rint((scores.astype(np.float64) + cost) * scale - cost), MIN_SCORE, 0).astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Candidates:
     """The seeds, with a mask of those that remain and their latest counts and scores."""
@@ -42,13 +48,15 @@ class Candidates:
         """The learned tokens that remain. Bytes that are seeds have their own ids, and do not count."""
         return int(np.count_nonzero(self.alive)) - 256 * self.byte_level
 
-    def log_probabilities(self) -> np.ndarray:
-        """For each seed, in the fixed point of the export, or DROPPED."""
+    def log_probabilities(self, scale: float = 1) -> np.ndarray:
+        """For each seed, in the fixed point of the export, or DROPPED. `scale` is as in `rescaled`."""
         counts = np.maximum(self.counts[self.alive], _UNUSED_COUNT)
-        logs = np.log(counts / counts.sum()) - self.config.token_cost
+        logs = scale * np.log(counts / counts.sum()) - self.config.token_cost
         result = np.full(len(self.alive), DROPPED, np.int32)
         result[self.alive] = np.clip(np.rint(logs * SCORE_SCALE), self.lowest, 0)
-        return frozen(np.where(self.fixed == DROPPED, result, self.fixed))
+        is_fixed = self.fixed != DROPPED
+        result[is_fixed] = rescaled(self.fixed[is_fixed], scale, self.config.token_cost)
+        return frozen(result)
 
     def without(self, unwanted: np.ndarray) -> Self:
         """Single characters and the tokens that are kept stay all the same."""
@@ -96,6 +104,5 @@ class Candidates:
         remaining = np.flatnonzero(self.alive)
         order = remaining[np.argsort(-self.counts[remaining], kind="stable")]
         tokens = self.seeds.strings.to_arrow().take(order).to_pylist()
-        return Vocabulary.of(
-            tokens, self.log_probabilities()[order], self.byte_level, pretokenizer_of(self.config)
-        )
+        scores = self.log_probabilities(self.config.score_scale)[order]
+        return Vocabulary.of(tokens, scores, self.byte_level, pretokenizer_of(self.config))
