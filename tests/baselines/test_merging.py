@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from thundertok.baselines import superbpe
 from thundertok.baselines.merging import GAP, learn_merges
+from thundertok.baselines.recipe import BaselineRecipe
 
 
 def plain_merges(chunks, spellings, size, allow):
@@ -52,7 +53,7 @@ def test_the_stored_superbpe_encodes_the_corpus_as_training_left_it(documents, m
 
     monkeypatch.setattr(superbpe, "learn_merges", spy)
     texts = pa.array([*documents, "à \xa0 à  x\n \n\n  's 12345 ..."], pa.large_string())
-    spec = superbpe.learn_superbpe(lambda: [texts[:70], texts[70:]], 2500)
+    spec = superbpe.learn_superbpe(lambda: [texts[:70], texts[70:]], 2500, BaselineRecipe())
     stored = tokenizers.Tokenizer.from_str(json.dumps(spec))
     expected = [id_ for text in texts.to_pylist() for id_ in stored.encode(text).ids]
     assert streams[0][streams[0] != GAP].tolist() == expected

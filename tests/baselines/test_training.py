@@ -165,7 +165,7 @@ def test_bad_arguments_fail_before_the_corpus_is_opened(name, output, size, mess
 def test_ctrl_c_does_not_wait_for_the_native_trainer(documents, tmp_path, monkeypatch):
     released, finished = threading.Event(), threading.Event()
 
-    def deaf_trainer(texts, size):
+    def deaf_trainer(texts, size, recipe):
         try:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             released.wait(30)

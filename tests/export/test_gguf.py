@@ -64,9 +64,9 @@ DAMAGE = {
     "hidden_act = 'gelu'": with_config(hidden_act="gelu"),
     "rope of type 'dynamic'": with_config(rope_parameters={"rope_type": "dynamic"}),
     "hidden_size: input should be": with_config(hidden_size="wide"),
-    "has 2,000 ids, but the model only 1,000": with_config(vocab_size=1000),
-    "eos_token_id 2000 is no id": lambda model: edit_json(
-        model / "generation_config.json", eos_token_id=2000
+    "has 2,500 ids, but the model only 1,000": with_config(vocab_size=1000),
+    "eos_token_id 2500 is no id": lambda model: edit_json(
+        model / "generation_config.json", eos_token_id=2500
     ),
     "no token to end a text": lambda model: edit_json(model / "tokenizer_config.json", eos_token=None),
 }

@@ -8,7 +8,7 @@ from transformers import AutoTokenizer
 
 from tests.integrations import habits
 from tests.tools import output_of
-from thundertok import ThunderTokError, Tokenizer, train
+from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.baselines.loading import load_tokenizer
 
 
@@ -84,7 +84,10 @@ def test_the_commands_add_nothing_to_a_text(folders, tmp_path):
 )
 def test_training_does_not_drop_additions_in_silence(folders, habit, cause, corpus_files, tmp_path):
     with pytest.raises(ThunderTokError, match=f"--base .*{cause}"):
-        train(corpus_files[0], vocab_size=800, base=saved_after(habit, folders["default"], tmp_path))
+        train(
+            corpus_files[0],
+            TrainConfig(vocab_size=800, base=saved_after(habit, folders["default"], tmp_path)),
+        )
 
 
 def test_a_role_without_a_token_is_refused_with_the_way_out(folders, tmp_path):

@@ -163,11 +163,11 @@ def test_a_lone_surrogate_is_named(folders):
 
 def test_it_follows_each_change_and_an_earlier_result_does_not(folders):
     ours, theirs = both(folders["default"])
-    text = "a cat <tool> <s> [L]"
+    text = "to the cat <tool> <s> [L]"
     earlier = ours(text), theirs(text)
     for change in (
         habits.add_words,
-        lambda tokenizer: tokenizer.add_tokens([tokenizers.AddedToken("<tool>", lstrip=True)]),
+        lambda tokenizer: tokenizer.add_tokens([tokenizers.AddedToken(" the", rstrip=True)]),
         lambda tokenizer: tokenizer.backend_tokenizer.add_tokens(["[L]"]),
         habits.add_both_ends,
     ):

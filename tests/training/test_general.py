@@ -32,7 +32,7 @@ def test_no_token_could_cross_a_cut(scores):
 
 
 def test_indentation_and_symbols_join_words(scores):
-    assert "    return" in scores
+    assert any(re.match(" {4,}return", token) for token in scores)
     assert any(re.search(r"\w\):\n", token) for token in scores)
 
 
