@@ -16,7 +16,7 @@ import tokenizers
 from thundertok.integrations.layout import Declined, Template
 from thundertok.strings import Strings
 from thundertok.tokenizer.added import Parts, Splitter
-from thundertok.tokenizer.batch import encode_parts, to_utf8
+from thundertok.tokenizer.batch import encode_one, encode_parts, to_utf8
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import parse_documents
 
@@ -69,6 +69,8 @@ class Engine:
     def encode(self, texts: Sequence[str], specials_are_text: bool) -> list[np.ndarray]:
         """The int64 ids of each text."""
         split = [self._split(text, number, specials_are_text) for number, text in enumerate(texts)]
+        if len(split) == 1:
+            return [encode_one(self._encoder, split[0]).astype(np.int64)]
         ids, bounds = encode_parts(self._encoder, split, _threads())
         flat, ends = ids.astype(np.int64), bounds.tolist()
         return [flat[start:end] for start, end in pairwise(ends)]

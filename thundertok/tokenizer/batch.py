@@ -87,6 +87,16 @@ def encode_slices(
             yield from pool.map(encode, chain(first, slices))
 
 
+def encode_one(encoder: Encoder, parts: Parts) -> np.ndarray:
+    """What `encode_parts` gives for one text, without the cost of setting up a batch."""
+    return np.concatenate(
+        [
+            np.array([parts.ids[index // 2]], np.uint32) if index % 2 else encoder.encode(part.encode())
+            for index, part in enumerate(parts.texts)
+        ]
+    )
+
+
 def encode_parts(
     encoder: Encoder, texts: Iterable[Parts], threads: int | None
 ) -> tuple[np.ndarray, np.ndarray]:

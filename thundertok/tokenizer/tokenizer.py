@@ -13,7 +13,7 @@ import numpy as np
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.tokenizer.added import AddedToken, Parts, Splitter, undecided_from
-from thundertok.tokenizer.batch import encode_parts, encode_slices, is_arrow, join_slices, to_utf8
+from thundertok.tokenizer.batch import encode_one, encode_parts, encode_slices, is_arrow, join_slices, to_utf8
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents, pieces_of, read_folder, write_folder
 from thundertok.tokenizer.normalizer import original_ends
@@ -194,7 +194,7 @@ class Tokenizer:
             end = undecided_from(prompt, words)
             prompt, undecided = prompt[:end], prompt[end:]
         (*closed, last), added_ids = splitter.split(prompt).between(self._frame[0], ())
-        ids = self._encode_parts(Parts([*closed, ""], added_ids)).tolist()
+        ids = encode_one(self._encoder, Parts([*closed, ""], added_ids)).tolist()
         settled = settled_ids(self._encoder, self._index, last.encode())
         return PromptSplit(ids + settled, (last + undecided).encode()[len(self.decode_bytes(settled)) :])
 
@@ -269,17 +269,7 @@ class Tokenizer:
     def _encode(self, text: str, allowed: Allowed) -> np.ndarray:
         if self._is_plain and not allowed:
             return self._encoder.encode(to_utf8(text))
-        return self._encode_parts(self._split(text, allowed))
-
-    def _encode_parts(self, parts: Parts) -> np.ndarray:
-        return np.concatenate(
-            [
-                np.array([parts.ids[index // 2]], np.uint32)
-                if index % 2
-                else self._encoder.encode(part.encode())
-                for index, part in enumerate(parts.texts)
-            ]
-        )
+        return encode_one(self._encoder, self._split(text, allowed))
 
     def _encode_slices(
         self, texts: Any, allowed: Allowed, threads: int | None
