@@ -14,19 +14,19 @@ import torch
 from common import Bench
 
 from thundertok import Tokenizer, TrainConfig, train
-from thundertok.cores import usable_cores
 from thundertok.corpus import open_corpus
 from thundertok.lm.adaptation import adapt
 from thundertok.lm.batches import pad, rows_of_step, shuffled
 from thundertok.lm.config import AdaptConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.pretraining import pretrain
-from thundertok.lm.records import RUN, read_record
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
 from thundertok.storage import Folder
+from thundertok.storage.records import RUN, read_record
 from thundertok.tokenizer.files import read_folder
 from thundertok.tokenizer.viterbi import SCORE_SCALE
+from thundertok.utils.cores import usable_cores
 
 ROUNDS = 3
 TIMED_STEPS = 12

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, texts_of
 
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
 
 ALPHABETS = ((ord("a"), 26), (ord("A"), 26), (ord("가"), 11_172))

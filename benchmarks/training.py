@@ -24,8 +24,8 @@ from thundertok import TrainConfig
 from thundertok.baselines import load_tokenizer
 from thundertok.training.chunks import HASHES, Counted, count_chunks, even_bounds, merge, split_by_hash
 from thundertok.training.hashing import StringCounter
-from thundertok.training.runs import words_of
-from thundertok.training.suffixes import count_characters, join_chunks
+from thundertok.training.seeds.runs import words_of
+from thundertok.training.seeds.suffixes import count_characters, join_chunks
 
 WORKERS = 2
 SHARD_BYTES = 8 << 20

@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # The checkout nee
 
 from thundertok.cli.main import execute, parse
 from thundertok.errors import ThunderTokError
-from thundertok.remote import local_path
+from thundertok.storage.remote import local_path
 
 _WRITTEN = ("output", "work_dir", "json", "samples")
 

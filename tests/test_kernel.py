@@ -48,7 +48,7 @@ def test_kernels_compile_once_whatever_the_path_and_again_when_a_helper_changes(
     assert run_from(second, cache) == (True, [])
     assert sorted(first.rglob("*")) == files  # So the install may be read-only.
 
-    with (second / "thundertok/machine.py").open("a") as file:
+    with (second / "thundertok/kernel/intrinsics.py").open("a") as file:
         file.write("# changed\n")
     assert run_from(second, cache, role="library") == (False, [])
 

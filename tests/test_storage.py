@@ -8,9 +8,11 @@ from pathlib import Path
 import pytest
 
 from tests.s3 import s3  # noqa: F401
-from thundertok import ThunderTokError, remote, storage
-from thundertok.sizes import format_size, parse_size
-from thundertok.storage import Folder, redact, retry
+from thundertok import ThunderTokError
+from thundertok.storage import Folder, redact, remote
+from thundertok.storage import folder as storage
+from thundertok.storage.remote import retry
+from thundertok.utils.sizes import format_size, parse_size
 
 OLD = {"config.json": b"old", "tokenizer.json": b"old"}
 NEW = {"config.json": b"new", "record.json": b"new", "tokenizer.json": b"new"}

@@ -18,9 +18,9 @@ from thundertok.corpus import open_corpus
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.vocabulary import Specials, Vocabulary
-from thundertok.training.progress import Progress
-from thundertok.training.shards import Shards
-from thundertok.training.team import ThreadTeam
+from thundertok.training.workers.shards import Shards
+from thundertok.training.workers.team import ThreadTeam
+from thundertok.utils.progress import Progress
 
 ROOT = Path(__file__).resolve().parents[1]
 THUNDERTOK = [sys.executable, "-m", "thundertok"]

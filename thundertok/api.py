@@ -9,21 +9,21 @@ from typing import Any, Literal
 from thundertok import __version__
 from thundertok.corpus import ReadOptions, Tally, open_corpus
 from thundertok.errors import ThunderTokError
-from thundertok.sizes import parse_size
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
 from thundertok.tokenizer.tokenizer import Tokenizer
-from thundertok.training.balance import Group
 from thundertok.training.base import open_base, specials_after
 from thundertok.training.checkpoints import Checkpoints, WorkFolder
 from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.driver import learn
-from thundertok.training.memory import peak_memory
-from thundertok.training.progress import Progress
-from thundertok.training.shards import Shards
-from thundertok.training.team import Team, ThreadTeam, WorkersLost
-from thundertok.training.worker import Worker
+from thundertok.training.rounds.balance import Group
+from thundertok.training.workers.memory import peak_memory
+from thundertok.training.workers.shards import Shards
+from thundertok.training.workers.team import Team, ThreadTeam, WorkersLost
+from thundertok.training.workers.worker import Worker
+from thundertok.utils.progress import Progress
+from thundertok.utils.sizes import parse_size
 
 Location = str | os.PathLike[str]
 

@@ -138,7 +138,7 @@ def test_flags_become_options_samples_and_weights():
 
 def test_flags_and_local_storage_load_no_heavy_library(tmp_path):
     script = (
-        "import sys, thundertok.cli.corpus_flags, thundertok.storage as s; s.Folder('.').names();"
+        "import sys, thundertok.cli.corpus_flags, thundertok.storage.folder as s; s.Folder('.').names();"
         "assert not {'fsspec', 'numba', 'pyarrow', 'ray'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,9 +10,9 @@ import pytest
 
 from tests.corpus.helpers import read
 from tests.s3 import s3  # noqa: F401
-from thundertok import ThunderTokError, remote
+from thundertok import ThunderTokError
 from thundertok.corpus import Tally, open_corpus
-from thundertok.storage import Folder
+from thundertok.storage import Folder, remote
 
 LINES = [f"line {number} {hash((number, 1)):x}\n" for number in range(20_000)]
 pq.write_table(pa.table({"text": LINES}), parquet := io.BytesIO(), row_group_size=2000)

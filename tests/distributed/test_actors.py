@@ -11,13 +11,14 @@ import ray
 from tests import s3 as s3_server
 from tests.s3 import s3  # noqa: F401
 from tests.tools import Bilingual, output_of
-from thundertok import ThunderTokError, TrainConfig, kernel, train
+from thundertok import ThunderTokError, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.distributed.actors import RaySession, RayTeam
 from thundertok.distributed.local import local_cluster
+from thundertok.kernel import jit as kernel
 from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 CONFIG = TrainConfig(vocab_size=2000)
 

@@ -17,7 +17,7 @@ def model(tokens, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def examinee(model):
-    from thundertok.evaluation.examinee import Examinee
+    from thundertok.evaluation.model import Examinee
 
     return Examinee(model, on_gpu=False)
 

@@ -14,7 +14,7 @@ from thundertok.corpus import open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation import timing
 from thundertok.evaluation.driver import evaluate
-from thundertok.evaluation.examinee import Examinee
+from thundertok.evaluation.model import Examinee
 from thundertok.evaluation.suites import BENCHMARKS, SUITES
 from thundertok.lm.chat import PLAIN
 

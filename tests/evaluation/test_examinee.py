@@ -6,7 +6,7 @@ import transformers
 
 from tests.evaluation.helpers import altered, log_p, script
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.examinee import Examinee, Prompt
+from thundertok.evaluation.model import Examinee, Prompt
 from thundertok.evaluation.scoring import Scorer, Span
 
 

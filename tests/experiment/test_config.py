@@ -6,7 +6,7 @@ from tests.tools import ROOT
 from thundertok import ThunderTokError
 from thundertok.cli.main import main
 from thundertok.experiment.config import Baseline, ExperimentConfig
-from thundertok.settings import shipped_configs
+from thundertok.utils.settings import shipped_configs
 
 SHIPPED = shipped_configs("experiments/*.yaml")
 

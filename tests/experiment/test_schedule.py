@@ -4,8 +4,8 @@ from tests.lm.helpers import Notes
 from thundertok import ThunderTokError
 from thundertok.experiment.schedule import Capacity, Here, run_steps
 from thundertok.experiment.steps import Step
-from thundertok.lm.records import RUN, write_record
 from thundertok.storage import Folder
+from thundertok.storage.records import RUN, write_record
 
 
 def step(claim="core", name="step", action=None, needs=()):

@@ -10,11 +10,11 @@ from safetensors.torch import load_file, save_file
 from tests.export.helpers import edit_json, files_under, save_model
 from tests.s3 import s3  # noqa: F401
 from tests.tools import ROOT, run_cli
-from thundertok import ThunderTokError, remote
+from thundertok import ThunderTokError
 from thundertok.baselines import train_baseline
 from thundertok.cli.main import main
 from thundertok.export import export
-from thundertok.storage import Folder
+from thundertok.storage import Folder, remote
 
 LAST = "model.layers.1.mlp.down_proj.weight"
 

@@ -11,12 +11,12 @@ from tests.export.helpers import CORPUS, files_under
 from tests.export.peers import peer
 from tests.s3 import s3  # noqa: F401
 from tests.tools import tokenizer_of
-from thundertok import ThunderTokError, Tokenizer, remote
+from thundertok import ThunderTokError, Tokenizer
 from thundertok.cli.main import main
 from thundertok.export import export
 from thundertok.lm import tokenizing
 from thundertok.lm.streams import TokenStream
-from thundertok.storage import Folder
+from thundertok.storage import Folder, remote
 
 TEXTS = {"train": [*CORPUS[:90], "<|endoftext|> stays text"], "valid": CORPUS[90:100]}
 

@@ -5,7 +5,7 @@ import pytest
 from thundertok.lm.config import PretrainConfig
 from thundertok.lm.journal import read_metrics
 from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 LOOP = {
     "sequence_length": 24,

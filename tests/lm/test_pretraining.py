@@ -19,7 +19,7 @@ from thundertok.lm.pretraining import estimate, pretrain
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
 from thundertok.lm.workers import Placement, place
-from thundertok.settings import shipped_configs
+from thundertok.utils.settings import shipped_configs
 
 
 def interrupted(tokens, config, folder):

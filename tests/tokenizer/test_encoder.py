@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from tests import twins
 from tests.tools import any_texts, tokenizer_of
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
-from thundertok.training.lattice import build_lattice
+from thundertok.training.rounds.lattice import build_lattice
 
 
 @settings(max_examples=200)

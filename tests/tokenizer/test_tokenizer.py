@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tests.tools import any_texts, tokenizer_of, tricky_texts
 from thundertok import ThunderTokError, demo
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 
 TEXTS = ["", *demo.paragraphs(), "서울 😀", ""]
 

@@ -12,11 +12,12 @@ from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions
-from thundertok.training import cutting, team
-from thundertok.training.balance import solve_weights
-from thundertok.training.progress import Progress
-from thundertok.training.pruning import Candidates
-from thundertok.training.seeds import seed_vocabulary
+from thundertok.training import cutting
+from thundertok.training.rounds.balance import solve_weights
+from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.workers import team
+from thundertok.utils.progress import Progress
 
 SMALL = {"vocab_size": 2000, "seeds": 60_000, "digits": "single", "whole_runs": ""}
 BALANCED = TrainConfig.load("general", balance=True, **SMALL)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests import twins
 from tests.tools import as_pairs, tricky_texts
 from thundertok import TrainConfig
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
 from thundertok.training.cutting import Cutter
 from thundertok.training.hashing import hash_strings

@@ -2,8 +2,8 @@ import pytest
 
 from tests.tools import ROOT
 from thundertok import ThunderTokError, TrainConfig
-from thundertok.settings import shipped_configs
 from thundertok.training.config import specials_of
+from thundertok.utils.settings import shipped_configs
 
 
 @pytest.mark.parametrize(

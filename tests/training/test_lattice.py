@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from tests import twins
-from thundertok.strings import Strings, frozen
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
-from thundertok.training.lattice import build_lattice
-from thundertok.training.shelf import Room, Shelf
+from thundertok.training.rounds.lattice import build_lattice
+from thundertok.training.workers.spill import Room, Shelf
 
 
 @pytest.mark.parametrize(("seeds", "bits"), [(2, 2), (254, 8), (255, 9), (70_000, 17)])

@@ -11,19 +11,19 @@ from tests.tools import output_of
 from thundertok import ThunderTokError, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
-from thundertok.strings import Strings
-from thundertok.training import team
+from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import Counted
-from thundertok.training.memory import plan_memory, room_for_shard
-from thundertok.training.progress import Progress
-from thundertok.training.shelf import Room, Shelf
+from thundertok.training.workers import team
+from thundertok.training.workers.memory import plan_memory, room_for_shard
+from thundertok.training.workers.spill import Room, Shelf
+from thundertok.utils.progress import Progress
 
 ACIDS = "ACDEFGHIKLMNPQRSTVWY"
 HANZI = "".join(map(chr, range(0x4E00, 0x6000)))
 TRAIN_AND_PRINT_PEAK = """
 import sys
 from thundertok.cli.main import main
-from thundertok.training.memory import peak_memory
+from thundertok.training.workers.memory import peak_memory
 status = main(["train", *sys.argv[1:]])
 print(peak_memory())
 sys.exit(status)

@@ -8,7 +8,7 @@ from tests.tools import StopAt, output_of
 from thundertok import ThunderTokError, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 CONFIG = TrainConfig(vocab_size=2000)
 

@@ -8,14 +8,14 @@ import pytest
 from tests import twins
 from tests.tools import as_pairs
 from thundertok import TrainConfig
-from thundertok.strings import Strings, frozen
-from thundertok.training import suffixes
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.chunks import Counted, merge
-from thundertok.training.filters import Rules
-from thundertok.training.runs import Runs, words_of
-from thundertok.training.shelf import Room
-from thundertok.training.sieve import Sieves
-from thundertok.training.survivors import Survivors
+from thundertok.training.seeds import suffixes
+from thundertok.training.seeds.filters import Rules
+from thundertok.training.seeds.runs import Runs, words_of
+from thundertok.training.seeds.sieve import Sieves
+from thundertok.training.seeds.survivors import Survivors
+from thundertok.training.workers.spill import Room
 
 
 def counted(chunks):

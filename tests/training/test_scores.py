@@ -7,8 +7,8 @@ import pytest
 from tests import twins
 from tests.tools import KOREAN, as_pairs, shards_of
 from thundertok import TrainConfig, demo
-from thundertok.training.pruning import Candidates
-from thundertok.training.seeds import seed_vocabulary
+from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.seeds.selection import seed_vocabulary
 
 PARAGRAPHS = list(demo.paragraphs())[:60]
 TEXTS = [*PARAGRAPHS, *PARAGRAPHS[:9] * 4, *KOREAN * 3, KOREAN[0]]  # Repeats make S(x) matter.

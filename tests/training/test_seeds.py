@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from tests import twins
 from tests.tools import KOREAN, as_pairs, shards_of, tricky_texts
 from thundertok import TrainConfig, demo
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
-from thundertok.training import seeds as seeding
-from thundertok.training import survivors, thresholds
 from thundertok.training.chunks import Counted
-from thundertok.training.seeds import seed_vocabulary
-from thundertok.training.shards import Shards
-from thundertok.training.sieve import NO_LIMIT
+from thundertok.training.seeds import selection as seeding
+from thundertok.training.seeds import survivors, thresholds
+from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.seeds.sieve import NO_LIMIT
+from thundertok.training.workers.shards import Shards
 
 TEXTS = [*list(demo.paragraphs())[:150], *KOREAN * 3]
 PHRASES = ["none", "words", "punctuation", "boundaries", "inside-words", "any"]

@@ -8,9 +8,9 @@ from tests.tools import KOREAN, output_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
-from thundertok.training import team
-from thundertok.training.memory import Plan, plan_memory
-from thundertok.training.progress import Progress
+from thundertok.training.workers import team
+from thundertok.training.workers.memory import Plan, plan_memory
+from thundertok.utils.progress import Progress
 
 
 @pytest.mark.parametrize(("workers", "shards"), [(1, 3), (2, 1), (2, 3), (2, 8), (3, None)])

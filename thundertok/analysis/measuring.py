@@ -11,9 +11,9 @@ from thundertok.analysis.examples import ExamplePicker
 from thundertok.analysis.results import CorpusResult, Example
 from thundertok.analysis.totals import RESAMPLES, Totals, size_up
 from thundertok.analysis.vocabulary import Vocabulary
-from thundertok.baselines import AnyTokenizer
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
+from thundertok.loading.loader import AnyTokenizer
 
 MAX_GROUPS = 1000
 NO_GROUP = "(none)"

@@ -9,9 +9,9 @@ import numpy as np
 from thundertok.analysis.producible import unproducible
 from thundertok.analysis.sensitive import looks_like
 from thundertok.analysis.vocabulary import Vocabulary, unused_ids
-from thundertok.baselines import AnyTokenizer
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
+from thundertok.loading.loader import AnyTokenizer
 
 FORMAT = 1
 

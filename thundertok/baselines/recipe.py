@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import Field
 
 from thundertok.errors import ThunderTokError
-from thundertok.settings import Count, Settings
 from thundertok.tokenizer.pretokenizer import Cuts, Digits
+from thundertok.utils.settings import Count, Settings
 
 
 class BaselineRecipe(Settings):

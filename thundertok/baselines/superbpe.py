@@ -12,7 +12,7 @@ from thundertok.baselines.merging import GAP, learn_merges
 from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.words import BYTE_LEVEL, Spec, Texts, make_spec
 from thundertok.errors import require
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
 

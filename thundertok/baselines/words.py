@@ -1,11 +1,11 @@
 """How the baselines cut text into words, and the pieces of tokenizer.json that they share."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
 
+from thundertok.loading.mecab import passages
 from thundertok.tokenizer.pretokenizer import DIGIT_PATTERNS, Digits, split_step
 
 # Starts one pass over the training text. SuperBPE needs two.
@@ -18,8 +18,6 @@ _UPPER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
 _LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?"
 BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
-
-_PASSAGE = re.compile(r".{1,4096}(?:\Z|(?<=\S)(?= ))|.{1,4096}", re.DOTALL)
 
 
 def word_pattern(digits: Digits) -> str:
@@ -39,14 +37,6 @@ def word_pattern(digits: Digits) -> str:
 
 def split_words(digits: Digits) -> dict[str, Any]:
     return split_step(word_pattern(digits))
-
-
-def passages(text: str) -> list[str]:
-    """Cut `text` into parts of bounded length, between words unless one word fills a part.
-
-    The BPE trainer and Mecab take quadratic time on a very long word.
-    """
-    return _PASSAGE.findall(text)
 
 
 def training_passages(texts: Texts) -> Iterator[str]:

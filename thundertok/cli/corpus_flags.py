@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from thundertok.errors import ThunderTokError
-from thundertok.remote import local_path, redact
-from thundertok.sizes import parse_size
+from thundertok.storage.remote import local_path, redact
+from thundertok.utils.sizes import parse_size
 
 if TYPE_CHECKING:
     from thundertok.corpus import ReadOptions, Sample, Source

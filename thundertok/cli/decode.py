@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.baselines.loading import load_tokenizer
+    from thundertok.loading.loader import load_tokenizer
 
     tokenizer = load_tokenizer(arguments.tokenizer)
     for data in tokenizer.decode_blocks(_id_blocks(arguments.file, tokenizer.vocab_size)):

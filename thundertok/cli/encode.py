@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.baselines.loading import load_tokenizer
+    from thundertok.loading.loader import load_tokenizer
 
     separator = ""
     for ids in load_tokenizer(arguments.tokenizer).encode_stream(_whole_characters(arguments.file)):

@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ThunderTokError("--json and --samples name the same file. Give each its own.")
     model_flags.require_extra("evaluate", _MODULES, "eval")
     from thundertok.evaluation.driver import evaluate
-    from thundertok.lm.records import dump
+    from thundertok.storage.records import dump
 
     if arguments.ray is None and (arguments.workers or 1) > 1:
         arguments.ray = "local"

@@ -71,7 +71,7 @@ def running(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def print_outcome(outcome: "Outcome") -> None:
-    from thundertok.sizes import format_size
+    from thundertok.utils.sizes import format_size
 
     sizes = outcome.sizes
     rows = [

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 _LOG_EVERY_SECONDS = 30
 

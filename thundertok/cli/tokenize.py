@@ -5,7 +5,7 @@ import sys
 
 from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import print_rows
-from thundertok.sizes import format_size
+from thundertok.utils.sizes import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

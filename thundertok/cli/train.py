@@ -12,7 +12,7 @@ from thundertok.cli import corpus_flags
 from thundertok.cli.common import add_digits_flag, parse_setting, print_rows
 from thundertok.cli.token_lists import read_token_list
 from thundertok.errors import ThunderTokError
-from thundertok.sizes import format_size
+from thundertok.utils.sizes import format_size
 
 if TYPE_CHECKING:
     from thundertok.api import Product, Run
@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     started = time.perf_counter()
     from thundertok.api import Means, run_training
     from thundertok.cli.progress import show_progress
-    from thundertok.training.allocator import return_large_blocks_at_once
+    from thundertok.training.workers.allocator import return_large_blocks_at_once
 
     return_large_blocks_at_once()
     config = _config(arguments)

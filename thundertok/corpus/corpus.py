@@ -19,7 +19,7 @@ from thundertok.corpus.piece import BATCH_BYTES, PIECE_BYTES, Piece, ReadOptions
 from thundertok.corpus.selection import Sample, survey
 from thundertok.corpus.whole_files import LeftOut, cut_whole_file, join_small
 from thundertok.errors import ThunderTokError
-from thundertok.remote import redact
+from thundertok.storage import redact
 
 _LARGEST_WEIGHT = 2**40
 _OPENING_THREADS = 16

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from thundertok.errors import ThunderTokError
-from thundertok.remote import filesystem, is_missing, local_path, redact, retry
+from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
 
 _NOT_CORPUS = re.compile(
     r"""[.].* | _(success|started|committed|metadata|common_metadata|temporary|delta_log|spark_metadata).*

@@ -17,7 +17,7 @@ from thundertok.corpus.fields import BadRecord, label_of, text_of
 from thundertok.corpus.hashing import digest
 from thundertok.corpus.piece import TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
 from thundertok.errors import ThunderTokError
-from thundertok.remote import retry
+from thundertok.storage.remote import retry
 
 Stash = Callable[[pa.Array], Callable[[], pa.Array]]
 _OVERHEAD_BYTES = 48  # Of a Python object, so that many short texts do not add up to a huge list.

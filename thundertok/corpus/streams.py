@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from thundertok.corpus.files import File
 from thundertok.errors import ThunderTokError
-from thundertok.remote import filesystem, retry
+from thundertok.storage.remote import filesystem, retry
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),

@@ -21,17 +21,17 @@ from ray._private.utils import read_ray_address
 from ray.experimental.internal_kv import _internal_kv_get
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from thundertok.cores import usable_cores
 from thundertok.distributed.local import LOOPBACK_ENVIRONMENT, local_cluster
 from thundertok.errors import ThunderTokError
-from thundertok.kernel import announce, notice_key
-from thundertok.remote import redact
-from thundertok.training.allocator import return_large_blocks_at_once
+from thundertok.kernel.jit import announce, notice_key
+from thundertok.storage import redact
 from thundertok.training.config import TrainConfig
-from thundertok.training.memory import Plan, default_memory, most_workers, plan_memory
-from thundertok.training.progress import Progress
-from thundertok.training.team import Handle, Method, Team, WorkersLost
-from thundertok.training.worker import Shared, Worker
+from thundertok.training.workers.allocator import return_large_blocks_at_once
+from thundertok.training.workers.memory import Plan, default_memory, most_workers, plan_memory
+from thundertok.training.workers.team import Handle, Method, Team, WorkersLost
+from thundertok.training.workers.worker import Shared, Worker
+from thundertok.utils.cores import usable_cores
+from thundertok.utils.progress import Progress
 
 _LOSSES = (exceptions.RayActorError, exceptions.ObjectLostError, exceptions.OutOfMemoryError)
 _LOOPBACK = re.compile(r"(\[::ffff:)?127\.|localhost:")

@@ -8,8 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from thundertok.errors import ThunderTokError, require
-from thundertok.remote import redact
-from thundertok.storage import Folder
+from thundertok.storage import Folder, redact
 
 if TYPE_CHECKING:
     from thundertok.tokenizer.tokenizer import Tokenizer

@@ -10,8 +10,8 @@ from ray import exceptions
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.pool import Here, Work, uses_gpu
 from thundertok.lm.workers import cluster_devices, threads_each
-from thundertok.remote import redact
-from thundertok.training.progress import Progress
+from thundertok.storage import redact
+from thundertok.utils.progress import Progress
 
 _RESTARTS = 3
 _NOTE_SECONDS = 60

@@ -9,10 +9,10 @@ import numpy as np
 
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.examinee import Examinee
+from thundertok.evaluation.model import Examinee
 from thundertok.evaluation.pool import Pool
 from thundertok.evaluation.scoring import Span
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 _CALL_CHARACTERS = 1 << 17
 

@@ -16,8 +16,8 @@ from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TI
 from thundertok.evaluation.timing import inference_time
 from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.remote import redact
-from thundertok.training.progress import Progress
+from thundertok.storage import redact
+from thundertok.utils.progress import Progress
 
 if TYPE_CHECKING:
     from thundertok.evaluation.task import Task

@@ -12,10 +12,10 @@ from lm_eval.api.instance import Instance
 from lm_eval.api.model import LM
 from lm_eval.evaluator import evaluate
 
-from thundertok.evaluation.examinee import Examinee, Prompt, Reply
+from thundertok.evaluation.model import Examinee, Prompt, Reply
 from thundertok.evaluation.pool import Pool
 from thundertok.evaluation.task import Task
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 _CALL_REQUESTS = 128
 _CHANGES = Reply._fields[1:]

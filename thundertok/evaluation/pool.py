@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import torch
 
-from thundertok.cores import usable_cores
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.examinee import Examinee
+from thundertok.evaluation.model import Examinee
 from thundertok.lm.workers import check_local_cluster
-from thundertok.training.progress import Progress
+from thundertok.utils.cores import usable_cores
+from thundertok.utils.progress import Progress
 
 Work = Callable[[Examinee, Any], Any]
 

@@ -10,7 +10,7 @@ import torch
 from thundertok.analysis.examples import SENTENCE_END
 from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.examinee import Examinee
+from thundertok.evaluation.model import Examinee
 from thundertok.evaluation.pool import Pool
 
 _TURN_SENTENCES = 5

@@ -3,18 +3,18 @@
 from typing import Any
 
 from thundertok.api import Means, run_training
-from thundertok.baselines.loading import is_hub_name
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.config import Baseline
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
-from thundertok.lm.records import dump, write_record
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.lm.tokenizing import tokenize
+from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder
+from thundertok.storage.records import dump, write_record
 from thundertok.training.config import TrainConfig
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 
 def train_tokenizer(
@@ -89,7 +89,7 @@ def time_models(
     """Those of `models` that were made, side by side. Timed apart, they would show how a machine drifts."""
     import torch
 
-    from thundertok.evaluation.examinee import Examinee
+    from thundertok.evaluation.model import Examinee
     from thundertok.evaluation.pool import uses_gpu
     from thundertok.evaluation.timing import pick_sentences, time_in_turns
     from thundertok.lm.models import MODEL_CONFIG

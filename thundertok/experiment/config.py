@@ -14,8 +14,8 @@ from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, expand
 from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
-from thundertok.settings import Count, Settings, Size
 from thundertok.training.config import TrainConfig
+from thundertok.utils.settings import Count, Settings, Size
 
 ORIGINAL = "original"  # The row of `base_model` with its own tokenizer.
 _NAME = re.compile(r"[a-z0-9][a-z0-9_.+-]*", re.IGNORECASE)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from thundertok.analysis.tables import Cell, Table
-from thundertok.baselines.loading import load_tokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.config import Baseline, Existing, ExperimentConfig
 from thundertok.experiment.plan import Plan
@@ -13,8 +12,9 @@ from thundertok.lm.config import PretrainConfig
 from thundertok.lm.loop import uses_bf16
 from thundertok.lm.models import NewLlama, StoredModel
 from thundertok.lm.sizing import Sizes, measure
-from thundertok.sizes import format_size
+from thundertok.loading.loader import load_tokenizer
 from thundertok.training.config import sizes_of
+from thundertok.utils.sizes import format_size
 
 _SUSTAINED_FLOPS = 100e12
 

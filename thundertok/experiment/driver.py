@@ -7,9 +7,9 @@ from thundertok.errors import ThunderTokError
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.schedule import Capacity, Here, OnRay, Runner, run_steps
 from thundertok.experiment.steps import Step, forget, unfinished
-from thundertok.lm.records import RUN, check_output, write_record
 from thundertok.lm.workers import check_batch, check_local_cluster
-from thundertok.training.progress import Progress
+from thundertok.storage.records import RUN, check_output, write_record
+from thundertok.utils.progress import Progress
 
 
 def run_experiment(

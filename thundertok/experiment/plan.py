@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
-from thundertok.baselines.loading import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.corpus.files import File
 from thundertok.errors import ThunderTokError
@@ -16,6 +15,7 @@ from thundertok.experiment.steps import Step, digest
 from thundertok.lm.conversations import files_of
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.streams import MANIFEST
+from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import TOKENIZER
 from thundertok.training.config import record_of

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.steps import Step, mark_done
-from thundertok.lm.records import RUN, check_shared
-from thundertok.remote import redact
-from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.storage import Folder, redact
+from thundertok.storage.records import RUN, check_shared
+from thundertok.utils.progress import Progress
 
 
 class Ending(NamedTuple):

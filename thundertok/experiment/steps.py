@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.records import describe_changes, read_record, write_record
 from thundertok.storage import Folder
+from thundertok.storage.records import describe_changes, read_record, write_record
 
 
 @dataclass(frozen=True, eq=False)

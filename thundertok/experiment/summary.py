@@ -13,8 +13,8 @@ from scipy.stats import t as student
 from thundertok.evaluation.suites import BENCHMARKS, INFERENCE_TIME
 from thundertok.experiment.plan import Plan, Run
 from thundertok.lm.journal import read_metrics
-from thundertok.lm.records import FORMAT, read_record
 from thundertok.storage import Folder
+from thundertok.storage.records import FORMAT, read_record
 
 BITS, AVERAGE = "bits_per_byte/bits_per_byte,none", "average"
 SECONDS, TOKENS, PACE = (f"inference_time/{name},none" for name in ("seconds", "tokens", "ms_per_token"))

@@ -10,9 +10,9 @@ import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.export.result import Exported
-from thundertok.lm.records import dump
 from thundertok.lm.streams import SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.storage import Folder
+from thundertok.storage.records import dump
 
 MEGATRON_LIST = "megatron.json"
 _MEGATRON_TYPES = {2: 8, 4: 4}  # Its codes by width: uint16, and int32, as it has no uint32.

@@ -14,7 +14,7 @@ import numpy as np
 import tokenizers
 
 from thundertok.integrations.layout import Declined, Template
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.added import Parts, Splitter
 from thundertok.tokenizer.batch import encode_one, encode_parts, to_utf8
 from thundertok.tokenizer.encoder import Encoder

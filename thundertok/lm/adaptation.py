@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import AdaptConfig
 from thundertok.lm.driver import Outcome, drive
 from thundertok.lm.models import StoredModel
 from thundertok.lm.pretraining import stream_job
 from thundertok.lm.streams import TokenStream
-from thundertok.remote import redact
-from thundertok.training.progress import Progress
+from thundertok.loading.loader import AnyTokenizer, load_tokenizer
+from thundertok.storage import redact
+from thundertok.utils.progress import Progress
 
 
 @dataclass(frozen=True)

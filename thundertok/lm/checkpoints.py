@@ -10,8 +10,8 @@ from torch import Tensor
 
 from thundertok.errors import ThunderTokError
 from thundertok.lm.engine import MOMENTS, Engine
-from thundertok.lm.records import read_record, write_record
 from thundertok.storage import Folder
+from thundertok.storage.records import read_record, write_record
 
 MARKER, WEIGHTS = "checkpoint.json", "weights"
 PART_ELEMENTS = 1 << 27  # Half a gigabyte, which bounds the memory that saving and loading take.

@@ -7,13 +7,11 @@ from typing import Any
 import torch
 
 from thundertok.api import Means
-from thundertok.cores import usable_cores
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.journal import read_metrics
 from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import MODEL_CONFIG
-from thundertok.lm.records import RUN, check_output, write_record
 from thundertok.lm.sizing import Sizes, measure
 from thundertok.lm.workers import (
     check_batch,
@@ -24,7 +22,9 @@ from thundertok.lm.workers import (
     run_on_ray,
 )
 from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.storage.records import RUN, check_output, write_record
+from thundertok.utils.cores import usable_cores
+from thundertok.utils.progress import Progress
 
 
 @dataclass(frozen=True)

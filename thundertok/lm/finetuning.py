@@ -22,7 +22,7 @@ from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import CHAT_TEMPLATE
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 _HELD_OUT_EVERY = 100
 

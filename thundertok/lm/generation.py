@@ -13,7 +13,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.chat import Chat
 from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.remote import redact
+from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
 
 

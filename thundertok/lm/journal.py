@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.records import FORMAT
 from thundertok.storage import Folder
+from thundertok.storage.records import FORMAT
 
 METRICS, TENSORBOARD = "metrics.jsonl", "tensorboard"
 _FLUSH_SECONDS = 20

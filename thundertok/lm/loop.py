@@ -17,9 +17,9 @@ from thundertok.lm.config import LoopConfig
 from thundertok.lm.engine import Engine
 from thundertok.lm.journal import Journal
 from thundertok.lm.models import Start, check_plain_head, export
-from thundertok.lm.records import RUN, check_shared
 from thundertok.lm.sizing import measure, micro_batch_size, peak_flops
 from thundertok.storage import Folder
+from thundertok.storage.records import RUN, check_shared
 
 Tell = Callable[[str | dict[str, Any]], None]  # Takes a note or a record of metrics, from the first worker.
 

@@ -13,12 +13,12 @@ from typing import Any, Protocol
 import torch
 import transformers
 
-from thundertok.baselines.loading import is_hub_name
 from thundertok.corpus.files import find_files
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import PretrainConfig
-from thundertok.lm.records import dump
+from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
+from thundertok.storage.records import dump
 from thundertok.tokenizer.files import CONFIG
 
 MODEL_CONFIG = "config.json"

@@ -11,7 +11,7 @@ from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.lm.workers import check_batch
 from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 PAPER_VOCAB_SIZE = 128_000
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from thundertok.lm.config import LoopConfig
-from thundertok.sizes import format_size
+from thundertok.utils.sizes import format_size
 
 
 @dataclass(frozen=True)

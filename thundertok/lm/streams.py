@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.records import dump, read_record
 from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.remote import filesystem, redact, retry
 from thundertok.storage import Folder
+from thundertok.storage.records import dump, read_record
+from thundertok.storage.remote import filesystem, redact, retry
 
 MANIFEST, TOKENIZER_FOLDER = "tokens.json", "tokenizer"
 SPLITS = ("train", "valid")

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from thundertok.api import Means
-from thundertok.baselines.loading import AnyTokenizer, load_tokenizer
-from thundertok.cores import usable_cores
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.piece import lengths
 from thundertok.corpus.whole_files import join_small, without_files_of
 from thundertok.errors import ThunderTokError
-from thundertok.lm.records import RUN, check_output, check_shared, read_record, write_record
 from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.loading.loader import AnyTokenizer, load_tokenizer
 from thundertok.storage import Folder
-from thundertok.training.progress import Progress
+from thundertok.storage.records import RUN, check_output, check_shared, read_record, write_record
+from thundertok.utils.cores import usable_cores
+from thundertok.utils.progress import Progress
 
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
 _HELD_OUT = Selection(seed=0x76616C6964, cutoff=0.01)  # A seed of its own, so that no sample lines up.

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from thundertok.errors import ThunderTokError
 from thundertok.lm import loop
 from thundertok.lm.config import LoopConfig
-from thundertok.remote import redact
+from thundertok.storage import redact
 
 _START_ATTEMPTS = 15  # Of a minute each: long enough for an autoscaler to replace a lost machine.
 

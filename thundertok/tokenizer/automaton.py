@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at, prefetch, put
-from thundertok.strings import Strings
+from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.scanner import character_at
 
 # Two stand-ins come before the real tokens, and double as symbols: a unit that is no token of its own,

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import kernel
-from thundertok.machine import at, put
-from thundertok.strings import Strings, frozen
+from thundertok.kernel import at, kernel, put
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FALLBACK,
     FIRST_TOKEN,

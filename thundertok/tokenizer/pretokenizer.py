@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from thundertok.strings import Strings, frozen
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer import scanner
 from thundertok.tokenizer.normalizer import to_nfc
 

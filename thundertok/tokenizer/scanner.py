@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at, put
-from thundertok.strings import Strings, frozen
+from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.strings import Strings, frozen
 
 # Character classes. Digits go in threes from the left or the right, or alone. Those from SPACE up are
 # whitespace. A chunk ends after a run of NEWLINE, and after each LINE_END.

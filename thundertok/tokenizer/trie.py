@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at
-from thundertok.strings import Strings, frozen
+from thundertok.kernel import at, inline, kernel
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     BASE,
     FAIL,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import inline, kernel
-from thundertok.machine import (
+from thundertok.kernel.intrinsics import (
     BLANK,
     LANES,
     aligned_rows,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 
 # `tokenizers` insists on an unknown token. It is never emitted, as its spelling is one that the cuts split.

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from thundertok.errors import ThunderTokError
-from thundertok.remote import redact
+from thundertok.storage import redact
 from thundertok.tokenizer.files import Contents, ForeignTokenizerError, pieces_of, read_folder
 from thundertok.tokenizer.vocabulary import ROLES, Specials
 from thundertok.training.config import TrainConfig, specials_of

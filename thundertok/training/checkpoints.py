@@ -18,7 +18,7 @@ from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
 from thundertok.training.config import TrainConfig, record_of
 from thundertok.training.cutting import GROUP, PAGE, Chunks
-from thundertok.training.progress import Progress
+from thundertok.utils.progress import Progress
 
 FORMAT = 2
 _RUN = "run.json"

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from thundertok.strings import Strings, frozen
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.hashing import StringCounter, hash_strings
 
 HASHES = 1 << 32  # Owners are chosen by the upper half of the hash.

@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import BeforeValidator, Field, model_validator
 
-from thundertok.remote import redact
-from thundertok.settings import Count, Number, Settings, Size
+from thundertok.storage import redact
 from thundertok.tokenizer.chat_templates import CHATML
 from thundertok.tokenizer.pretokenizer import Cuts, Digits, Normalization, Pretokenizer
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN_NAMES, Specials
+from thundertok.utils.settings import Count, Number, Settings, Size
 
 Score = Literal["entropy", "likelihood", "savings"]
 

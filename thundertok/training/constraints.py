@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from thundertok.errors import ThunderTokError
-from thundertok.strings import Strings
+from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import digit_groups
 from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, MAX_LENGTH, SCORE_SCALE
@@ -15,7 +15,7 @@ from thundertok.tokenizer.vocabulary import Vocabulary
 from thundertok.training.chunks import Counted, concatenate
 from thundertok.training.config import TrainConfig, other_ids_of, pretokenizer_of, sizes_of, specials_of
 from thundertok.training.cutting import special_pattern
-from thundertok.training.pruning import Candidates, rescaled
+from thundertok.training.rounds.pruning import Candidates, rescaled
 
 _LONGEST_RUN = 80  # The usual width of a line of code.
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from thundertok.errors import ThunderTokError
-from thundertok.strings import Strings, frozen
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.chunks import Counted, concatenate
 from thundertok.training.config import TrainConfig, pretokenizer_of, specials_of
 from thundertok.training.hashing import StringCounter, hash_strings

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.training.balance import Group, check_groups, choose_weights, describe_groups
 from thundertok.training.checkpoints import Checkpoints
 from thundertok.training.config import Score, TrainConfig, other_ids_of, sizes_of
 from thundertok.training.constraints import Constraints
-from thundertok.training.pruning import Candidates
-from thundertok.training.seeds import seed_vocabulary
-from thundertok.training.shards import Shards
+from thundertok.training.rounds.balance import Group, check_groups, choose_weights, describe_groups
+from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.workers.shards import Shards
 
 
 class Learned(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.machine import at, eight_bytes, prefetch, put
-from thundertok.strings import Strings, frozen
+from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.intrinsics import eight_bytes
+from thundertok.kernel.strings import Strings, frozen
 
 MIXER = 0x2545F4914F6CDD1D
 _LOOK_AHEAD = 8

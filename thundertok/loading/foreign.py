@@ -1,0 +1,135 @@
+"""Any tokenizer.json, run by the `tokenizers` library behind the interface of our own tokenizer."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from thundertok.errors import ThunderTokError, require
+from thundertok.loading.mecab import MECAB_STEP, split_morphemes
+from thundertok.tokenizer.spelling import from_byte_level
+
+_BYTE_PIECE = re.compile(r"<0x([0-9A-Fa-f]{2})>")
+
+
+class ForeignTokenizer:
+    """Encodes text and nothing else: no truncation, padding, dropout or template, and no special token
+    where the text happens to spell one."""
+
+    def __init__(self, spec: dict[str, Any], place: str) -> None:
+        tokenizers = require("tokenizers", "compare", f"{place}: a tokenizer that Thunder-Tok did not train")
+        self._place = place
+        try:
+            steps = (spec.get("pre_tokenizer") or {}).get("pretokenizers", [])
+            self._uses_mecab = MECAB_STEP in steps
+            if self._uses_mecab:
+                steps.remove(MECAB_STEP)
+            spec["model"].pop("dropout", None)
+            plain = spec | {"truncation": None, "padding": None}
+            self._library = tokenizers.Tokenizer.from_str(json.dumps(plain))
+        except Exception as error:  # The library raises nothing narrower.
+            raise ThunderTokError(
+                f"{place}: tokenizers {tokenizers.__version__} cannot load it ({error}). "
+                "Save it again with that version."
+            ) from error
+        self._library.encode_special_tokens = True
+
+        added = self._library.get_added_tokens_decoder()
+        self.special_tokens: dict[str, int] = {t.content: id for id, t in sorted(added.items()) if t.special}
+        vocabulary = self._library.get_vocab()
+        self.vocab_size: int = max(vocabulary.values(), default=-1) + 1
+        spell = _speller(spec)
+        self._spellings = [b""] * self.vocab_size  # Ids may have gaps.
+        for piece, id in vocabulary.items():
+            self._spellings[id] = piece.encode() if id in added else spell(piece)
+        unknown = spec["model"].get("unk_id")
+        if unknown is None:
+            unknown = vocabulary.get(spec["model"].get("unk_token"))
+        if unknown is not None:
+            self.special_tokens.setdefault(self._library.id_to_token(unknown), unknown)
+
+    def encode(self, text: str) -> list[int]:
+        parts = split_morphemes(text) if self._uses_mecab else text
+        try:
+            [encoding] = self._library.encode_batch_fast(
+                [parts], is_pretokenized=self._uses_mecab, add_special_tokens=False
+            )
+        except Exception as error:
+            raise ThunderTokError(
+                f"{self._place}: cannot encode {text[:40]!r} ({error}). "
+                "Pass valid Unicode, and a tokenizer that has byte or unknown tokens."
+            ) from error
+        return encoding.ids
+
+    def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """All the ids in one array, and where each text's ids start and end."""
+        strings = texts.to_pylist() if isinstance(texts, pa.Array | pa.ChunkedArray) else texts
+        if threads > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                rows = list(pool.map(self.encode, strings))
+        else:
+            rows = list(map(self.encode, strings))
+        offsets = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+        return np.fromiter(chain.from_iterable(rows), np.uint32, offsets[-1]), offsets
+
+    def decode(self, ids: Sequence[int] | np.ndarray) -> str:
+        ids = np.asarray(ids).tolist()
+        if ids:
+            self._check(min(ids))
+            self._check(max(ids))
+        return self._library.decode(ids, skip_special_tokens=False)
+
+    def id_to_bytes(self, id: int) -> bytes:
+        """The text that the token stands for, with a word-start mark shown as the space it means."""
+        self._check(id)
+        return self._spellings[id]
+
+    def _check(self, id: int) -> None:
+        if not 0 <= id < self.vocab_size:
+            raise ThunderTokError(
+                f"{self._place}: no token has id {id}. Its ids run from 0 to {self.vocab_size - 1:,}."
+            )
+
+
+def _steps(node: Any) -> Iterator[dict[str, Any]]:
+    """Every step of a pipeline, however its sequences nest."""
+    if isinstance(node, dict):
+        yield node
+        node = list(node.values())
+    if isinstance(node, list):
+        for child in node:
+            yield from _steps(child)
+
+
+def _speller(spec: dict[str, Any]) -> Callable[[str], bytes]:
+    """How to read this tokenizer's pieces as the bytes they stand for."""
+    model = spec["model"]
+    steps = list(_steps([spec.get("normalizer"), spec.get("pre_tokenizer"), spec.get("decoder")]))
+    byte_level = any(step.get("type") == "ByteLevel" for step in steps)
+    space_marks = {step["replacement"] for step in steps if step.get("type") == "Metaspace"}
+    space_marks |= {
+        step["content"] for step in steps if step.get("pattern") == {"String": " "} and "content" in step
+    }
+    prefix, suffix = model.get("continuing_subword_prefix"), model.get("end_of_word_suffix")
+
+    def spell(piece: str) -> bytes:
+        if model.get("byte_fallback") and (byte := _BYTE_PIECE.fullmatch(piece)):
+            return bytes.fromhex(byte[1])
+        lead = b" " if prefix and not piece.startswith(prefix) else b""
+        trail = b" " if suffix and piece.endswith(suffix) else b""
+        piece = piece.removeprefix(prefix or "").removesuffix(suffix or "")
+        if byte_level:
+            try:
+                return lead + from_byte_level(piece) + trail
+            except UnicodeEncodeError:  # Outside the byte alphabet, which the decoder passes through.
+                pass
+        for mark in space_marks - {""}:
+            piece = piece.replace(mark, " ")
+        return lead + piece.encode() + trail
+
+    return spell

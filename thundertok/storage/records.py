@@ -1,0 +1,66 @@
+"""Versioned JSON files, and the record by which a folder knows the run that it belongs to."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from thundertok.errors import ThunderTokError
+from thundertok.storage.folder import Folder
+
+FORMAT = 1
+RUN = "run.json"
+
+
+def dump(document: dict[str, Any]) -> bytes:
+    return (json.dumps(document, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace")
+
+
+def write_record(folder: Folder, name: str, record: dict[str, Any]) -> None:
+    folder.write(name, dump({"format": FORMAT, **record}))
+
+
+def read_record(folder: Folder, name: str) -> dict[str, Any]:
+    data = folder.read(name)
+    try:
+        record = json.loads(data)
+        version = record.pop("format")
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ThunderTokError(f"{folder / name} is damaged. Restore it, or make the folder again.") from None
+    if version != FORMAT:
+        raise ThunderTokError(
+            f"{folder / name}: format {version!r} is unknown to this version. Upgrade thundertok."
+        )
+    return record
+
+
+def check_output(folder: Folder, run: dict[str, Any]) -> None:
+    """Refuse a folder that holds anything but this same run."""
+    folder.check_writable()
+    if not folder.exists(RUN):
+        if folder.names():
+            raise ThunderTokError(f"{folder} holds other files. Pass --output an empty or new folder.")
+        return
+    if changes := describe_changes(read_record(folder, RUN), json.loads(dump(run))):
+        raise ThunderTokError(
+            f"{folder} holds another run: {changes}. Undo the change to resume, or pass another --output."
+        )
+
+
+def describe_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """Empty if there are none."""
+    changes = list(_changes("", old, new))
+    return "; ".join(changes[:3]) + (f" (and {len(changes) - 3} more changes)" if len(changes) > 3 else "")
+
+
+def check_shared(folder: Folder, name: str) -> None:
+    """Called by a worker, of a file that the driver has seen."""
+    if not folder.exists(name):
+        raise ThunderTokError(f"{folder} is not on every node. Use a shared file system or object storage.")
+
+
+def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in new | old:
+            yield from _changes(f"{name} {key}".strip(), old.get(key), new.get(key))
+    elif old != new:
+        yield f"{name} was {old!r} and is now {new!r}"

@@ -1,0 +1,99 @@
+"""Weights for the groups of a corpus, such that no language pays for another's phrases.
+
+Phrases take ids, and a language that gains little from phrases is left with fewer ids than a vocabulary of
+words would give it. So a quick pruning of the word pieces alone gives each group a *reference*: the tokens
+that its text needs where there are no phrases. A quick pruning of all the seeds then shows which groups
+fall short of a set gain over that, and `solve_weights` raises their weights.
+
+A weight scales what a group's text adds to the counts and scores of a round. It repeats nothing, so the
+seeds, `min_count`, `min_places` and the f(y) of the entropy are those of the corpus as it is.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from thundertok.errors import ThunderTokError
+from thundertok.training.checkpoints import Checkpoints
+from thundertok.training.config import TrainConfig
+from thundertok.training.rounds.groups import WEIGHT_UNIT
+from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.workers.shards import Shards
+
+# Roughly what the usual BPE allows in a token: letters after one other character, a number, signs, or spaces.
+_WITHIN_A_WORD = r"^(?:[^\r\n\pL\pN]?[\pL\pM]+|\pN+| ?[^\s\pL\pN]+[\r\n/]*|\s+)$"
+_QUICK_PRUNE_PERCENT = 45
+# A group's tokens go as its weight to the power of minus this. Eight languages gave 0.11 to 0.16.
+_ELASTICITY = 0.135
+_HEAVIEST = 8
+_SOLVER_STEPS = 200
+
+
+class Group(NamedTuple):
+    name: str
+    text_bytes: int
+    weight: float
+    tokens: int
+
+
+def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
+    if len(groups) < 2:
+        found = f"all the text is in {next(iter(groups))[:200]!r}"
+        way_out = (
+            f'Check that the records have the column "{config.balance_by}".'
+            if config.balance_by
+            else "Give each language a CORPUS argument of its own, or pass --balance-by COLUMN."
+        )
+        raise ThunderTokError(f"--balance needs two or more groups, but {found}. {way_out}")
+
+
+def choose_weights(shards: Shards, candidates: Candidates, size: int, checkpoints: Checkpoints) -> np.ndarray:
+    """A weight for each group, in WEIGHT_UNIT, for a vocabulary with `size` learned tokens."""
+    seeds, config = candidates.seeds.strings, candidates.config
+    quick = replace(candidates, config=config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT}))
+
+    def tokens_after_pruning(left: Candidates, detail: str) -> np.ndarray:
+        while len(left) > size:
+            usage = shards.evaluate(seeds, left.log_probabilities(), detail, "entropy", stage="balancing")
+            left = left.measured(**usage)
+            left = left.keep_best(max(left.next_size(), size))
+        return shards.group_tokens(seeds, left.log_probabilities(), detail)
+
+    def solve() -> np.ndarray:
+        reference = tokens_after_pruning(quick.without(~seeds.search(_WITHIN_A_WORD)), "words alone")
+        tokens = tokens_after_pruning(quick, "with phrases")
+        return solve_weights(tokens, reference * (1 - config.balance_percent / 100))
+
+    return checkpoints.array("weights", solve)
+
+
+def solve_weights(tokens: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The least weights, from 1 up, that take each group from its unweighted `tokens` to its target.
+
+    Pruning keeps the tokens whose weighted worth is above some *price*. A group's ids follow its weight over
+    that price, and its share of the ids is about its share of the tokens. So raising weights raises the
+    price, until the ids add up again. If not all targets can be met, all fall short by the same factor.
+    """
+    shares, needs = tokens / tokens.sum(), (tokens / targets) ** (1 / _ELASTICITY)
+    power, price = 1 - _ELASTICITY, 1.0
+    for _ in range(_SOLVER_STEPS):
+        weights = np.maximum(needs * price, 1)
+        weights = np.minimum(weights / weights.min(), _HEAVIEST)
+        price = math.fsum(shares * weights**power) ** (1 / power)  # The same in any order of the groups.
+    return np.rint(weights * WEIGHT_UNIT).astype(np.int64)
+
+
+def describe_groups(
+    shards: Shards, result: Candidates, weights: np.ndarray, checkpoints: Checkpoints
+) -> list[Group]:
+    tokens = checkpoints.array(
+        "tokens", lambda: shards.group_tokens(result.seeds.strings, result.log_probabilities(), "the result")
+    )
+    return [
+        Group(name, size, weight / WEIGHT_UNIT, count)
+        for (name, size), weight, count in zip(
+            shards.groups().items(), weights.tolist(), tokens.tolist(), strict=True
+        )
+    ]

@@ -1,0 +1,168 @@
+"""Segments a shard under the current vocabulary, and sums what the score needs.
+
+The vocabulary only shrinks, so text is matched against the seeds once. In each round a table takes
+every seed to its longest prefix that is still there. The lattice itself is never written again.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.intrinsics import eight_bytes
+from thundertok.kernel.strings import Strings, frozen
+from thundertok.tokenizer.automaton import (
+    FIRST_TOKEN,
+    LONGEST,
+    SEPARATOR,
+    Automaton,
+    TokenLinks,
+    find_matches,
+    new_streams,
+    read_symbols,
+)
+from thundertok.tokenizer.viterbi import (
+    FALLBACK_PENALTY,
+    Model,
+    best_path,
+    block_capacity,
+    build_model,
+    new_path,
+    next_block,
+    with_stand_ins,
+)
+from thundertok.training.chunks import Counted
+
+DROPPED = 1  # In place of a log-probability.
+LOG_SCALE = 1 << 16  # S(x) is summed in fixed point, so that the order of the terms cannot matter.
+_LOOK_AHEAD = 48
+
+
+class Lattice(NamedTuple):
+    """The longest seed at each position, in `bits` bits (20 for a million seeds), the lowest first.
+
+    Chunk i has the positions `offsets[i]` to `offsets[i + 1] - 1`, the last of them a SEPARATOR.
+    """
+
+    packed: np.ndarray
+    offsets: np.ndarray
+    counts: np.ndarray
+    bits: int
+
+
+class RoundModel(NamedTuple):
+    """The seeds that take part in a round, renumbered without gaps.
+
+    A dropped character still takes part, as the path through its bytes.
+    """
+
+    model: Model
+    token_of: np.ndarray  # For each match, the token that is its longest remaining prefix.
+    seed_of: np.ndarray  # For each token after the stand-ins.
+
+
+def build_round_model(links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
+    taking_part = (log_probabilities != DROPPED) | (links.lengths[FIRST_TOKEN:] == 1)
+    seed_of = np.flatnonzero(taking_part).astype(np.int32)
+    kept = np.concatenate([np.arange(FIRST_TOKEN, dtype=np.int32), FIRST_TOKEN + seed_of])
+    token_of = np.full(len(links.lengths), -1, np.int32)
+    token_of[kept] = np.arange(len(kept), dtype=np.int32)
+    _follow_prefixes(token_of, frozen(links.prefix_link))
+
+    lowest, scores = min(int(log_probabilities.min()), 0), log_probabilities[seed_of]
+    scores[scores == DROPPED] = lowest - FALLBACK_PENALTY
+    remaining = TokenLinks(token_of[links.prefix_link[kept]], links.lengths[kept])
+    return RoundModel(build_model(remaining, with_stand_ins(scores, lowest)), token_of, seed_of)
+
+
+@kernel
+def _follow_prefixes(token_of: np.ndarray, prefix_link: np.ndarray) -> None:
+    for seed in range(len(token_of)):
+        prefix = seed
+        while at(token_of, prefix) < 0:
+            prefix = at(prefix_link, prefix)
+        token_of[seed] = at(token_of, prefix)
+
+
+def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
+    bits = int(automaton.states[:, LONGEST].max()).bit_length()
+    data, offsets = chunks.strings
+    units = len(data) if len(automaton.symbol_of) == 256 else _count_characters(data)
+    packed = np.empty((units + len(offsets) - 1) * bits // 32 + 3, np.uint32)
+    bounds = np.zeros(len(offsets), np.int64)
+    _match_chunks(chunks.strings, automaton, bits, packed, bounds)
+    return Lattice(frozen(packed), frozen(bounds), frozen(chunks.counts.copy()), bits)
+
+
+def _count_characters(data: np.ndarray) -> int:
+    return int(np.count_nonzero(data.view(np.int8) >= -0x40))
+
+
+@kernel
+def _match_chunks(
+    chunks: Strings, automaton: Automaton, bits: int, packed: np.ndarray, bounds: np.ndarray
+) -> None:
+    capacity = block_capacity(chunks.offsets)
+    symbols, matches, streams = np.empty(capacity, np.int32), np.empty(capacity, np.int32), new_streams()
+    chunk = pending = 0  # The bits of the word that is being filled.
+    while chunk < len(bounds) - 1:
+        start = bounds[chunk]
+        count = read_symbols(chunks, chunk, next_block(chunks.offsets, chunk), automaton.symbol_of, symbols)
+        find_matches(automaton, symbols, count, matches, streams)
+        for position in range(count):
+            bit = (start + position) * bits
+            pending |= at(matches, position) << (bit & 31)
+            put(packed, bit >> 5, pending)
+            pending >>= (bit & 31) + bits & 32
+            if at(symbols, position) == SEPARATOR:
+                chunk += 1
+                bounds[chunk] = start + position + 1
+    put(packed, bounds[chunk] * bits >> 5, pending)
+
+
+@inline
+def match_at(lattice: Lattice, position: int) -> int:
+    bit = position * lattice.bits
+    return eight_bytes(lattice.packed, bit >> 5) >> (bit & 31) & (1 << lattice.bits) - 1
+
+
+@inline
+def current_matches(
+    lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
+) -> int:
+    """Write the longest remaining token at each position of chunks `first` to `last - 1`."""
+    start = at(lattice.offsets, first)
+    count = at(lattice.offsets, last) - start
+    for position in range(count):
+        put(matches, position, match_at(lattice, start + position))
+    for position in range(count):  # Apart from the unpacking, so that it can look ahead.
+        prefetch(token_of, at(matches, min(position + _LOOK_AHEAD, count - 1)))
+        put(matches, position, at(token_of, at(matches, position)))
+    return count
+
+
+@kernel
+def add_usage(lattice: Lattice, copies: np.ndarray, current: RoundModel, usage: np.ndarray) -> None:
+    """For each token x on the best path of a chunk y, add f(y) and f(y)·log f(y) to `usage[x]`.
+
+    The lattice's counts may be weighted. The f(y) under the logarithm is never, and is in `copies`.
+    """
+    capacity = block_capacity(lattice.offsets)
+    matches, path = np.empty(capacity, np.int32), new_path(capacity)
+    chunk = 0
+    while chunk < len(lattice.counts):
+        last = next_block(lattice.offsets, chunk)
+        count = current_matches(lattice, chunk, last, current.token_of, matches)
+        index = best_path(current.model, matches, count, path)
+        while chunk < last:
+            weight, seen = at(lattice.counts, chunk), at(copies, chunk)
+            weighted_log = 0 if seen == 1 else weight * int(math.log(seen) * LOG_SCALE + 0.5)
+            while at(path.tokens, index) != SEPARATOR:
+                prefetch(usage, 2 * at(path.tokens, min(index + 16, count - 1)))
+                token = at(path.tokens, index)
+                put(usage, 2 * token, at(usage, 2 * token) + weight)
+                put(usage, 2 * token + 1, at(usage, 2 * token + 1) + weighted_log)
+                index += 1
+            index += 1
+            chunk += 1

@@ -1,0 +1,91 @@
+"""Counts the places in which each seed occurs, so that nothing is memorised from one page.
+
+Each distinct chunk has one page, however many documents repeat it, and one line: itself without the line
+ends. A seed has as many places as the fewer of its distinct pages and its distinct lines. So many lines of
+one page are one place, and so are many copies of one line or page.
+
+Counting stops at the number that the recipe demands. Which pages are then held depends on the order, but
+how many does not.
+"""
+
+import numpy as np
+
+from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.strings import Strings
+from thundertok.tokenizer.automaton import FIRST_TOKEN
+from thundertok.training.hashing import hash_bytes
+from thundertok.training.rounds.lattice import Lattice, match_at
+
+_LOOK_AHEAD = 16
+
+
+def new_table(tokens: int, wanted: int) -> np.ndarray:
+    """`table[token, 0]` holds its pages and `table[token, 1]` its lines, as marks. 0 is a free slot."""
+    return np.zeros((tokens, 2, wanted), np.int32)
+
+
+def as_marks(hashes: np.ndarray) -> np.ndarray:
+    return hashes.astype(np.int32) | 1
+
+
+@kernel
+def hash_lines(chunks: Strings) -> np.ndarray:
+    data, offsets = chunks
+    hashes = np.empty(len(offsets) - 1, np.int64)
+    for chunk in range(len(hashes)):
+        start, end = at(offsets, chunk), at(offsets, chunk + 1)
+        while end > start + 1 and at(data, end - 1) in (0x0A, 0x0D):
+            end -= 1
+        hashes[chunk] = hash_bytes(data, start, end - start) >> 32
+    return hashes
+
+
+@inline
+def _add(table: np.ndarray, row: int, wanted: int, mark: int) -> bool:
+    """Whether the mark was new to the row, and found a slot."""
+    for slot in range(row * wanted, (row + 1) * wanted):
+        if at(table, slot) == mark:
+            return False
+        if at(table, slot) == 0:
+            put(table, slot, mark)
+            return True
+    return False
+
+
+@kernel
+def add_places(
+    lattice: Lattice, pages: np.ndarray, lines: np.ndarray, prefix_link: np.ndarray, table: np.ndarray
+) -> None:
+    """Give each chunk's page and line to all seeds that match in it.
+
+    A seed's prefixes have had all that it has had, so the walk down them ends where nothing is new.
+    """
+    wanted, last = table.shape[2], at(lattice.offsets, len(pages)) - 1
+    is_full = np.empty(len(table), np.bool_)  # Fits the cache, and most matches end here.
+    for token in range(len(table)):
+        is_full[token] = token < FIRST_TOKEN or (table[token, 0, -1] != 0 and table[token, 1, -1] != 0)
+    for chunk in range(len(pages)):
+        for position in range(at(lattice.offsets, chunk), at(lattice.offsets, chunk + 1)):
+            prefetch(is_full, match_at(lattice, min(position + _LOOK_AHEAD, last)))
+            token = match_at(lattice, position)
+            while not is_full[token]:
+                is_new = _add(table, 2 * token, wanted, at(pages, chunk))
+                if not (_add(table, 2 * token + 1, wanted, at(lines, chunk)) or is_new):
+                    break
+                is_full[token] = table[token, 0, -1] != 0 and table[token, 1, -1] != 0
+                token = at(prefix_link, token)
+
+
+def count_places(tables: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The places of each token, from the tables that all workers have for it."""
+    merged = np.zeros_like(tables[0])
+    for table in tables:
+        _merge(np.ascontiguousarray(table).ravel(), merged)
+    return np.count_nonzero(merged, axis=2).min(axis=1).astype(np.uint8)
+
+
+@kernel
+def _merge(marks: np.ndarray, table: np.ndarray) -> None:
+    for slot in range(len(marks)):
+        if at(marks, slot):
+            _add(table, slot // table.shape[2], table.shape[2], at(marks, slot))

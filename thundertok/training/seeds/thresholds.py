@@ -1,0 +1,64 @@
+"""Chooses the limit and the threshold of each sieve. The choice decides the time, and never the seeds."""
+
+import math
+
+import numpy as np
+
+from thundertok.training.seeds.sieve import CENSUS_STRIDE, NO_LIMIT, SAMPLED, SATURATED, Sieves
+from thundertok.training.workers.shards import Shards
+
+_COUNTERS_A_SEED = 16
+_MOST_SKETCHES = 10
+_LOAD = 0.4  # Candidates for each counter, as a share of the threshold. More, and chance alone reaches it.
+_TEXT_A_COUNT = 10  # The last seed occurs about once in this many bytes of text for each seed.
+
+
+def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: int) -> tuple[Sieves, int]:
+    """Sieves that few candidates beyond `after` pass but the `wanted` most frequent of them.
+
+    Each sieve takes in as many more lengths as its sketch can bear. Also gives the highest threshold,
+    which lies between `least` and `ceiling` if they allow.
+    """
+    census = shards.census(Sieves.none(10, after))
+    counters = min(_COUNTERS_A_SEED * wanted, 4 * CENSUS_STRIDE * int(census.sum()))
+    sieves = Sieves.none(max(counters.bit_length(), 10), after)
+    expected = min(shards.tallies()[1].bytes / (_TEXT_A_COUNT * wanted), ceiling)
+    threshold, lowest_limit = min(least, SATURATED), 2
+    load = _LOAD * (1 << sieves.bits) / CENSUS_STRIDE
+    for _ in range(_MOST_SKETCHES):
+        fitting = int(np.searchsorted(np.cumsum(census), load * max(expected, threshold), "right"))
+        limit = max(fitting, lowest_limit)
+        table, sample = np.split(shards.sketch(sieves, limit), [1 << sieves.bits])
+        guess = max(min(_count_of_last(sample, wanted), ceiling), threshold)
+        some = table[: 1 << 18]  # Counters are filled at random, so any stretch stands for all.
+        frequent = SAMPLED * int(np.count_nonzero(sample >= guess))
+        # No sieve tells ties apart. But in a crowded sample, two that merely met look like a frequent one.
+        by_chance = SAMPLED * np.count_nonzero(sample) ** 2 / len(sample)
+        has_many_ties = frequent - by_chance > len(table) / 4
+        if np.mean(some >= guess) > 0.6 and limit > lowest_limit and not has_many_ties:
+            # It would hold little back, so it is made again with fewer lengths.
+            load = min(load, census[:limit].sum() / max(expected, threshold)) / 3
+        else:
+            sieves, threshold = sieves.and_(table >= guess, limit), guess
+            lowest_limit = min(limit + limit // 4 + 1, NO_LIMIT)
+            if has_many_ties or (limit == NO_LIMIT and _strays(some, sample, guess, frequent) < wanted / 2):
+                break
+            if limit < NO_LIMIT:
+                census = shards.census(sieves)
+        del table, sample, some
+    return sieves, threshold
+
+
+def _count_of_last(sample: np.ndarray, wanted: int) -> int:
+    """A count that `wanted` candidates very probably reach."""
+    ordered, share = np.sort(sample), wanted / SAMPLED
+    rank = min(int(1.03 * share + 4 * math.sqrt(share)) + 4, len(sample))
+    # Counters overstate, by what the rare candidates add to them.
+    noise = ordered[: len(sample) - rank + 1].mean()
+    return round(int(ordered[-rank]) - 2 * noise)
+
+
+def _strays(table: np.ndarray, sample: np.ndarray, threshold: int, frequent: int) -> float:
+    """About how many rare candidates pass because they share a counter."""
+    distinct = -SAMPLED * len(sample) * math.log(max(np.mean(sample == 0), 1e-3))
+    return max(distinct - frequent, 0) * float(np.mean(table >= max(threshold - 1, 1)))

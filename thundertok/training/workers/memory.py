@@ -1,0 +1,168 @@
+"""Turns the memory budget of a machine into a shard size and a spill threshold for each worker.
+
+Two costs show only once the text is known: a long chunk, which is never split, and long seeds. Their
+memory is taken from the shelves, and what the shelves cannot give is refused.
+
+The constants are measured peaks, rounded up.
+"""
+
+import resource
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from thundertok.errors import ThunderTokError
+from thundertok.kernel.strings import Strings
+from thundertok.training.chunks import Counted
+from thundertok.training.config import TrainConfig
+from thundertok.utils.sizes import format_size
+
+PROCESS_BYTES = 300_000_000  # Python with Numba and Arrow loaded.
+_DRIVER_BYTES_A_SEED = 300
+_WORKER_BYTES_A_SEED = 250
+_SMALLEST_SHARD = 4 << 20
+# Larger shards sort more slowly, since their suffix arrays leave the cache.
+_LARGEST_SHARD = 8 << 20
+_BYTES_A_SHARD_BYTE = 24
+_BYTES_AN_UNSORTED_BYTE = 6  # A shard is sorted in parts, but merged and matched whole.
+# The planned costs cover this much beside a long chunk. Only other long chunks in its shard need more.
+_ORDINARY_REST = 2 * _LARGEST_SHARD * _BYTES_AN_UNSORTED_BYTE
+
+
+class Plan(NamedTuple):
+    shard_bytes: int  # The size of shard to aim for.
+    shard_limit: int  # The largest that fits.
+    shelf_bytes: int
+    spare_bytes: int = 1 << 62  # The shelves and the work on a shard, together.
+    memory: int = 0  # The budget of the machine,
+    workers: int = 1  # and how many share it.
+
+
+def _fixed_costs(config: TrainConfig, process_each: bool) -> tuple[int, int]:
+    """What a machine needs once, with the driver on it, and what each of its workers needs besides shards."""
+    once = PROCESS_BYTES + _DRIVER_BYTES_A_SEED * config.seeds
+    return once, _WORKER_BYTES_A_SEED * config.seeds + PROCESS_BYTES * process_each
+
+
+def most_workers(memory: int, config: TrainConfig, process_each: bool) -> int:
+    """How many workers fit a machine's budget, at least one."""
+    once, each = _fixed_costs(config, process_each)
+    return max((memory - once) // (each + _SMALLEST_SHARD * _BYTES_A_SHARD_BYTE), 1)
+
+
+def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bool) -> Plan:
+    """The plan for each of the `workers` that share `memory` bytes, as threads or a process each."""
+    once, each = _fixed_costs(config, process_each)
+    factor = _BYTES_A_SHARD_BYTE
+    spare = (memory - once) // workers - each
+    if spare < _SMALLEST_SHARD * factor:
+        least = once + workers * (each + _SMALLEST_SHARD * factor)
+        raise ThunderTokError(
+            f"{format_size(memory)} of memory is too little for {workers} worker(s) and "
+            f"{config.seeds:,} seeds. Pass {_flag(least)} or more, "
+            "fewer --workers, or fewer seeds (--set seeds=N)."
+        )
+    shard_bytes = min(spare // factor, _LARGEST_SHARD)
+    shard_limit = min(spare // factor, 1 << 30)
+    return Plan(shard_bytes, shard_limit, spare - shard_bytes * factor, spare, memory, workers)
+
+
+def _flag(memory: int) -> str:
+    return f"--memory {-(-memory // 10**7) * 10}MB"
+
+
+def _way_out(plan: Plan, spare: int) -> str:
+    """The flags that give each worker `spare` bytes."""
+    fixed = plan.memory - plan.workers * plan.spare_bytes
+    # The workers are named, since a larger budget may otherwise bring more of them.
+    together = f"Pass {_flag(fixed + plan.workers * spare)} or more with {plan.workers} worker(s) a machine"
+    return together + ", or fewer --workers" * (plan.workers > 1)
+
+
+def _bytes_a_chunk_byte(config: TrainConfig) -> int:
+    return 36 if config.score == "savings" else 16
+
+
+def _chunk_too_long(chunks: Counted, needed: int, config: TrainConfig, plan: Plan) -> ThunderTokError:
+    data, offsets = chunks.strings
+    start, end = offsets[np.diff(offsets).argmax() :][:2]
+    opening = data[start : min(start + 40, end)].tobytes().decode(errors="ignore")
+    limit = plan.spare_bytes // _bytes_a_chunk_byte(config)
+    cause = f"has room for {format_size(limit)} of such text in one piece"
+    if end - start <= limit:
+        cause = f"cannot hold it with the {format_size(len(data) - (end - start))} that share its shard"
+    return ThunderTokError(
+        f"the text that starts {opening!r} goes on for {format_size(end - start)} with no newline or other "
+        f"place to cut it, and {format_size(plan.memory)} of memory {cause}. "
+        f"{_way_out(plan, needed + _ORDINARY_REST)}, or break the text into lines."
+    )
+
+
+def _longest(chunks: Counted) -> int:
+    return int(np.diff(chunks.strings.offsets).max(initial=0))
+
+
+def check_chunks(parts: Iterable[Counted], config: TrainConfig, plan: Plan) -> None:
+    """Refuse a chunk that can never fit, as soon as it is read."""
+    for chunks in parts:
+        if (needed := _longest(chunks) * _bytes_a_chunk_byte(config)) > plan.spare_bytes:
+            raise _chunk_too_long(chunks, needed, config, plan)
+
+
+def room_for_shard(chunks: Counted, config: TrainConfig, plan: Plan) -> int:
+    """What work on this shard takes from the shelves."""
+    longest = _longest(chunks)
+    rest = len(chunks.strings.data) - longest
+    needed = longest * _bytes_a_chunk_byte(config) + rest * _BYTES_AN_UNSORTED_BYTE
+    if needed - _ORDINARY_REST > plan.spare_bytes:
+        raise _chunk_too_long(chunks, needed, config, plan)
+    return needed - plan.shard_bytes * _BYTES_A_SHARD_BYTE
+
+
+def ranking_bytes(seeds: Strings) -> int:
+    """What the driver needs to merge these strings with as many others."""
+    return 7 * len(seeds.data) + 180 * len(seeds.offsets)
+
+
+def matching_bytes(seeds: Strings, config: TrainConfig) -> int:
+    """What building the automaton needs at most, which is when no two seeds end alike."""
+    units = len(seeds.data)
+    if config.partial_characters == "none":
+        units = int(np.count_nonzero(seeds.data.view(np.int8) >= -0x40))
+    return 36 * units + 2 * len(seeds.data) + 60 * len(seeds.offsets)
+
+
+def room_for_seeds(needed: int, config: TrainConfig, plan: Plan) -> int:
+    """What each worker's shelves must give up so that work on the seeds may take `needed` bytes.
+
+    The workers are idle meanwhile, so their own allowance for seeds goes to it too.
+    """
+    share = (needed - _DRIVER_BYTES_A_SEED * config.seeds) // plan.workers
+    share -= _WORKER_BYTES_A_SEED * config.seeds
+    if share > plan.spare_bytes:
+        raise ThunderTokError(
+            f"the seeds of this corpus are too long for {format_size(plan.memory)} of memory. "
+            f"{_way_out(plan, share)}, or lower seeds or max_token_characters (--set KEY=N)."
+        )
+    return share
+
+
+def default_memory() -> int:
+    """Three quarters of what is free on this machine, or in its container."""
+    free = psutil.virtual_memory().available
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(path).read_text()))
+    return int(free * 3 // 4)
+
+
+def peak_memory() -> int:
+    """The most that this process has had resident."""
+    with suppress(OSError, IndexError):  # On Linux, `ru_maxrss` starts from the parent's peak.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
