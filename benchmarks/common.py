@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
-from thundertok.utils.cores import usable_cores
+from thundertok.utils.resources import usable_cores
 
 ROOT = Path(__file__).resolve().parents[1]
 THUNDERTOK = [sys.executable, "-m", "thundertok"]

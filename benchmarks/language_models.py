@@ -26,7 +26,7 @@ from thundertok.storage import Folder
 from thundertok.storage.records import RUN, read_record
 from thundertok.tokenizer.files import read_folder
 from thundertok.tokenizer.viterbi import SCORE_SCALE
-from thundertok.utils.cores import usable_cores
+from thundertok.utils.resources import usable_cores
 
 ROUNDS = 3
 TIMED_STEPS = 12

@@ -1,13 +1,15 @@
 """`train`: from a corpus to tokenizers on disk."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from thundertok import __version__
 from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.distributed.cluster import WorkersLost, check_count
+from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
@@ -18,11 +20,11 @@ from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.driver import learn
 from thundertok.training.rounds.balance import Group
-from thundertok.training.workers.memory import peak_memory
 from thundertok.training.workers.shards import Shards
-from thundertok.training.workers.team import Team, ThreadTeam, WorkersLost
+from thundertok.training.workers.team import Team
 from thundertok.training.workers.worker import Worker
 from thundertok.utils.progress import Progress
+from thundertok.utils.resources import peak_memory
 from thundertok.utils.sizes import parse_size
 
 Location = str | os.PathLike[str]
@@ -75,10 +77,8 @@ class Means:
     work_dir: Location | None = None
 
     def __post_init__(self) -> None:
-        for name, most in (("workers", 1 << 16), ("shards", 1 << 24)):
-            value = getattr(self, name)
-            if value is not None and value not in range(1, most):
-                raise ThunderTokError(f"--{name} is {value!r}. Pass a whole number from 1 to {most - 1}.")
+        check_count("--workers", self.workers)
+        check_count("--shards", self.shards, 1 << 24)
 
 
 @dataclass(frozen=True)
@@ -120,16 +120,10 @@ def run_training(
         folder.check_writable()
 
     with ExitStack() as stack:
-        make_team: Callable[..., Team] = ThreadTeam
-        stash = None
-        if means.ray is not None:
-            from thundertok.distributed.actors import RaySession
-
-            session = stack.enter_context(closing(RaySession(means.ray, means.workers, progress)))
-            make_team, stash = session.team, session.stash
+        cluster = stack.enter_context(open_cluster(means.ray, means.workers, progress))
         columns = [config.balance_by] if config.balance_by else []
-        source = stack.enter_context(open_corpus(corpus, options, stash=stash, columns=columns))
-        team = stack.enter_context(closing(make_team(config, means.workers, memory)))
+        source = stack.enter_context(open_corpus(corpus, options, stash=cluster.stash, columns=columns))
+        team = stack.enter_context(closing(Team(cluster, config, means.workers, memory)))
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
 

@@ -3,7 +3,6 @@
 import logging
 import os
 import threading
-from contextlib import closing
 
 import pytest
 import ray
@@ -14,10 +13,11 @@ from tests.tools import Bilingual, output_of
 from thundertok import ThunderTokError, TrainConfig, train
 from thundertok.api import Means, run_training
 from thundertok.corpus import ReadOptions
-from thundertok.distributed.actors import RaySession, RayTeam
+from thundertok.distributed.connection import open_cluster
 from thundertok.distributed.local import local_cluster
 from thundertok.kernel import jit as kernel
 from thundertok.storage import Folder
+from thundertok.training.workers.team import Team
 from thundertok.utils.progress import Progress
 
 CONFIG = TrainConfig(vocab_size=2000)
@@ -36,15 +36,15 @@ def cluster(trained_folder):  # Training once first leaves the kernels compiled 
 
 @pytest.fixture
 def teams(monkeypatch):
-    made, make = [], RayTeam.__init__
+    made, make = [], Team.__init__
     monkeypatch.setattr(
-        RayTeam, "__init__", lambda self, *arguments: (made.append(self), make(self, *arguments))[1]
+        Team, "__init__", lambda self, *arguments: (made.append(self), make(self, *arguments))[1]
     )
     return made
 
 
 def nodes_of(team):
-    return [node for node, _ in ray.get([actor.machine.remote() for actor in team._actors])]
+    return team._cluster.locate(team._actors)
 
 
 class Watch(Progress):
@@ -98,7 +98,7 @@ def test_the_driver_says_so_when_a_worker_on_an_empty_cache_compiles(cluster, tm
     environment = {"THUNDERTOK_CACHE": str(tmp_path)}
     key = kernel.notice_key(ray.get_runtime_context().get_job_id())
     ray.experimental.internal_kv._internal_kv_del(key)  # Left if an earlier test compiled.
-    with caplog.at_level(logging.INFO, "thundertok"), closing(RaySession("auto", None, Progress())):
+    with caplog.at_level(logging.INFO, "thundertok"), open_cluster("auto", None, Progress()):
         ray.get(ray.remote(hash_something).options(runtime_env={"env_vars": environment}).remote())
     [notice] = caplog.messages
     assert notice.startswith("compiling kernels")
@@ -113,7 +113,7 @@ def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_pa
 
 def test_general_with_balance_gives_the_bytes_of_threads_though_workers_are_lost(cluster, tmp_path, teams):
     def lose_a_worker():
-        os.kill(ray.get(teams[0]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
+        os.kill(ray.get(teams[-1]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
 
     files = Bilingual(tmp_path).files
     config = TrainConfig.load("general", balance=True, vocab_size=2500, seeds=60_000)
@@ -135,7 +135,7 @@ def test_a_node_lost_in_each_stage_changes_nothing(
             cluster.kill_node(victims.pop())
             cluster.add_node(1)
         else:
-            os.kill(ray.get(teams[0]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
+            os.kill(ray.get(teams[-1]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
 
     for file in corpus_files:
         Folder(s3).write(f"corpus/{file.name}", file.read_bytes())

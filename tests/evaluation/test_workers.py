@@ -62,5 +62,5 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
 def test_more_than_the_cluster_has_is_refused(cluster, model, data_dir):
     with pytest.raises(ThunderTokError, match=r"needs 3 CPU\(s\), and the cluster has 2"):
         evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", workers=3)
-    with pytest.raises(ThunderTokError, match="--device is gpu, and the cluster has none"):
+    with pytest.raises(ThunderTokError, match=r"needs 1 GPU\(s\), and the cluster has 0.*--device cpu"):
         evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", device="gpu")

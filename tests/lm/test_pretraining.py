@@ -18,7 +18,6 @@ from thundertok.lm.models import NewLlama
 from thundertok.lm.pretraining import estimate, pretrain
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
-from thundertok.lm.workers import Placement, place
 from thundertok.utils.settings import shipped_configs
 
 
@@ -162,13 +161,6 @@ def test_a_stream_of_another_tokenizer_is_refused(tokens, bpe_folder, tmp_path):
     shutil.copytree(bpe_folder, tmp_path / "swapped/tokenizer", dirs_exist_ok=True)
     with pytest.raises(ThunderTokError, match="made with another tokenizer"):
         pretrain(str(tmp_path / "swapped"), tiny(), str(tmp_path / "out"))
-
-
-def test_workers_default_to_the_gpus_or_cpus_that_divide_the_batch():
-    config = PretrainConfig()
-    assert place(config, None, 16, [64, 64], "the cluster") == Placement(16, True)
-    assert place(config, None, 0, [4, 3], "the cluster") == Placement(6, False, 1)
-    assert place(config, 2, 0, [4, 3], "the cluster") == Placement(2, False, 3)
 
 
 def test_the_schedule_is_the_papers():

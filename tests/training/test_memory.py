@@ -23,7 +23,7 @@ HANZI = "".join(map(chr, range(0x4E00, 0x6000)))
 TRAIN_AND_PRINT_PEAK = """
 import sys
 from thundertok.cli.main import main
-from thundertok.training.workers.memory import peak_memory
+from thundertok.utils.resources import peak_memory
 status = main(["train", *sys.argv[1:]])
 print(peak_memory())
 sys.exit(status)

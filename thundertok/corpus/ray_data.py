@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from thundertok.corpus.fields import check_schema
 from thundertok.corpus.hashing import digest
 from thundertok.corpus.piece import Piece, ReadOptions, Tally
 from thundertok.corpus.tables import TablePiece, split_evenly
-from thundertok.errors import ThunderTokError
+from thundertok.distributed.ray_cluster import RayCluster
+from thundertok.utils.progress import Progress
 
 NAME = "the Ray Dataset"
 
@@ -50,18 +52,9 @@ def cut_dataset(
                     BlockPiece(block=block, rows=rows, rows_before=rows_before, size=size, options=options)
                 )
             rows_before += about.num_rows
-    task = ray.remote(_digest)
-    total = np.zeros(4, np.uint64)
-    for part in ray.get([task.remote(piece, columns) for piece in pieces]):
-        if isinstance(part, str):
-            raise ThunderTokError(part)
-        total += part
-    return pieces, total
+    digests = RayCluster(Progress()).map(partial(_digest, columns=columns), pieces)
+    return pieces, sum(digests, np.zeros(4, np.uint64))
 
 
-def _digest(piece: Piece, columns: Sequence[str]) -> np.ndarray | str:
-    """An error comes back as its message, which Ray would otherwise bury in a traceback."""
-    try:
-        return sum(map(digest, piece.records(Tally(), columns=columns)), np.zeros(4, np.uint64))
-    except ThunderTokError as error:
-        return str(error)
+def _digest(piece: Piece, columns: Sequence[str]) -> np.ndarray:
+    return sum(map(digest, piece.records(Tally(), columns=columns)), np.zeros(4, np.uint64))

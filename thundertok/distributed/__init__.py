@@ -1,1 +1,1 @@
-"""Training on Ray: the same workers, as actors."""
+"""Where work runs: on a Ray cluster, or on the threads of this process."""

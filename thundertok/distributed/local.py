@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 from thundertok.errors import ThunderTokError
+from thundertok.utils.resources import usable_cores
 
 # Every process of the cluster needs these, and so does a driver that joins it.
 LOOPBACK_ENVIRONMENT = {
@@ -69,7 +70,7 @@ class LocalCluster:
             started = self._ask(
                 "start",
                 nodes=nodes,
-                cpus=cpus_per_node or max(1, _cpu_count() // nodes),
+                cpus=cpus_per_node or max(1, usable_cores() // nodes),
                 object_store_bytes=object_store_bytes,
                 dashboard_port=dashboard_port,
             )
@@ -182,7 +183,3 @@ def _free_port(port: int) -> int:
             return probe.getsockname()[1]
     except (OSError, OverflowError):
         raise ThunderTokError(f"port {port} is not free for Ray's dashboard. Choose another.") from None
-
-
-def _cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,98 +1,32 @@
-"""Training from a Spark DataFrame or table, on Ray nodes that run in Spark's executors."""
+"""Ray nodes that run in Spark's executors."""
 
-import os
-import tempfile
-import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
-from thundertok.errors import ThunderTokError, require
-from thundertok.storage import Folder, redact
-
-if TYPE_CHECKING:
-    from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.errors import ThunderTokError
 
 
-def train_from_spark(
-    data: Any,
-    output: str | os.PathLike[str],
-    *,
-    text_field: str = "text",
-    staging: str | None = None,
-    ray_on_spark: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> "Tokenizer":
-    """Train on one column of a DataFrame, or of the table of that name. `options` are those of `train`.
-
-    Executors write the column as Parquet below `staging`, Ray's workers read it there, and it is removed
-    afterwards: the text never passes through the driver. Every node must reach `staging`, so only Spark's
-    local mode can do without it. `ray_on_spark` holds arguments of `ray.util.spark.setup_ray_cluster`.
-    Ray is not started if it is initialised already, or if `options` name a cluster with `ray=`.
-    """
-    from thundertok.api import train
-
-    texts = _text_column(data, text_field)
-    spark = texts.sparkSession
-    if staging is None and not _is_local(spark):
-        raise ThunderTokError(
-            "Spark and Ray exchange the text through storage that every node reaches. "
-            'Pass staging="s3a://bucket/tmp", or a shared folder.'
-        )
-    Folder(output).check_writable()
-    with ExitStack() as stack:
-        folder = Folder(staging or stack.enter_context(tempfile.TemporaryDirectory(prefix="thundertok-")))
-        folder.check_writable()
-        name = f"thundertok-{uuid.uuid4().hex}"
-        stack.callback(folder.remove, name)
-        corpus = (folder / name).url
-        # Ray's nodes take every task slot, so Spark has to finish before they start.
-        texts.write.parquet(f"file://{corpus}" if folder.is_local else corpus, compression="zstd")
-        if "ray" not in options:
-            options["ray"] = stack.enter_context(_ray_address(spark, ray_on_spark))
-        return train(corpus, output=output, **options)
+def __getattr__(name: str) -> Any:
+    """Programs import `train_from_spark` from here. It uses training, so it lives above this layer."""
+    if name != "train_from_spark":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("thundertok.integrations.spark").train_from_spark
 
 
-def _text_column(data: Any, text_field: str) -> Any:
-    sql = require("pyspark.sql", "spark", "Training from Spark")
-    from pyspark.errors import AnalysisException
-
-    if isinstance(data, str):
-        session = sql.SparkSession.getActiveSession()
-        if session is None:
-            raise ThunderTokError(f"no Spark session to find the table {data} in. Start one first.")
-        try:
-            data = session.table(data)
-        except AnalysisException as error:
-            cause = redact(str(error).splitlines()[0]).partition(". ")[0].rstrip(".")
-            raise ThunderTokError(f"cannot read the table {data}: {cause}. Check its name.") from None
-    if not isinstance(data, sql.DataFrame):
-        raise ThunderTokError(f"cannot train from {type(data).__name__}. Pass a DataFrame or a table's name.")
-    try:
-        texts = data.select(
-            data[f"`{text_field}`" if text_field in data.columns else text_field].alias("text")
-        )
-    except AnalysisException:
-        found = ", ".join(data.columns)
-        raise ThunderTokError(f'no column "{text_field}" (found: {found}). Pass text_field.') from None
-    kind = texts.dtypes[0][1]
-    if not kind.startswith(("string", "varchar", "char", "binary")):
-        raise ThunderTokError(f'the column "{text_field}" holds {kind}, not text. Pass text_field.')
-    return texts
-
-
-def _is_local(spark: Any) -> bool:
+def is_local_mode(spark: Any) -> bool:
     return spark.conf.get("spark.master", "").partition("[")[0] == "local"
 
 
 @contextmanager
-def _ray_address(spark: Any, settings: Mapping[str, Any] | None) -> Iterator[str]:
+def ray_on_spark_address(spark: Any, settings: Mapping[str, Any] | None) -> Iterator[str]:
     import ray
 
     if ray.is_initialized():
         yield "auto"
         return
-    if _is_local(spark) and settings is None:
+    if is_local_mode(spark) and settings is None:
         yield "local"  # The one executor is this machine, and our own cluster stays on loopback.
         return
 
@@ -114,7 +48,7 @@ def _ray_address(spark: Any, settings: Mapping[str, Any] | None) -> Iterator[str
     cores = spark.conf.get(
         "spark.executor.cores", "1" if spark.conf.get("spark.master", "") == "yarn" else ""
     )
-    if cores and not _is_local(spark):
+    if cores and not is_local_mode(spark):
         arguments |= {"num_cpus_worker_node": int(cores), "num_gpus_worker_node": 0}
     address, _ = setup_ray_cluster(**arguments | dict(settings or {}))
     try:

@@ -7,8 +7,8 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from thundertok import __version__
-from thundertok.api import Means
 from thundertok.corpus import Corpus, ReadOptions, open_corpus
+from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.bits import bits_per_byte
 from thundertok.evaluation.pool import Pool, open_pool
@@ -98,7 +98,7 @@ def evaluate(
 def _check(
     names: list[str], device: str, workers: int | None, ray: str | None, counts: dict[str, int | None]
 ) -> None:
-    Means(workers)
+    check_count("--workers", workers)
     if not names:
         raise ThunderTokError("there is nothing to evaluate. Pass --tasks, such as english or piqa.")
     if device not in ("auto", "cpu", "gpu"):

@@ -5,6 +5,7 @@ from typing import Any
 from thundertok.api import Means, run_training
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
+from thundertok.distributed.threads import ThreadCluster
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.config import Baseline
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
@@ -87,14 +88,11 @@ def time_models(
     **_: Any,
 ) -> None:
     """Those of `models` that were made, side by side. Timed apart, they would show how a machine drifts."""
-    import torch
-
     from thundertok.evaluation.model import Examinee
-    from thundertok.evaluation.pool import uses_gpu
     from thundertok.evaluation.timing import pick_sentences, time_in_turns
     from thundertok.lm.models import MODEL_CONFIG
 
-    on_gpu = uses_gpu(device, torch.cuda.device_count(), "this machine")
+    on_gpu = ThreadCluster().place(device, 1, "--set model.device=cpu").on_gpu
     made = {key: at for key, at in models.items() if is_hub_name(at) or Folder(at).exists(MODEL_CONFIG)}
     with open_corpus(text, options) as corpus:
         chosen = pick_sentences(corpus, sentences)

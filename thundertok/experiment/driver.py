@@ -2,12 +2,13 @@
 
 from contextlib import ExitStack, closing
 
-from thundertok.api import Means
+from thundertok.distributed.cluster import check_count
+from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.schedule import Capacity, Here, OnRay, Runner, run_steps
 from thundertok.experiment.steps import Step, forget, unfinished
-from thundertok.lm.workers import check_batch, check_local_cluster
+from thundertok.lm.config import check_batch
 from thundertok.storage.records import RUN, check_output, write_record
 from thundertok.utils.progress import Progress
 
@@ -16,7 +17,7 @@ def run_experiment(
     plan: Plan, workers: int | None, workers_a_run: int, ray: str | None, progress: Progress
 ) -> dict[str, str]:
     """Gives the steps that failed, each with its cause. `workers` caps the CPUs, or GPUs, in use."""
-    Means(workers)
+    check_count("--workers", workers)
     _check_inputs(plan)
     folder, run = plan.folder, {"command": "experiment"}
     check_output(folder, run)
@@ -27,14 +28,15 @@ def run_experiment(
         return {}
     if ray is None and max(workers or 1, workers_a_run) > 1:
         ray = "local"
-    with ExitStack() as stack:
+    device = plan.config.training(0).device
+    with open_cluster(ray, workers, progress, device) as cluster, ExitStack() as stack:
         runner: Runner = Here(folder, workers, progress)
-        if ray is not None:
-            from thundertok.distributed.actors import RaySession
-
-            check_local_cluster(ray, plan.config.training(0).device, or_else="")
-            stack.enter_context(closing(RaySession(ray, workers, progress)))
-            runner = stack.enter_context(closing(OnRay(folder, _capacity(plan, workers, workers_a_run))))
+        if cluster.is_remote:
+            have, on_gpu, _ = cluster.place(device, None, "--set model.device=cpu")
+            most = min(have, workers or have)
+            cpus, gpus = (cluster.cpus(), most) if on_gpu else (most, 0)
+            capacity = Capacity(cpus, gpus, workers_a_run, len(plan.tokenizers))
+            runner = stack.enter_context(closing(OnRay(cluster, folder, capacity)))
         write_record(folder, RUN, run)
         forget(folder, left)
         return run_steps(left, runner, folder, progress)
@@ -57,17 +59,3 @@ def _check_inputs(plan: Plan) -> None:
     ):
         if not is_given:
             raise ThunderTokError(f"the experiment needs {wanted}.")
-
-
-def _capacity(plan: Plan, workers: int | None, workers_a_run: int) -> Capacity:
-    import ray
-
-    resources, device = ray.cluster_resources(), plan.config.training(0).device
-    cpus, gpus = int(resources.get("CPU", 0)), 0 if device == "cpu" else int(resources.get("GPU", 0))
-    if device == "gpu" and not gpus:
-        raise ThunderTokError("the cluster has no GPUs. Add some, or pass --set model.device=cpu.")
-    if gpus:
-        gpus = min(gpus, workers or gpus)
-    else:
-        cpus = min(cpus, workers or cpus)
-    return Capacity(cpus, gpus, workers_a_run, len(plan.tokenizers))

@@ -4,8 +4,10 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+from thundertok.distributed.cluster import Cluster, Handle
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.steps import Step, mark_done
 from thundertok.storage import Folder, redact
@@ -133,39 +135,28 @@ class Capacity:
 class OnRay:
     """A step is a task in a fresh process. One with several workers only drives them, and claims nothing."""
 
-    def __init__(self, folder: Folder, capacity: Capacity) -> None:
-        self._folder, self._capacity = folder, capacity
-        self._running: dict[Any, Step] = {}
+    def __init__(self, cluster: Cluster, folder: Folder, capacity: Capacity) -> None:
+        self._cluster, self._folder, self._capacity = cluster, folder, capacity
+        self._running: dict[Handle, Step] = {}
 
     def start(self, step: Step) -> bool:
-        import ray
-
-        capacity = self._capacity
-        if not capacity.holds([step, *self._running.values()]):
+        if not self._capacity.holds([step, *self._running.values()]):
             return False
-        workers = capacity.workers(step)
-        on_gpu = capacity.takes(step)[1] > 0
-        claim: dict[str, Any] = {
-            "num_cpus": int(workers == 1 and not on_gpu),
-            "num_gpus": int(workers == 1 and on_gpu),
-        }
-        means = {"workers": workers, "ray": "auto" if workers > 1 else None, "progress": Progress()}
-        task = ray.remote(max_calls=1, **claim)(_attempt)  # Ray itself starts it again if its node is lost.
-        self._running[task.remote(step.action, self._folder, **means)] = step
+        workers, on_gpu = self._capacity.workers(step), self._capacity.takes(step)[1] > 0
+        claim = {"num_cpus": int(workers == 1 and not on_gpu), "num_gpus": int(workers == 1 and on_gpu)}
+        attempt = partial(_attempt, workers=workers, ray="auto" if workers > 1 else None, progress=Progress())
+        handle = self._cluster.submit(attempt, step.action, self._folder, own_process=True, **claim)
+        self._running[handle] = step
         return True
 
     def wait(self) -> tuple[Step, Ending]:
-        import ray
-
-        [handle], _ = ray.wait(list(self._running))
+        handle = self._cluster.wait(list(self._running))
         try:
-            ending = ray.get(handle)
-        except ray.exceptions.RayError as error:
-            ending = Ending(0, f"its worker was lost ({type(error).__name__}).", redact(str(error)))
+            [ending] = self._cluster.gather([handle])
+        except Exception as error:  # A step reports its own failures, so this is its worker's.
+            cause = error.__cause__ or error
+            ending = Ending(0, f"its worker was lost ({type(cause).__name__}).", redact(str(cause)))
         return self._running.pop(handle), ending
 
     def close(self) -> None:
-        import ray
-
-        for handle in self._running:
-            ray.cancel(handle, force=True)
+        self._cluster.cancel(list(self._running), force=True)

@@ -1,1 +1,1 @@
-"""Our encoder inside other people's libraries. Only these modules import them for that."""
+"""Our trainer and our encoder inside other people's libraries."""

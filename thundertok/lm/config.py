@@ -6,6 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from thundertok.distributed.cluster import largest_divisor
+from thundertok.errors import ThunderTokError
 from thundertok.utils.settings import Count, Number, Settings
 
 _Share = Annotated[Number, Field(ge=0, lt=1)]
@@ -123,3 +125,11 @@ class AdaptConfig(LoopConfig):
     learning_rate: _Positive = 2e-5
     train: Literal["embeddings", "all"] = "embeddings"
     vectors: Literal["average", "random"] = "average"
+
+
+def check_batch(config: LoopConfig, workers: int, flag: str = "--workers") -> None:
+    if config.batch_size % workers:
+        raise ThunderTokError(
+            f"batch_size {config.batch_size} does not divide among {workers} workers. Pass {flag} "
+            f"{largest_divisor(config.batch_size, workers)}, or set batch_size to a multiple of {workers}."
+        )

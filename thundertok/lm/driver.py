@@ -1,30 +1,24 @@
 """What the three trainings do around the loop: check, claim the folder, place the workers, and watch."""
 
-from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import torch
-
-from thundertok.api import Means
+from thundertok.distributed.cluster import Cluster, Placement, check_count
+from thundertok.distributed.connection import open_cluster
+from thundertok.distributed.process_group import run_process_group
+from thundertok.distributed.threads import ThreadCluster
 from thundertok.errors import ThunderTokError
-from thundertok.lm.config import LoopConfig
+from thundertok.lm import loop
+from thundertok.lm.config import LoopConfig, check_batch
 from thundertok.lm.journal import read_metrics
 from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.sizing import Sizes, measure
-from thundertok.lm.workers import (
-    check_batch,
-    check_local_cluster,
-    place,
-    place_on_cluster,
-    run_here,
-    run_on_ray,
-)
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_output, write_record
-from thundertok.utils.cores import usable_cores
 from thundertok.utils.progress import Progress
+from thundertok.utils.resources import usable_cores
 
 
 @dataclass(frozen=True)
@@ -35,7 +29,7 @@ class Outcome:
 
 
 def check_settings(config: LoopConfig, architecture: Any, workers: int | None) -> None:
-    Means(workers)
+    check_count("--workers", workers)
     check_batch(config, workers or 1)
     longest = getattr(architecture, "max_position_embeddings", config.sequence_length)
     if config.sequence_length > longest:
@@ -60,18 +54,16 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
         if isinstance(event, dict):
             progress.advance(event["step"] / job.steps)
 
-    with ExitStack() as stack:
-        gpus = 0 if config.device == "cpu" else torch.cuda.device_count()
-        if ray is None:
-            # Without GPUs, one worker uses all the cores, and several share them.
-            placement = place(config, workers, gpus, [workers or 1], "this machine")
-            ray = "local" if placement.workers > 1 else None
-        check_local_cluster(ray, config.device)
-        if ray is not None:
-            from thundertok.distributed.actors import RaySession
+    def place(cluster: Cluster) -> Placement:
+        return cluster.place(config.device, workers, "--set device=cpu", config.batch_size)
 
-            stack.enter_context(closing(RaySession(ray, max(workers or 1, usable_cores()), progress)))
-            placement = place_on_cluster(config, workers)
+    # Without GPUs, one worker uses all the cores, and several share them.
+    if ray is None and place(ThreadCluster(workers or 1)).workers > 1:
+        ray = "local"
+    with open_cluster(
+        ray, max(workers or 1, usable_cores()) if ray else 1, progress, config.device
+    ) as cluster:
+        placement = place(cluster)
         sizes = measure(outline, config, placement.workers, uses_bf16(config, placement.on_gpu))
         progress.note(
             f"{sizes.parameters:,} parameters, {sizes.trained:,} trained; {job.steps:,} steps on "
@@ -83,7 +75,7 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
             progress.note("too little is held out to validate on, so there will be no bits per byte")
         write_record(job.output, RUN, run)
         with progress.stage("training"):
-            (run_here if ray is None else run_on_ray)(job, placement, tell)
+            run_process_group(cluster, partial(loop.run, job), placement, config.max_restarts, tell)
     return Outcome(job.output, sizes, read_metrics(job.output))
 
 

@@ -1,26 +1,25 @@
 """From a corpus to a token stream. Each piece of the corpus is encoded and stored by itself."""
 
 import zlib
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from thundertok.api import Means
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.piece import lengths
 from thundertok.corpus.whole_files import join_small, without_files_of
+from thundertok.distributed.cluster import Cluster, check_count
+from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_output, check_shared, read_record, write_record
-from thundertok.utils.cores import usable_cores
 from thundertok.utils.progress import Progress
 
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
@@ -53,17 +52,14 @@ def tokenize(
     progress: Progress | None = None,
 ) -> TokenStream:
     """Write the stream, or finish one that the same call began. Without `valid`, 1% is held out."""
-    means, progress, folder = Means(workers, ray=ray), progress or Progress(), Folder(output)
+    check_count("--workers", workers)
+    progress, folder = progress or Progress(), Folder(output)
     copy = TokenizerCopy.load(tokenizer)
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
     with ExitStack() as stack:
-        stash = None
-        if means.ray is not None:
-            from thundertok.distributed.actors import RaySession
-
-            stash = stack.enter_context(closing(RaySession(means.ray, workers, progress))).stash
-        source = stack.enter_context(open_corpus(corpus, options, stash=stash))
-        held = stack.enter_context(open_corpus(valid, options, stash=stash)) if valid else None
+        cluster = stack.enter_context(open_cluster(ray, workers, progress))
+        source = stack.enter_context(open_corpus(corpus, options, stash=cluster.stash))
+        held = stack.enter_context(open_corpus(valid, options, stash=cluster.stash)) if valid else None
         run = {
             "command": "tokenize",
             "tokenizer": copy.digest,
@@ -88,8 +84,7 @@ def tokenize(
             progress.note(f"resuming: {len(results):,} of {len(tasks):,} pieces are done")
         left = [task for task in tasks if task.marker not in done]
         with progress.stage("tokenizing"):
-            running = _on_ray(left, workers, copy.digest) if ray else _on_threads(left, workers, copy)
-            for result in stack.enter_context(closing(running)):
+            for result in stack.enter_context(closing(_encode_all(cluster, left, workers, copy))):
                 results.append(result)
                 progress.advance(len(results) / len(tasks))
 
@@ -167,16 +162,6 @@ def _encode_piece(task: _Task, tokenizer: AnyTokenizer) -> dict[str, Any]:
     return result
 
 
-def _on_threads(
-    tasks: list[_Task], workers: int | None, copy: TokenizerCopy
-) -> Generator[dict[str, Any], None, None]:
-    workers = workers or usable_cores()
-    threads = max(1, workers // max(1, len(tasks)))
-    copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
-    with ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(lambda task: _encode_piece(replace(task, threads=threads), copy.tokenizer), tasks)
-
-
 @lru_cache(maxsize=1)
 def _stored_tokenizer(folder: Folder, digest: str) -> AnyTokenizer:
     """Ray keeps a worker process from task to task. `digest` is there for the cache's key."""
@@ -188,23 +173,12 @@ def _encode_remotely(task: _Task, digest: str) -> dict[str, Any]:
     return _encode_piece(task, _stored_tokenizer(task.folder, digest))
 
 
-def _on_ray(tasks: list[_Task], workers: int | None, digest: str) -> Generator[dict[str, Any], None, None]:
-    """Ray itself runs a task again whose worker was lost."""
-    import ray
-
-    encode = ray.remote(_encode_remotely).options(num_cpus=1, scheduling_strategy="SPREAD")
-    waiting: Iterator[_Task] = iter(tasks)
-    running = [encode.remote(next(waiting), digest) for _ in tasks[:workers]]
-    try:
-        while running:
-            [finished], running = ray.wait(running)
-            yield ray.get(finished)
-            if task := next(waiting, None):
-                running.append(encode.remote(task, digest))
-    except ray.exceptions.RayTaskError as error:
-        if isinstance(error.cause, ThunderTokError):
-            raise error.cause from None
-        raise
-    finally:
-        for handle in running:
-            ray.cancel(handle)
+def _encode_all(
+    cluster: Cluster, tasks: list[_Task], workers: int | None, copy: TokenizerCopy
+) -> Generator[dict[str, Any], None, None]:
+    if cluster.is_remote:
+        return cluster.map(partial(_encode_remotely, digest=copy.digest), tasks, workers)
+    threads = max(1, cluster.cpus() // max(1, len(tasks)))
+    copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
+    tasks = [replace(task, threads=threads) for task in tasks]
+    return cluster.map(partial(_encode_piece, tokenizer=copy.tokenizer), tasks, 2 * cluster.cpus())

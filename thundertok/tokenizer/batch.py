@@ -11,7 +11,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.added import Parts
 from thundertok.tokenizer.encoder import Encoder
-from thundertok.utils.cores import usable_cores
+from thundertok.utils.resources import usable_cores
 
 _SLICE_BYTES = 1 << 17  # About 2 ms of work: far above a task's cost, and small enough to share evenly.
 

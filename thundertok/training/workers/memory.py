@@ -6,15 +6,10 @@ memory is taken from the shelves, and what the shelves cannot give is refused.
 The constants are measured peaks, rounded up.
 """
 
-import resource
-import sys
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
@@ -150,19 +145,3 @@ def room_for_seeds(needed: int, config: TrainConfig, plan: Plan) -> int:
             f"{_way_out(plan, share)}, or lower seeds or max_token_characters (--set KEY=N)."
         )
     return share
-
-
-def default_memory() -> int:
-    """Three quarters of what is free on this machine, or in its container."""
-    free = psutil.virtual_memory().available
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(path).read_text()))
-    return int(free * 3 // 4)
-
-
-def peak_memory() -> int:
-    """The most that this process has had resident."""
-    with suppress(OSError, IndexError):  # On Linux, `ru_maxrss` starts from the parent's peak.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

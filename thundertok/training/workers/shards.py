@@ -14,6 +14,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from thundertok.corpus import Corpus, Sample, Selection, Tally
+from thundertok.distributed.cluster import WorkersLost
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.scanner import CODE_POINTS
@@ -27,7 +28,7 @@ from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import best_of_partitions
 from thundertok.training.workers.memory import matching_bytes
 from thundertok.training.workers.reading import draw_sample, read_corpus
-from thundertok.training.workers.team import Method, Team, WorkersLost
+from thundertok.training.workers.team import Method, Team
 from thundertok.training.workers.worker import STEPS, Matcher, Worker
 from thundertok.utils.progress import Progress
 

@@ -1,105 +1,104 @@
-"""The workers of a run, and the two ways in which the driver talks to them.
+"""The workers of a run, on any cluster, and the ways in which the driver talks to them."""
 
-A call returns a *handle* at once. A handle may be passed to another call, where it arrives as its
-value; that is how data moves between workers without passing through the driver. Each worker runs its
-calls in order.
-"""
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
-
+from thundertok.distributed.cluster import Cluster, Handle
+from thundertok.errors import ThunderTokError
 from thundertok.training.config import TrainConfig
-from thundertok.training.workers.memory import default_memory, most_workers, plan_memory
+from thundertok.training.workers.allocator import return_large_blocks_at_once
+from thundertok.training.workers.memory import Plan, most_workers, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
-from thundertok.utils.cores import usable_cores
+from thundertok.utils.resources import default_memory
 
-Handle = Any
 Method = Callable[..., Any]
 
 
-class WorkersLost(Exception):
-    """A worker, or something it made, is gone. `Team.replace_lost` mends the team."""
+class _WorkerActor:
+    """A worker's plan depends on its node, so the actor starts first."""
+
+    _worker: Worker | None = None
+
+    def memory(self) -> int:
+        return default_memory()
+
+    def start(self, index: int, size: int, config: TrainConfig, plan: Plan, shared: Shared | None) -> None:
+        if shared is None:  # The process is ours alone.
+            return_large_blocks_at_once()
+        self._worker = Worker(index, size, config, plan, shared or Shared())
+
+    def call(self, method: Method, *arguments: Any) -> Any:
+        return method(self._worker, *arguments)
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.forget()
 
 
-class Team(ABC):
-    size: int
+class Team:
+    def __init__(self, cluster: Cluster, config: TrainConfig, size: int | None, memory: int | None) -> None:
+        self._cluster, self._config, self._shared = cluster, config, None if cluster.is_remote else Shared()
+        self.gather, self.share = cluster.gather, cluster.share
+        self.size = size or sum(
+            min(node.cpus, most_workers(memory or node.memory, config, cluster.is_remote))
+            for node in cluster.nodes()
+        )
+        if not self.size:
+            raise ThunderTokError(
+                "the Ray cluster has no CPUs yet. Pass --workers N to have its autoscaler add them."
+            )
+        self._actors = [
+            cluster.actor(_WorkerActor, num_cpus=1, scheduling_strategy="SPREAD") for _ in range(self.size)
+        ]
+        try:
+            homes = cluster.locate(self._actors, are_new=True)
+            free = self.gather([cluster.call(actor, "memory") for actor in self._actors])
+            on_node, budgets = Counter(homes), dict(zip(homes, free, strict=True))
+            self._plans = [
+                plan_memory(memory or budgets[home], on_node[home], config, cluster.is_remote)
+                for home in homes
+            ]
+            self._start(range(self.size))
+        except BaseException:
+            self.close()
+            raise
 
-    @abstractmethod
-    def call(self, worker: int, method: Method, *arguments: Any) -> Handle:
+    def call(self, worker: int, method: Method, *arguments: Any, parts: int = 0) -> Handle:
         """Run a method of `Worker`."""
-
-    @abstractmethod
-    def scatter(self, worker: int, method: Method, *arguments: Any) -> Sequence[Handle]:
-        """Run a method that returns a part for each worker and then a note. Gives a handle for each."""
-
-    @abstractmethod
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        """Wait for the values."""
-
-    def share(self, value: Any) -> Handle:
-        """Prepare a large argument that all workers get."""
-        return value
-
-    def replace_lost(self) -> list[int]:
-        """Put empty workers in place of the dead ones, and say which they are."""
-        return []
-
-    @abstractmethod
-    def close(self) -> None: ...
+        return self._cluster.call(self._actors[worker], "call", method, *arguments, parts=parts)
 
     def everyone(self, method: Method, *arguments: Any) -> list[Any]:
         return self.gather([self.call(worker, method, *arguments) for worker in range(self.size)])
 
     def exchange(self, send: Method, receive: Method, *arguments: Any) -> tuple[list[Handle], list[Handle]]:
-        """Every worker sends a part to every worker. Gives the senders' notes and the receivers' results."""
-        sent = [self.scatter(worker, send) for worker in range(self.size)]
+        """`send` returns a part for each worker and then a note. Gives the notes and `receive`'s results."""
+        sent = [self.call(worker, send, parts=self.size + 1) for worker in range(self.size)]
         received = [
             self.call(worker, receive, *arguments, *(parts[worker] for parts in sent))
             for worker in range(self.size)
         ]
         return [parts[-1] for parts in sent], received
 
-
-class _Pending(NamedTuple):
-    future: Future[Any]
-    part: int | None = None
-
-
-def _value(handle: Handle) -> Any:
-    if not isinstance(handle, _Pending):
-        return handle
-    return handle.future.result() if handle.part is None else handle.future.result()[handle.part]
-
-
-class ThreadTeam(Team):
-    """One thread a worker, in this process. The kernels release the GIL."""
-
-    def __init__(self, config: TrainConfig, workers: int | None, memory: int | None) -> None:
-        memory = memory or default_memory()
-        self.size = workers or min(usable_cores(), most_workers(memory, config, process_each=False))
-        plan = plan_memory(memory, self.size, config, process_each=False)
-        self._shared = Shared()
-        self._workers = [Worker(index, self.size, config, plan, self._shared) for index in range(self.size)]
-        self._threads = [ThreadPoolExecutor(1, f"thundertok-{index}") for index in range(self.size)]
-
-    def call(self, worker: int, method: Method, *arguments: Any) -> Handle:
-        return _Pending(
-            self._threads[worker].submit(lambda: method(self._workers[worker], *map(_value, arguments)))
-        )
-
-    def scatter(self, worker: int, method: Method, *arguments: Any) -> Sequence[Handle]:
-        future = self.call(worker, method, *arguments).future
-        return [_Pending(future, part) for part in range(self.size + 1)]
-
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        return list(map(_value, handles))
+    def replace_lost(self) -> list[int]:
+        """Put empty workers in place of the dead ones, and say which they are."""
+        homes = self._cluster.locate(self._actors)
+        lost, nodes = [worker for worker, home in enumerate(homes) if home is None], self._cluster.nodes()
+        self._cluster.stop([self._actors[worker] for worker in lost])
+        for worker in lost:
+            homes[worker] = min(nodes, key=lambda node: (homes.count(node.id) + 1) / (node.cpus or 1e-9)).id
+            # Even the least loaded node may be full. So it claims no core, and keeps its shards on disk.
+            self._actors[worker] = self._cluster.actor(_WorkerActor, num_cpus=0, node=homes[worker])
+            self._plans[worker] = self._plans[worker]._replace(shelf_bytes=0)
+        self._start(lost)
+        return lost
 
     def close(self) -> None:
-        self._shared.stopping = True
-        for wait in (False, True):  # All queues are emptied before any thread is waited for.
-            for thread in self._threads:
-                thread.shutdown(wait, cancel_futures=True)
-        for worker in self._workers:
-            worker.forget()
+        if self._shared:
+            self._shared.stopping = True
+        self._cluster.stop(self._actors)
+
+    def _start(self, workers: Iterable[int]) -> None:
+        for index in workers:
+            arguments = index, self.size, self._config, self._plans[index], self._shared
+            self._cluster.call(self._actors[index], "start", *arguments)

@@ -46,8 +46,9 @@ from thundertok.training.seeds.suffixes import count_characters
 from thundertok.training.seeds.survivors import Survivors, up_to
 from thundertok.training.workers.allocator import return_free_memory
 from thundertok.training.workers.intake import Inbox, read_waves
-from thundertok.training.workers.memory import Plan, check_chunks, peak_memory, room_for_seeds, room_for_shard
+from thundertok.training.workers.memory import Plan, check_chunks, room_for_seeds, room_for_shard
 from thundertok.training.workers.spill import Room, Shelf
+from thundertok.utils.resources import peak_memory
 
 STEPS = 8  # Work on all shards is cut into this many calls, by which the driver shows progress.
 
