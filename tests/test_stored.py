@@ -12,7 +12,7 @@ from thundertok.corpus import ReadOptions
 from thundertok.experiment.config import ExperimentConfig
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import digest
-from thundertok.lm.generation import Sampling, Writer
+from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
@@ -89,6 +89,6 @@ def test_a_stored_checkpoint_resumes_to_the_stored_model(tmp_path):
     assert "resuming after step 3" in notes.notes
     assert_same_run(folder, STORED / "model-1")
     stored, resumed = (
-        Writer(str(model)).complete("the", Sampling(5)) for model in (STORED / "model-1", folder)
+        TextGenerator(str(model)).complete("the", Sampling(5)) for model in (STORED / "model-1", folder)
     )
     assert list(stored) == list(resumed)

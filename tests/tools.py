@@ -15,11 +15,12 @@ from hypothesis import strategies as st
 
 from thundertok import Tokenizer, demo
 from thundertok.corpus import open_corpus
+from thundertok.distributed.threads import ThreadCluster
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.vocabulary import Specials, Vocabulary
 from thundertok.training.workers.shards import Shards
-from thundertok.training.workers.team import ThreadTeam
+from thundertok.training.workers.team import Team
 from thundertok.utils.progress import Progress
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -100,7 +101,7 @@ def tokenizer_of(scores, byte_level=False, specials=(), pretokenizer=Pretokenize
 @contextmanager
 def shards_of(corpus, config, workers=1, shards=None):
     corpus = iter(corpus) if isinstance(corpus, list) else corpus
-    with open_corpus(corpus) as source, closing(ThreadTeam(config, workers, None)) as team:
+    with open_corpus(corpus) as source, closing(Team(ThreadCluster(workers), config, workers, None)) as team:
         yield Shards(team, source, config, shards, None, Progress())
 
 

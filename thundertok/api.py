@@ -15,11 +15,11 @@ from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
 from thundertok.tokenizer.tokenizer import Tokenizer
 from thundertok.training.base import open_base, specials_after
-from thundertok.training.checkpoints import Checkpoints, WorkFolder
+from thundertok.training.checkpoints import StageCache, WorkFolder
 from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.driver import learn
-from thundertok.training.rounds.balance import Group
+from thundertok.training.rounds.balance import WeightedGroup
 from thundertok.training.workers.shards import Shards
 from thundertok.training.workers.team import Team
 from thundertok.training.workers.worker import Worker
@@ -60,14 +60,14 @@ def train(
     if vocab_size is not None:
         settings: dict[str, Any] = config.model_dump(exclude_unset=True) | {"vocab_size": vocab_size}
         config = TrainConfig(**settings)
-    means = Means(workers, shards, ray, memory, work_dir)
+    run_options = RunOptions(workers, shards, ray, memory, work_dir)
     options = ReadOptions(text_field, encoding, on_error, whole_files)
-    run = run_training(corpus, config, output, means, options, Progress())
+    run = run_training(corpus, config, output, run_options, options, Progress())
     return Tokenizer(run.products[0].contents)
 
 
 @dataclass(frozen=True)
-class Means:
+class RunOptions:
     """How a run is computed."""
 
     workers: int | None = None
@@ -86,11 +86,11 @@ class Product:
     contents: Contents
     folder: Folder | None
     bytes_a_token: float  # In the last segmentation of the corpus.
-    groups: list[Group]
+    groups: list[WeightedGroup]
 
 
 @dataclass
-class Run:
+class TrainingResult:
     """What a run made, largest first, and what that took."""
 
     read: Tally
@@ -107,30 +107,30 @@ def run_training(
     corpus: Any,
     config: TrainConfig,
     output: Location | None,
-    means: Means,
+    run_options: RunOptions,
     options: ReadOptions,
     progress: Progress,
-) -> Run:
+) -> TrainingResult:
     config, base = open_base(config)
     constraints, sizes = Constraints(config, base), sizes_of(config)
-    memory = None if means.memory is None else max(parse_size(means.memory), 1)
+    memory = None if run_options.memory is None else max(parse_size(run_options.memory), 1)
     folders = _output_folders(output, sizes)
-    work = None if means.work_dir is None else WorkFolder(Folder(means.work_dir))
+    work = None if run_options.work_dir is None else WorkFolder(Folder(run_options.work_dir))
     for folder in [*folders.values(), *([work.folder] if work else [])]:
         folder.check_writable()
 
     with ExitStack() as stack:
-        cluster = stack.enter_context(open_cluster(means.ray, means.workers, progress))
+        cluster = stack.enter_context(open_cluster(run_options.ray, run_options.workers, progress))
         columns = [config.balance_by] if config.balance_by else []
         source = stack.enter_context(open_corpus(corpus, options, stash=cluster.stash, columns=columns))
-        team = stack.enter_context(closing(Team(cluster, config, means.workers, memory)))
+        team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
 
-        shards = Shards(team, source, config, means.shards, work, progress)
-        learned = learn(shards, config, constraints, Checkpoints(work, progress))
+        shards = Shards(team, source, config, run_options.shards, work, progress)
+        learned = learn(shards, config, constraints, StageCache(work, progress))
         read, chosen = shards.tallies()
-        run = Run(read, chosen, team.size, sum(shards.counts))
+        run = TrainingResult(read, chosen, team.size, sum(shards.counts))
         with progress.stage("export"):
             corpus_record = source.describe() | {
                 "documents": chosen.documents,

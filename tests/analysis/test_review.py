@@ -13,7 +13,7 @@ from tests.tools import tokenizer_of
 from thundertok.analysis import compare
 from thundertok.analysis.producible import unproducible
 from thundertok.analysis.sensitive import looks_like
-from thundertok.analysis.vocabulary import Vocabulary
+from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.baselines import load_tokenizer
 from thundertok.cli.main import main
 from thundertok.tokenizer.pretokenizer import Pretokenizer
@@ -22,7 +22,7 @@ from thundertok.tokenizer.pretokenizer import Pretokenizer
 def never_produced(tokenizer, folder):
     tokenizer.save(str(folder / "tokenizer.json" if isinstance(tokenizer, Tokenizer) else folder))
     loaded = load_tokenizer(folder)
-    vocabulary = Vocabulary(loaded)
+    vocabulary = TokenKinds(loaded)
     causes = unproducible(loaded, vocabulary, np.zeros(len(vocabulary), int))
     return {vocabulary.spellings[id] for id in causes}
 

@@ -11,7 +11,7 @@ from tests import s3 as s3_server
 from tests.s3 import s3  # noqa: F401
 from tests.tools import Bilingual, output_of
 from thundertok import ThunderTokError, TrainConfig, train
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.distributed.connection import open_cluster
 from thundertok.distributed.local import local_cluster
@@ -69,7 +69,7 @@ def test_two_nodes_give_the_same_bytes_and_no_text_reaches_the_driver(
     nodes, seen, get = [], [], ray.get
     watch = Watch(lambda: nodes.extend(nodes_of(teams[0])), ("reading", 1))
     monkeypatch.setattr(ray, "get", lambda references: seen.append(get(references)) or seen[-1])
-    run_training(corpus_files, CONFIG, tmp_path, Means(shards=3, ray="auto"), ReadOptions(), watch)
+    run_training(corpus_files, CONFIG, tmp_path, RunOptions(shards=3, ray="auto"), ReadOptions(), watch)
 
     assert sorted(nodes) == sorted(cluster.nodes)
     assert output_of(tmp_path) == output_of(trained_folder)
@@ -119,7 +119,7 @@ def test_general_with_balance_gives_the_bytes_of_threads_though_workers_are_lost
     config = TrainConfig.load("general", balance=True, vocab_size=2500, seeds=60_000)
     train(files, config, output=tmp_path / "threads", workers=1)
     watch = Watch(lose_a_worker, ("places", 1), ("balancing", 2))
-    run_training(files, config, tmp_path / "ray", Means(shards=3, ray="auto"), ReadOptions(), watch)
+    run_training(files, config, tmp_path / "ray", RunOptions(shards=3, ray="auto"), ReadOptions(), watch)
     assert len([note for note in watch.notes if note.startswith("lost")]) == 2
     for name in ("tokenizer.json", "training.json"):
         assert (tmp_path / "ray" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
@@ -143,8 +143,8 @@ def test_a_node_lost_in_each_stage_changes_nothing(
     if with_work_folder:
         moments = [("checkpoint", 1), ("suffix arrays", 1), ("matching", 1)]
     watch = Watch(lose_a_worker, *moments)
-    means = Means(workers=2, ray="auto", work_dir=f"{s3}/work" if with_work_folder else None)
-    run_training(f"{s3}/corpus", CONFIG, f"{s3}/out", means, ReadOptions(), watch)
+    run_options = RunOptions(workers=2, ray="auto", work_dir=f"{s3}/work" if with_work_folder else None)
+    run_training(f"{s3}/corpus", CONFIG, f"{s3}/out", run_options, ReadOptions(), watch)
 
     assert len([note for note in watch.notes if note.startswith("lost")]) == 3
     assert Folder(s3).read("out/tokenizer.json") == output_of(trained_folder)

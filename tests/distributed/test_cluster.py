@@ -14,7 +14,7 @@ from thundertok.utils.progress import Progress
 def place(workers, gpus, node_cpus, device="auto"):
     cluster = ThreadCluster()
     cluster.gpus, cluster.nodes = lambda: gpus, lambda: [Node("", cpus, 0) for cpus in node_cpus]
-    return cluster.place(device, workers, "--device cpu", batch_size=240)
+    return cluster.place(device, workers, "--device cpu", batch_size=288)
 
 
 def test_workers_default_to_the_gpus_or_cpus_that_divide_the_batch():

@@ -16,10 +16,10 @@ def model(tokens, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def examinee(model):
-    from thundertok.evaluation.model import Examinee
+def evaluated(model):
+    from thundertok.evaluation.model import EvaluatedModel
 
-    return Examinee(model, on_gpu=False)
+    return EvaluatedModel(model, on_gpu=False)
 
 
 @pytest.fixture(scope="session")

@@ -15,17 +15,17 @@ def log_p(model, ids, start=1):
     return sum(every[position - 1, ids[position]].item() for position in range(start, len(ids)))
 
 
-def script(monkeypatch, examinee, ids):
+def script(monkeypatch, evaluated, ids):
     """Make the model favour `ids` in turn, and then the end of the text. Gives the inputs that it sees."""
     seen, planned = [], iter(ids)
 
     def forward(input_ids, **_):
         seen.append(input_ids[0].tolist())
-        logits = torch.zeros(1, 1, examinee.tokenizer.vocab_size)
-        logits[0, 0, next(planned, examinee.eos_id)] = 1
+        logits = torch.zeros(1, 1, evaluated.tokenizer.vocab_size)
+        logits[0, 0, next(planned, evaluated.eos_id)] = 1
         return SimpleNamespace(logits=logits, cache=None)
 
-    monkeypatch.setattr(examinee.model, "forward", forward)
+    monkeypatch.setattr(evaluated.model, "forward", forward)
     return seen
 
 

@@ -14,7 +14,7 @@ from thundertok.corpus import open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation import timing
 from thundertok.evaluation.driver import evaluate
-from thundertok.evaluation.model import Examinee
+from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.suites import BENCHMARKS, SUITES
 from thundertok.lm.chat import PLAIN
 
@@ -64,26 +64,26 @@ def test_a_missing_benchmark_is_named_and_no_average_hides_it(model, tmp_path, c
 def test_only_instructions_go_through_the_chat_template(
     model, data_dir, tmp_path, monkeypatch, chat, expected
 ):
-    from thundertok.lm.generation import Writer
+    from thundertok.lm.generation import TextGenerator
 
-    prompts, steps = [], Writer.steps
+    prompts, steps = [], TextGenerator.steps
 
     def watched(writer, ids, *rest):
         prompts.append(writer.copy.tokenizer.decode(ids))
         return steps(writer, ids, *rest)
 
-    monkeypatch.setattr(Writer, "steps", watched)
+    monkeypatch.setattr(TextGenerator, "steps", watched)
     tuned = altered(model, tmp_path / "tuned", "tokenizer_config.json", chat_template=PLAIN)
     evaluate(tuned, ["ifeval", "gsm8k"], data_dir=data_dir, limit=1, max_tokens=1, chat=chat)
     assert [prompt.endswith("\n\n### Assistant\n") for prompt in prompts] == expected
 
 
-def test_bits_per_byte_predicts_every_token_once(model, examinee, held_out):
+def test_bits_per_byte_predicts_every_token_once(model, evaluated, held_out):
     file, texts = held_out
-    streams = [[examinee.eos_id, *examinee.tokenizer.encode(text)] for text in texts]
+    streams = [[evaluated.eos_id, *evaluated.tokenizer.encode(text)] for text in texts]
     assert len(streams[0]) > 2 * 64
     bits = [
-        -sum(log_p(examinee.model, ids[at : at + 65]) for at in range(0, len(ids) - 1, 64)) / math.log(2)
+        -sum(log_p(evaluated.model, ids[at : at + 65]) for at in range(0, len(ids) - 1, 64)) / math.log(2)
         for ids in streams
     ]
     sizes = [len(text.encode()) for text in texts]
@@ -118,28 +118,28 @@ def test_the_sentences_do_not_depend_on_the_order_of_the_documents():
 
 
 def test_timing_takes_one_cached_step_a_token(model):
-    examinee, steps = Examinee(model, False), []
+    evaluated, steps = EvaluatedModel(model, False), []
 
     def watch(_, __, given):
         steps.append((given["input_ids"].tolist(), given["cache"].get_seq_length() if given["cache"] else 0))
 
-    examinee.model.register_forward_pre_hook(watch, with_kwargs=True)
+    evaluated.model.register_forward_pre_hook(watch, with_kwargs=True)
     sentence = "\x01\x02" * 35
-    [figures] = timing.time_in_turns([examinee], [sentence])
+    [figures] = timing.time_in_turns([evaluated], [sentence])
     seconds, tokens = figures["seconds,none"], figures["tokens,none"]
-    forced = [examinee.eos_id, *examinee.tokenizer.encode(sentence)[:-1]]
+    forced = [evaluated.eos_id, *evaluated.tokenizer.encode(sentence)[:-1]]
     assert steps == 2 * [([[id_]], step % 64) for step, id_ in enumerate(forced)]  # The first is the warm-up.
     assert tokens == 70
     assert seconds > 0
 
 
-def test_the_command_measures_text_with_the_flags_of_a_corpus(model, examinee, tmp_path, capsys):
+def test_the_command_measures_text_with_the_flags_of_a_corpus(model, evaluated, tmp_path, capsys):
     sentence = "One sentence stands in this file, café."
     (tmp_path / "text.jsonl").write_bytes(f'{{"body": "{sentence}"}}\nbroken\n'.encode("cp1252"))
     reading = ["--text-field", "body", "--encoding", "cp1252", "--on-error", "skip"]
     tasks = ["--tasks", "inference_time", "--tasks", "bits_per_byte", "--text", f"{tmp_path}/text.jsonl"]
     assert main(["evaluate", model, *tasks, *reading, "--json", f"{tmp_path}/out.json"]) == 0
-    shown, tokens = capsys.readouterr(), len(examinee.tokenizer.encode(sentence))
+    shown, tokens = capsys.readouterr(), len(evaluated.tokenizer.encode(sentence))
     assert f"over 40 bytes, {tokens} tokens" in shown.out
     assert "skipped 1 bad record" in shown.err
     time = json.loads((tmp_path / "out.json").read_bytes())["results"]["inference_time"]
@@ -186,8 +186,8 @@ def test_a_model_and_its_rows_may_be_at_urls(model, data_dir):
 
 
 def test_models_that_are_timed_together_take_turns(model):
-    examinees, turns = [Examinee(model, False) for _ in range(2)], []
-    for number, examinee in enumerate(examinees):
-        examinee.model.register_forward_pre_hook(lambda *_, number=number: turns.append(number))
-    timing.time_in_turns(examinees, ["\x01"] * 12)
+    evaluated_models, turns = [EvaluatedModel(model, False) for _ in range(2)], []
+    for number, evaluated in enumerate(evaluated_models):
+        evaluated.model.register_forward_pre_hook(lambda *_, number=number: turns.append(number))
+    timing.time_in_turns(evaluated_models, ["\x01"] * 12)
     assert turns == ([0] * 5 + [1] * 5) * 3 + [0, 0, 1, 1]  # The first turn warms up.

@@ -2,7 +2,7 @@ import pytest
 
 from tests.lm.helpers import Notes
 from thundertok import ThunderTokError
-from thundertok.experiment.schedule import Capacity, Here, run_steps
+from thundertok.experiment.schedule import Capacity, SerialRunner, run_steps
 from thundertok.experiment.steps import Step
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, write_record
@@ -42,7 +42,7 @@ def test_a_crash_is_logged_and_stops_only_what_needs_that_step(tmp_path):
     broken = step(name="broken", action=lambda **_: 1 / 0)
     after = step(name="after", action=lambda **_: ran.append("after"), needs=(broken,))
     other = step(name="other", action=lambda **_: ran.append("other"))
-    failures = run_steps([broken, after, other], Here(folder, None, Notes()), folder, Notes())
+    failures = run_steps([broken, after, other], SerialRunner(folder, None, Notes()), folder, Notes())
     assert failures == {"broken": f"ZeroDivisionError: division by zero. See {tmp_path}/logs/broken.txt."}
     assert "Traceback" in (tmp_path / "logs/broken.txt").read_text()
     assert (ran, (folder / "steps").names()) == (["other"], ["other.json"])

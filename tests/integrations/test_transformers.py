@@ -17,7 +17,7 @@ from tests.integrations import habits
 from tests.integrations.habits import texts
 from tests.tools import KOREAN
 from thundertok import ThunderTokError, demo
-from thundertok.integrations.engine import Engine
+from thundertok.integrations.backend import FastBackend
 from thundertok.integrations.transformers import ThunderTokenizer
 
 TEXTS = [*list(demo.paragraphs())[:5], *KOREAN, "", "<s>뷁뷁 😀1"]
@@ -128,7 +128,7 @@ def test_the_usual_calls_never_reach_tokenizers(folder, monkeypatch):
 
     expected = calls(theirs)
     monkeypatch.delattr(TokenizersBackend, "_encode_plus")
-    monkeypatch.delattr(Engine, "their_encoding")
+    monkeypatch.delattr(FastBackend, "their_encoding")
     assert calls(ours) == expected
 
 

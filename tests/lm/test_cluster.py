@@ -20,7 +20,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm import pretraining
 from thundertok.lm.config import FinetuneConfig
 from thundertok.lm.finetuning import finetune
-from thundertok.lm.generation import Sampling, Writer
+from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.streams import TokenStream
 from thundertok.lm.tokenizing import tokenize
@@ -103,7 +103,9 @@ def test_a_killed_worker_resumes_from_object_storage(
     assert "resuming after step 3" in progress.notes
     assert_same_run(f"{s3}/out", pretrained)
 
-    texts = ["".join(Writer(model).complete("The", Sampling(5))) for model in (f"{s3}/out", pretrained)]
+    texts = [
+        "".join(TextGenerator(model).complete("The", Sampling(5))) for model in (f"{s3}/out", pretrained)
+    ]
     assert texts[0] == texts[1]
     output = Folder(f"{s3}/out")
     assert (output / "tensorboard").names()
@@ -120,9 +122,11 @@ def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tm
         "".join(json.dumps({"instruction": f"{n}?", "output": "a b " * n}) + "\n" for n in range(9))
     )
 
-    def run(folder, stage, **means):
+    def run(folder, stage, **run_options):
         config = FinetuneConfig(**LOOP | {"sequence_length": 64, "zero_stage": stage})
-        finetune(base, [str(data)], config, str(tmp_path / folder), valid=[f"{data}/valid.jsonl"], **means)
+        finetune(
+            base, [str(data)], config, str(tmp_path / folder), valid=[f"{data}/valid.jsonl"], **run_options
+        )
 
     run("whole", 1)
     assert figures(tmp_path / "whole", "passes")[-1] == 8 * 8 / 9  # The validation file is left out.

@@ -6,7 +6,7 @@ from transformers import AutoModelForCausalLM
 
 from tests.lm.helpers import tiny
 from thundertok.cli.main import main
-from thundertok.lm.generation import Sampling, Writer
+from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.tokenizing import tokenize
 
@@ -24,7 +24,7 @@ def parrot(trained_folder, tmp_path_factory):
 
 
 def test_a_prompt_may_end_anywhere_inside_a_token(parrot):
-    writer = Writer(parrot)
+    writer = TextGenerator(parrot)
     for end in range(len(SENTENCE)):
         assert "".join(writer.complete(SENTENCE[:end], Sampling())) == SENTENCE[end:]
 
@@ -33,12 +33,12 @@ def test_without_backing_up_the_output_is_that_of_transformers(parrot, trained):
     prompt = SENTENCE[: SENTENCE.index("he expr")]
     ids = torch.tensor([[trained.eos_id, *trained.encode(prompt)]])
     theirs = AutoModelForCausalLM.from_pretrained(parrot).generate(ids, max_new_tokens=5, do_sample=False)
-    ours = "".join(Writer(parrot).complete(prompt, Sampling(5), back_up=False))
+    ours = "".join(TextGenerator(parrot).complete(prompt, Sampling(5), back_up=False))
     assert prompt + ours == trained.decode(theirs[0], skip_special=True) != SENTENCE
 
 
 def test_sampling_follows_its_seed(pretrained):
-    writer = Writer(pretrained)
+    writer = TextGenerator(pretrained)
     texts = ["".join(writer.complete("The", Sampling(9, 1.0, 0.9, seed))) for seed in (1, 1, 2)]
     assert texts[0] == texts[1] != texts[2]
 
@@ -62,7 +62,7 @@ def test_bad_requests_are_named(flags, cause, parrot, capsys):
 
 
 def test_backing_up_does_not_spell_the_prompt_in_scraps(trained):
-    writer = Writer.__new__(Writer)
+    writer = TextGenerator.__new__(TextGenerator)
     writer._copy = SimpleNamespace(tokenizer=trained)
     allowed = set(map(trained.id_to_bytes, writer._allowed(b" the value")))
     assert trained.id_to_bytes(trained.encode(" the value")[0]) in allowed

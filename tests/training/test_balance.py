@@ -9,7 +9,7 @@ import pytest
 
 from tests.tools import Bilingual, StopAt, output_of, shards_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions
 from thundertok.training import cutting
@@ -63,7 +63,7 @@ def test_the_record_has_each_groups_text_weight_and_tokens(corpus, balanced):
 def test_same_bytes_whatever_the_workers_memory_and_order(corpus, balanced, tmp_path, monkeypatch):
     train(corpus.files[::-1], BALANCED, output=tmp_path / "three", workers=3, shards=7)
     plan_memory = team.plan_memory
-    monkeypatch.setattr(team, "plan_memory", lambda *a, **k: plan_memory(*a, **k)._replace(shelf_bytes=0))
+    monkeypatch.setattr(team, "plan_memory", lambda *a, **k: plan_memory(*a, **k)._replace(resident_bytes=0))
     train(corpus.files, BALANCED, output=tmp_path / "spilled", workers=2)
     assert output_of(tmp_path / "three") == output_of(tmp_path / "spilled") == output_of(balanced)
 
@@ -122,8 +122,8 @@ def test_a_weight_scales_counts_and_repeats_nothing(corpus, score):
 @pytest.mark.parametrize(("stage", "visit"), [("places", 1), ("balancing", 2), ("rounds", 3), ("export", 1)])
 def test_an_interrupted_run_resumes_to_the_same_bytes(corpus, balanced, tmp_path, stage, visit):
     def run(progress, workers):
-        means = Means(workers=workers, work_dir=tmp_path / "work")
-        run_training(corpus.files, BALANCED, tmp_path / "out", means, ReadOptions(), progress)
+        run_options = RunOptions(workers=workers, work_dir=tmp_path / "work")
+        run_training(corpus.files, BALANCED, tmp_path / "out", run_options, ReadOptions(), progress)
         return progress.seconds
 
     with pytest.raises(KeyboardInterrupt):
@@ -155,7 +155,7 @@ def test_groups_that_cannot_be_balanced_are_refused_before_the_seeds(corpus, tmp
     def refused(source, **settings):
         progress = Progress()
         with pytest.raises(ThunderTokError) as error:
-            run_training(source, TrainConfig(**settings), None, Means(), ReadOptions(), progress)
+            run_training(source, TrainConfig(**settings), None, RunOptions(), ReadOptions(), progress)
         assert "seeds" not in progress.seconds
         return str(error.value)
 

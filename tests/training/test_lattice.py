@@ -9,7 +9,7 @@ from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
 from thundertok.training.rounds.lattice import build_lattice
-from thundertok.training.workers.spill import Room, Shelf
+from thundertok.training.workers.spill import MemoryBudget, SpillList
 
 
 @pytest.mark.parametrize(("seeds", "bits"), [(2, 2), (254, 8), (255, 9), (70_000, 17)])
@@ -29,13 +29,13 @@ def test_a_lattice_takes_the_fewest_bits_and_loses_no_match(seeds, bits):
 
 
 def test_a_shard_that_is_released_makes_room_for_its_lattice():
-    room = Room(100)
-    chunks, lattices = Shelf(room), Shelf(room)
+    budget = MemoryBudget(100)
+    chunks, lattices = SpillList(budget), SpillList(budget)
     for shard in range(3):
         chunks.append(np.full(50, shard, np.uint8))
     chunks.release(0)
     lattices.append(np.zeros(50, np.uint8))
-    assert (room.free, room.spilled, chunks[1][0][0], chunks[2][0][0]) == (0, 50, 1, 2)
+    assert (budget.free, budget.spilled, chunks[1][0][0], chunks[2][0][0]) == (0, 50, 1, 2)
     chunks.release(2)
     chunks.clear()
-    assert room.free == 50
+    assert budget.free == 50

@@ -9,13 +9,13 @@ import pytest
 
 from tests.tools import output_of
 from thundertok import ThunderTokError, TrainConfig, train
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import Counted
 from thundertok.training.workers import team
 from thundertok.training.workers.memory import plan_memory, room_for_shard
-from thundertok.training.workers.spill import Room, Shelf
+from thundertok.training.workers.spill import MemoryBudget, SpillList
 from thundertok.utils.progress import Progress
 
 ACIDS = "ACDEFGHIKLMNPQRSTVWY"
@@ -60,7 +60,7 @@ def test_a_chunk_past_the_limit_is_refused_while_reading_and_trains_in_the_memor
     (tmp_path / "line.txt").write_text("short\nthe long one " + "a" * 8_000_000)
     config, progress = TrainConfig(vocab_size=270, seeds=1000), Progress()
     with pytest.raises(ThunderTokError, match=r"starts 'the long one a+' goes on for 8\.0 MB") as error:
-        run_training(tmp_path, config, None, Means(workers=1, memory="410MB"), ReadOptions(), progress)
+        run_training(tmp_path, config, None, RunOptions(workers=1, memory="410MB"), ReadOptions(), progress)
     assert list(progress.seconds) == ["reading"]
     assert "room for 6.8 MB" in str(error.value)
     assert train(tmp_path, config, workers=1, memory=memory_named_in(error)).vocab_size == 270
@@ -80,14 +80,16 @@ def test_long_chunks_that_fit_alone_are_refused_if_too_many_share_a_shard(worker
     room_for_shard(shard(5), config, plan_memory(memory_named_in(error), workers, config, process_each=False))
 
 
-def test_long_seeds_take_their_memory_from_the_shelves_or_are_refused(tmp_path, monkeypatch):
+def test_long_seeds_take_their_memory_from_the_held_arrays_or_are_refused(tmp_path, monkeypatch):
     def run(spare):
         plan = plan_memory(10**9, 1, config, process_each=False)._replace(
-            shelf_bytes=spare, spare_bytes=spare
+            resident_bytes=spare, spare_bytes=spare
         )
         monkeypatch.setattr(team, "plan_memory", lambda *_, **__: plan)
-        means = Means(workers=1)
-        return run_training(iter(texts), config, tmp_path / str(spare), means, ReadOptions(), Progress())
+        run_options = RunOptions(workers=1)
+        return run_training(
+            iter(texts), config, tmp_path / str(spare), run_options, ReadOptions(), Progress()
+        )
 
     texts = random_lines(HANZI[:900], 20, 300) * 2
     config = TrainConfig(vocab_size=300, seeds=10_000, max_token_characters=127)
@@ -100,13 +102,13 @@ def test_long_seeds_take_their_memory_from_the_shelves_or_are_refused(tmp_path, 
 
 
 def test_memory_that_is_set_aside_spills_only_what_is_in_the_way():
-    room = Room(3500)
-    shelf = Shelf(room)
+    budget = MemoryBudget(3500)
+    arrays = SpillList(budget)
     for value in range(3):
-        shelf.append(np.full(1000, value, np.uint8))
+        arrays.append(np.full(1000, value, np.uint8))
     for size, spilled in ((400, 0), (1200, 1000), (1200, 1000), (800, 1000), (3000, 3000)):
-        room.set_aside("a chunk", size)
-        assert room.spilled == spilled
-    assert [shelf[index][0].tolist() for index in range(3)] == [[value] * 1000 for value in range(3)]
-    shelf.clear()
-    assert room.free == 500
+        budget.set_aside("a chunk", size)
+        assert budget.spilled == spilled
+    assert [arrays[index][0].tolist() for index in range(3)] == [[value] * 1000 for value in range(3)]
+    arrays.clear()
+    assert budget.free == 500

@@ -6,7 +6,7 @@ import pytest
 
 from tests.tools import StopAt, output_of
 from thundertok import ThunderTokError, TrainConfig, train
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.utils.progress import Progress
 
@@ -14,8 +14,8 @@ CONFIG = TrainConfig(vocab_size=2000)
 
 
 def run(corpus, folder, progress, workers=2):
-    means = Means(workers=workers, work_dir=folder / "work")
-    run_training(corpus, CONFIG, folder / "out", means, ReadOptions(), progress)
+    run_options = RunOptions(workers=workers, work_dir=folder / "work")
+    run_training(corpus, CONFIG, folder / "out", run_options, ReadOptions(), progress)
     return set(progress.seconds)
 
 

@@ -15,7 +15,7 @@ from thundertok.training.seeds.filters import Rules
 from thundertok.training.seeds.runs import Runs, words_of
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import Survivors
-from thundertok.training.workers.spill import Room
+from thundertok.training.workers.spill import MemoryBudget
 
 
 def counted(chunks):
@@ -24,7 +24,10 @@ def counted(chunks):
 
 def candidates_of(shards, config, shard_bytes):
     rules = Rules.of(config)
-    runs, counter = Runs(rules, Room(1 << 30), shard_bytes), Survivors(rules, Sieves.none(10), config.seeds)
+    runs, counter = (
+        Runs(rules, MemoryBudget(1 << 30), shard_bytes),
+        Survivors(rules, Sieves.none(10), config.seeds),
+    )
     for number, shard in enumerate(shards, 1):
         runs.add(shard, is_last=number == len(shards))
     for number, shard in enumerate(shards):

@@ -6,10 +6,10 @@ import pytest
 
 from tests.tools import KOREAN, output_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.training.workers import team
-from thundertok.training.workers.memory import Plan, plan_memory
+from thundertok.training.workers.memory import MemoryPlan, plan_memory
 from thundertok.utils.progress import Progress
 
 
@@ -22,9 +22,11 @@ def test_same_bytes_whatever_the_workers_shards_and_file_order(
 
 
 def test_same_bytes_when_every_shard_is_spilled(corpus_files, trained_folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(team, "plan_memory", lambda *_, **__: Plan(20_000, 20_000, 0))
-    means = Means(workers=2, shards=1)
-    run = run_training(corpus_files, TrainConfig(vocab_size=2000), tmp_path, means, ReadOptions(), Progress())
+    monkeypatch.setattr(team, "plan_memory", lambda *_, **__: MemoryPlan(20_000, 20_000, 0))
+    run_options = RunOptions(workers=2, shards=1)
+    run = run_training(
+        corpus_files, TrainConfig(vocab_size=2000), tmp_path, run_options, ReadOptions(), Progress()
+    )
     assert run.shards > 10
     assert run.spilled > 4 * 300_000
     assert output_of(tmp_path) == output_of(trained_folder)
@@ -33,7 +35,7 @@ def test_same_bytes_when_every_shard_is_spilled(corpus_files, trained_folder, tm
 def test_the_budget_is_shared_out_and_one_too_small_names_the_least():
     config = TrainConfig()
     small, large = (plan_memory(memory, 2, config, process_each=False) for memory in (2 * 10**9, 4 * 10**9))
-    assert large.shelf_bytes - small.shelf_bytes == 10**9
+    assert large.resident_bytes - small.resident_bytes == 10**9
     with pytest.raises(ThunderTokError, match="too little for 2 worker") as error:
         plan_memory(10**8, 2, config, process_each=False)
     least = int(re.search(r"--memory (\d+)MB", str(error.value))[1]) * 10**6
@@ -82,7 +84,9 @@ def test_the_size_is_exact_even_below_the_number_of_characters(tmp_path, size, p
 def test_a_size_the_corpus_cannot_fill_names_the_largest_that_works_before_any_round():
     progress = Progress()
     with pytest.raises(ThunderTokError, match="smaller than --vocab-size 5000") as error:
-        run_training(iter(KOREAN * 2), TrainConfig(vocab_size=5000), None, Means(), ReadOptions(), progress)
+        run_training(
+            iter(KOREAN * 2), TrainConfig(vocab_size=5000), None, RunOptions(), ReadOptions(), progress
+        )
     assert "rounds" not in progress.seconds
     largest = int(re.search(r"ask for (\d+) or less", str(error.value))[1])
     assert train(iter(KOREAN * 2), vocab_size=largest).vocab_size == largest

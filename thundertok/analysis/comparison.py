@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from thundertok.analysis.measuring import Measurement
 from thundertok.analysis.results import Comparison, TokenDetail, VocabularyFacts
-from thundertok.analysis.vocabulary import Vocabulary
+from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
@@ -49,7 +49,7 @@ def compare(
             for name, source in sources.items()
         }
         loaded = {name: load_tokenizer(location) for name, location in locations.items()}
-        vocabularies = {name: Vocabulary(tokenizer) for name, tokenizer in loaded.items()}
+        vocabularies = {name: TokenKinds(tokenizer) for name, tokenizer in loaded.items()}
         for tokenizer in loaded.values():  # Compiling and building tables is no part of the speed.
             tokenizer.encode_flat(pa.array(["a"], pa.large_string()))
 

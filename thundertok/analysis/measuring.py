@@ -10,7 +10,7 @@ from thundertok.analysis.ends import EndCounter, count_word_ends
 from thundertok.analysis.examples import ExamplePicker
 from thundertok.analysis.results import CorpusResult, Example
 from thundertok.analysis.totals import RESAMPLES, Totals, size_up
-from thundertok.analysis.vocabulary import Vocabulary
+from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer
@@ -26,7 +26,7 @@ class Measurement:
         self,
         name: str,
         tokenizers: Mapping[str, AnyTokenizer],
-        vocabularies: Mapping[str, Vocabulary],
+        vocabularies: Mapping[str, TokenKinds],
         seed: int,
     ) -> None:
         self._name = name

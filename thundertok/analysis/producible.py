@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from thundertok.analysis.vocabulary import Vocabulary
+from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer
 
@@ -28,7 +28,7 @@ _PARTS = re.compile(
 )
 
 
-def unproducible(tokenizer: AnyTokenizer, vocabulary: Vocabulary, uses: np.ndarray) -> dict[int, str]:
+def unproducible(tokenizer: AnyTokenizer, vocabulary: TokenKinds, uses: np.ndarray) -> dict[int, str]:
     """The learned tokens that cannot be produced, each with the cause. Those with `uses` need no search."""
     is_produced = uses > 0
     doubtful = np.flatnonzero(vocabulary.is_learned & ~is_produced).tolist()
@@ -50,7 +50,7 @@ def _ids_in(tokenizer: AnyTokenizer, texts: list[str]) -> list[int]:
         return [id for text in texts for id in _ids_in(tokenizer, [text])] if len(texts) > 1 else []
 
 
-def _holding_specials(tokenizer: AnyTokenizer, vocabulary: Vocabulary) -> dict[int, str]:
+def _holding_specials(tokenizer: AnyTokenizer, vocabulary: TokenKinds) -> dict[int, str]:
     """Transformers and the servers cut text at a special token before anything else."""
     specials = sorted(filter(None, tokenizer.special_tokens), key=len, reverse=True)
     if not specials:

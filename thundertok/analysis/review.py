@@ -8,7 +8,7 @@ import numpy as np
 
 from thundertok.analysis.producible import unproducible
 from thundertok.analysis.sensitive import looks_like
-from thundertok.analysis.vocabulary import Vocabulary, unused_ids
+from thundertok.analysis.vocabulary import TokenKinds, unused_ids
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer
@@ -50,7 +50,7 @@ class Review:
 
 
 def review(tokenizer: AnyTokenizer, corpus: Corpus) -> Review:
-    vocabulary, tally = Vocabulary(tokenizer), Tally()
+    vocabulary, tally = TokenKinds(tokenizer), Tally()
     uses = np.zeros(len(vocabulary), np.int64)
     for batch in corpus.documents(tally=tally):
         uses += np.bincount(tokenizer.encode_flat(batch["text"])[0], minlength=len(uses))

@@ -11,7 +11,7 @@ import numpy as np
 
 from thundertok.analysis import ends
 from thundertok.analysis.results import Group, Interval, Measures
-from thundertok.analysis.vocabulary import Vocabulary, renyi_efficiency
+from thundertok.analysis.vocabulary import TokenKinds, renyi_efficiency
 
 RESAMPLES = 1000
 MIN_DOCUMENTS = 5  # With fewer, a bootstrap interval is far too narrow to be of use.
@@ -63,7 +63,7 @@ class Totals:
         uses[ids] = counts
         return uses
 
-    def summarize(self, name: str, vocabularies: Mapping[str, Vocabulary], reference: str) -> Group:
+    def summarize(self, name: str, vocabularies: Mapping[str, TokenKinds], reference: str) -> Group:
         spaced = bool(self._sums[UNSPACED] <= MAX_UNSPACED * self._sums[CHARACTERS])
         base = FIRST_TOKENIZER + list(vocabularies).index(reference)
         return Group(
@@ -78,7 +78,7 @@ class Totals:
             },
         )
 
-    def _measure(self, tokenizer: int, vocabulary: Vocabulary, base: int, spaced: bool) -> Measures:
+    def _measure(self, tokenizer: int, vocabulary: TokenKinds, base: int, spaced: bool) -> Measures:
         column = FIRST_TOKENIZER + tokenizer
         tokens = self._sums[column]
         uses = self.uses(tokenizer, len(vocabulary))

@@ -9,7 +9,7 @@ from thundertok.tokenizer.spelling import is_incomplete, is_multi_word
 RENYI_ORDER = 2.5  # The order that best predicted translation quality in Zouhar et al. (2023).
 
 
-class Vocabulary:
+class TokenKinds:
     """The spelling and the kind of every token, as arrays indexed by id."""
 
     def __init__(self, tokenizer: AnyTokenizer) -> None:
@@ -34,7 +34,7 @@ class Vocabulary:
         """The share of the ordinary tokens that the mask `chosen` selects."""
         return float((chosen & self.is_ordinary).sum() / max(1, self.is_ordinary.sum()))
 
-    def overlap(self, other: "Vocabulary") -> float:
+    def overlap(self, other: "TokenKinds") -> float:
         return len(self._distinct & other._distinct) / max(1, len(self._distinct))
 
     def multi_word_by_rank(self, uses: np.ndarray, points: int = 80) -> list[tuple[int, float]]:

@@ -19,13 +19,13 @@ def run(arguments: argparse.Namespace) -> None:
     model_flags.require_extra("adapt")
     from thundertok.lm.adaptation import adapt
 
-    with model_flags.running(arguments) as means:
+    with model_flags.running(arguments) as run_options:
         outcome = adapt(
             arguments.model,
             arguments.tokens,
             config,
             arguments.output,
             tokenizer=arguments.tokenizer,
-            **means,
+            **run_options,
         )
     model_flags.print_outcome(outcome)

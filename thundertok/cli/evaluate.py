@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--device", choices=["auto", "cpu", "gpu"], default="auto", help="auto takes GPUs if there are any"
     )
-    model_flags.add_means_flags(parser, "processes (one; with --ray one a GPU, or else one a core)")
+    model_flags.add_run_flags(parser, "processes (one; with --ray one a GPU, or else one a core)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.ray is None and (arguments.workers or 1) > 1:
         arguments.ray = "local"
-    with model_flags.running(arguments) as means:
+    with model_flags.running(arguments) as run_options:
         report = evaluate(
             arguments.model,
             arguments.tasks,
@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
             chat=arguments.chat,
             samples="--samples" in outputs,
             device=arguments.device,
-            **means,
+            **run_options,
         )
 
     # Files first: a reader that closes the pipe early must not cost them.

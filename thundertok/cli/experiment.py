@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
     corpus_flags.add_reading_flags(parser)
-    model_flags.add_means_flags(parser, "GPUs, or else cores, in use at once (all)").add_argument(
+    model_flags.add_run_flags(parser, "GPUs, or else cores, in use at once (all)").add_argument(
         "--workers-per-run", type=int, default=1, metavar="N", help="that train one model together (1)"
     )
 

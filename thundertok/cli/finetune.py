@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     model_flags.require_extra("finetune")
     from thundertok.lm.finetuning import finetune
 
-    with model_flags.running(arguments) as means:
+    with model_flags.running(arguments) as run_options:
         outcome = finetune(
             arguments.model,
             arguments.data,
@@ -42,6 +42,6 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.output,
             valid=arguments.valid,
             options=options,
-            **means,
+            **run_options,
         )
     model_flags.print_outcome(outcome)

@@ -30,10 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.system is not None and not arguments.chat:
         raise ThunderTokError("--system is for a conversation. Add --chat.")
     model_flags.require_extra("generate", ("torch", "transformers"))
-    from thundertok.lm.generation import Sampling, Writer
+    from thundertok.lm.generation import Sampling, TextGenerator
 
     sampling = Sampling(arguments.max_tokens, arguments.temperature, arguments.top_p, arguments.seed)
-    writer = Writer(arguments.model)
+    writer = TextGenerator(arguments.model)
     if arguments.chat:
         lead, parts = "", writer.answer(arguments.prompt, sampling, arguments.system)
     else:

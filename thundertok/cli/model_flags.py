@@ -41,15 +41,15 @@ def add_training_flags(parser: argparse.ArgumentParser, example: str, has_defaul
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
     )
-    add_means_flags(parser, "processes (one a GPU; without GPUs one, or one a core with --ray)")
+    add_run_flags(parser, "processes (one a GPU; without GPUs one, or one a core with --ray)")
 
 
-def add_means_flags(parser: argparse.ArgumentParser, workers: str) -> Any:
+def add_run_flags(parser: argparse.ArgumentParser, workers: str) -> Any:
     """Gives their group, for a command that has more."""
-    means = parser.add_argument_group("how it runs (none of these changes the result)")
-    means.add_argument("--workers", type=int, metavar="N", help=workers)
-    means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
-    return means
+    group = parser.add_argument_group("how it runs (none of these changes the result)")
+    group.add_argument("--workers", type=int, metavar="N", help=workers)
+    group.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+    return group
 
 
 def add_tokenizer_flag(parser: argparse.ArgumentParser) -> None:

@@ -37,6 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
         rows = [("parameters", f"{sizes.parameters:,} with {vocab_size:,} ids")]
         print_rows([*rows, ("GPU memory", sizes.describe(workers))])
         return
-    with model_flags.running(arguments) as means:
-        outcome = pretrain(arguments.tokens, config, arguments.output, tokenizer=arguments.tokenizer, **means)
+    with model_flags.running(arguments) as run_options:
+        outcome = pretrain(
+            arguments.tokens, config, arguments.output, tokenizer=arguments.tokenizer, **run_options
+        )
     model_flags.print_outcome(outcome)

@@ -22,21 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="text to validate on and never to train on; may be repeated (1%% of the documents)",
     )
     corpus_flags.add_reading_flags(parser)
-    model_flags.add_means_flags(parser, "threads, or tasks at a time with --ray (one a core)")
+    model_flags.add_run_flags(parser, "threads, or tasks at a time with --ray (one a core)")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from thundertok.lm.streams import SPLITS
     from thundertok.lm.tokenizing import tokenize
 
-    with model_flags.running(arguments) as means:
+    with model_flags.running(arguments) as run_options:
         stream = tokenize(
             arguments.tokenizer,
             corpus_flags.sources(arguments.corpus, arguments),
             arguments.output,
             valid=corpus_flags.sources(arguments.valid, arguments),
             options=corpus_flags.read_options(arguments),
-            **means,
+            **run_options,
         )
     for reason in stream.manifest["skipped_reasons"]:
         print(f"skipped {reason}", file=sys.stderr)

@@ -15,7 +15,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.utils.sizes import format_size
 
 if TYPE_CHECKING:
-    from thundertok.api import Product, Run
+    from thundertok.api import Product, TrainingResult
     from thundertok.training.config import TrainConfig
 
 
@@ -66,14 +66,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     corpus_flags.add_selection_flags(parser)
     parser.set_defaults(seed=None)  # So that a config's seed stands.
 
-    means = parser.add_argument_group("how it runs (none of these changes the tokenizer)")
-    means.add_argument("--workers", type=int, metavar="N", help="threads, or actors with --ray (one a core)")
-    means.add_argument("--shards", type=int, metavar="N", help="parts of the corpus (as memory allows)")
-    means.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
-    means.add_argument(
+    group = parser.add_argument_group("how it runs (none of these changes the tokenizer)")
+    group.add_argument("--workers", type=int, metavar="N", help="threads, or actors with --ray (one a core)")
+    group.add_argument("--shards", type=int, metavar="N", help="parts of the corpus (as memory allows)")
+    group.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+    group.add_argument(
         "--memory", metavar="SIZE", help="of one machine or node, such as 2GB (3/4 of what is free)"
     )
-    means.add_argument(
+    group.add_argument(
         "--work-dir", metavar="URL", help="keep checkpoints here; the same command then resumes"
     )
 
@@ -81,21 +81,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> None:
     """`texts` stands in for the CORPUS arguments."""
     started = time.perf_counter()
-    from thundertok.api import Means, run_training
+    from thundertok.api import RunOptions, run_training
     from thundertok.cli.progress import show_progress
     from thundertok.training.workers.allocator import return_large_blocks_at_once
 
     return_large_blocks_at_once()
     config = _config(arguments)
-    means = Means(arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir)
+    run_options = RunOptions(
+        arguments.workers, arguments.shards, arguments.ray, arguments.memory, arguments.work_dir
+    )
     corpus = texts or corpus_flags.sources(arguments.corpus, arguments)
     options = corpus_flags.read_options(arguments)
     with show_progress() as progress:
-        result = run_training(corpus, config, arguments.output, means, options, progress)
+        result = run_training(corpus, config, arguments.output, run_options, options, progress)
     for reason in result.read.reasons:
         print(f"skipped {reason}", file=sys.stderr)
     print_rows(
-        _summary(result, progress.seconds, time.perf_counter() - started, on_ray=means.ray is not None)
+        _summary(result, progress.seconds, time.perf_counter() - started, on_ray=run_options.ray is not None)
     )
     for product in result.products:
         if product.groups:
@@ -149,7 +151,9 @@ def _chat_template(flag: str) -> str:
         ) from None
 
 
-def _summary(result: "Run", seconds: dict[str, float], total: float, on_ray: bool) -> list[tuple[str, str]]:
+def _summary(
+    result: "TrainingResult", seconds: dict[str, float], total: float, on_ray: bool
+) -> list[tuple[str, str]]:
     from thundertok.tokenizer.spelling import is_multi_word
 
     rows = []

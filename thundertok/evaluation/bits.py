@@ -9,7 +9,7 @@ import numpy as np
 
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.model import Examinee
+from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.pool import Pool
 from thundertok.evaluation.scoring import Span
 from thundertok.utils.progress import Progress
@@ -55,19 +55,19 @@ def _calls(corpus: Corpus, tally: Tally) -> Iterator[list[str]]:
         yield texts
 
 
-def _measure(examinee: Examinee, texts: list[str]) -> np.ndarray:
+def _measure(evaluated: EvaluatedModel, texts: list[str]) -> np.ndarray:
     """A row for each document: its bits, bytes, tokens and words."""
-    groups, counts, window = [], [], examinee.window
+    groups, counts, window = [], [], evaluated.window
     for text in texts:
-        ids = examinee.tokenizer.encode(text)
-        if (back := examinee.tokenizer.decode(ids)) != text:
+        ids = evaluated.tokenizer.encode(text)
+        if (back := evaluated.tokenizer.decode(ids)) != text:
             at = len(commonprefix([text, back]))  # noqa: RUF071 (they are no paths)
             raise ThunderTokError(
-                f"{examinee.name}: its tokenizer turns {text[at : at + 20]!r} into {back[at : at + 20]!r}, "
+                f"{evaluated.name}: its tokenizer turns {text[at : at + 20]!r} into {back[at : at + 20]!r}, "
                 "so its bits are for other bytes. Leave out bits_per_byte, or pass text that it keeps."
             )
-        stream = (examinee.eos_id, *ids)
+        stream = (evaluated.eos_id, *ids)
         rows = (stream[start : start + window + 1] for start in range(0, len(ids), window))
         groups.append([Span(row, len(row) - 1) for row in rows])
         counts.append((len(text.encode()), len(ids), len(text.split())))
-    return np.column_stack([[-score.log_p / math.log(2) for score in examinee.score(groups)], counts])
+    return np.column_stack([[-score.log_p / math.log(2) for score in evaluated.score(groups)], counts])

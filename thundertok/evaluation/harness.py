@@ -12,7 +12,7 @@ from lm_eval.api.instance import Instance
 from lm_eval.api.model import LM
 from lm_eval.evaluator import evaluate
 
-from thundertok.evaluation.model import Examinee, Prompt, Reply
+from thundertok.evaluation.model import EvaluatedModel, Prompt, Reply
 from thundertok.evaluation.pool import Pool
 from thundertok.evaluation.task import Task
 from thundertok.utils.progress import Progress
@@ -30,7 +30,7 @@ class _Adapter(LM):
     def loglikelihood(self, requests: list[Instance]) -> list[tuple[float, bool]]:
         pairs = [request.args for request in requests]
         calls = (pairs[start : start + _CALL_REQUESTS] for start in range(0, len(pairs), _CALL_REQUESTS))
-        replies = self._pool.map(Examinee.likelihoods, calls)
+        replies = self._pool.map(EvaluatedModel.likelihoods, calls)
         return self._record(requests, (reply for part in replies for reply in part))
 
     def generate_until(self, requests: list[Instance]) -> list[str]:
@@ -38,7 +38,7 @@ class _Adapter(LM):
             Prompt(text, tuple(wanted["until"]), self._max_tokens or wanted["max_gen_toks"], self._chat)
             for text, wanted in (request.args for request in requests)
         )
-        return self._record(requests, self._pool.map(Examinee.respond, prompts))
+        return self._record(requests, self._pool.map(EvaluatedModel.respond, prompts))
 
     def loglikelihood_rolling(self, requests: list[Instance]) -> list[float]:
         raise TypeError("no task file asks for this; bits per byte is measured without lm-eval")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.scoring import Score, Scorer, Span, windows
-from thundertok.lm.generation import Sampling, Writer
+from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.tokenizer.files import TOKENIZER
 
 _USUAL_WINDOW = 2048  # For a model that names none, as in lm-eval.
@@ -31,9 +31,9 @@ class Prompt(NamedTuple):
     chat: bool
 
 
-class Examinee:
+class EvaluatedModel:
     def __init__(self, model: str, on_gpu: bool) -> None:
-        self._writer = Writer(model, on_gpu)
+        self._writer = TextGenerator(model, on_gpu)
         self.name, self.model = self._writer.name, self._writer.model
         self.tokenizer, self.eos_id = self._writer.copy.tokenizer, self._writer.copy.eos_id
         self.window: int = getattr(self.model.config, "max_position_embeddings", _USUAL_WINDOW)

@@ -10,11 +10,11 @@ import torch
 from thundertok.distributed.cluster import Actor, Cluster, Handle, Placement, last_line
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.model import Examinee
+from thundertok.evaluation.model import EvaluatedModel
 from thundertok.utils.progress import Progress
 from thundertok.utils.resources import usable_cores
 
-Work = Callable[[Examinee, Any], Any]
+Work = Callable[[EvaluatedModel, Any], Any]
 
 _RESTARTS = 3
 _NOTE_SECONDS = 60
@@ -31,8 +31,8 @@ class InProcessPool:
             torch.set_num_threads(threads)
 
     @cached_property
-    def _model(self) -> Examinee:
-        return Examinee(self._location, self.on_gpu)
+    def _model(self) -> EvaluatedModel:
+        return EvaluatedModel(self._location, self.on_gpu)
 
     def call(self, work: Work, call: Any) -> Any:
         return work(self._model, call)

@@ -10,7 +10,7 @@ import torch
 from thundertok.analysis.examples import SENTENCE_END
 from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.model import Examinee
+from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.pool import Pool
 
 _TURN_SENTENCES = 5
@@ -40,20 +40,20 @@ def _rank(sentence: str) -> tuple[bool, bytes]:
     return len(sentence) not in _USUAL_LENGTHS, hashlib.sha256(sentence.encode()).digest()
 
 
-def _time_alone(examinee: Examinee, sentences: list[str]) -> dict[str, Any]:
-    return time_in_turns([examinee], sentences)[0]
+def _time_alone(evaluated: EvaluatedModel, sentences: list[str]) -> dict[str, Any]:
+    return time_in_turns([evaluated], sentences)[0]
 
 
-def time_in_turns(examinees: Sequence[Examinee], sentences: list[str]) -> list[dict[str, Any]]:
+def time_in_turns(evaluated_models: Sequence[EvaluatedModel], sentences: list[str]) -> list[dict[str, Any]]:
     """The results of each. They take a few sentences each in turn, so that all meet the same machine."""
-    encoded = [list(map(examinee.tokenizer.encode, sentences)) for examinee in examinees]
-    seconds = [0.0] * len(examinees)
-    for examinee, ids in zip(examinees, encoded, strict=True):
-        _produce(examinee, ids[:_TURN_SENTENCES])  # To warm up.
+    encoded = [list(map(evaluated.tokenizer.encode, sentences)) for evaluated in evaluated_models]
+    seconds = [0.0] * len(evaluated_models)
+    for evaluated, ids in zip(evaluated_models, encoded, strict=True):
+        _produce(evaluated, ids[:_TURN_SENTENCES])  # To warm up.
     for start in range(0, len(sentences), _TURN_SENTENCES):
-        for index, examinee in enumerate(examinees):
+        for index, evaluated in enumerate(evaluated_models):
             started = time.perf_counter()
-            _produce(examinee, encoded[index][start : start + _TURN_SENTENCES])
+            _produce(evaluated, encoded[index][start : start + _TURN_SENTENCES])
             seconds[index] += time.perf_counter() - started
     return [
         {
@@ -67,13 +67,13 @@ def time_in_turns(examinees: Sequence[Examinee], sentences: list[str]) -> list[d
 
 
 @torch.inference_mode()
-def _produce(examinee: Examinee, sentences: list[list[int]]) -> None:
+def _produce(evaluated: EvaluatedModel, sentences: list[list[int]]) -> None:
     """Each step picks a token as generation would, and is then given the sentence's own."""
-    model = examinee.model
+    model = evaluated.model
     for ids in sentences:
         cache = None
-        for step, previous in enumerate([examinee.eos_id, *ids][:-1]):
+        for step, previous in enumerate([evaluated.eos_id, *ids][:-1]):
             inputs = torch.tensor([[previous]], device=model.device)
-            output = model(input_ids=inputs, cache=cache if step % examinee.window else None, use_cache=True)
+            output = model(input_ids=inputs, cache=cache if step % evaluated.window else None, use_cache=True)
             cache = output.cache
             output.logits[0, -1].argmax().item()  # Reading the choice waits for a GPU to finish the step.

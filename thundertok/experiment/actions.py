@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from thundertok.api import Means, run_training
+from thundertok.api import RunOptions, run_training
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.distributed.threads import ThreadCluster
@@ -28,7 +28,7 @@ def train_tokenizer(
     ray: str | None,
     progress: Progress,
 ) -> None:
-    run_training(corpus, config, output, Means(workers, ray=ray), options, progress)
+    run_training(corpus, config, output, RunOptions(workers, ray=ray), options, progress)
 
 
 def train_peer(
@@ -42,28 +42,28 @@ def copy_tokenizer(location: str, output: str, **_: Any) -> None:
 
 
 def make_stream(
-    tokenizer: str, corpus: list[str], valid: list[str], output: str, options: ReadOptions, **means: Any
+    tokenizer: str, corpus: list[str], valid: list[str], output: str, options: ReadOptions, **run_options: Any
 ) -> None:
-    tokenize(tokenizer, corpus, output, valid=valid, options=options, **means)
+    tokenize(tokenizer, corpus, output, valid=valid, options=options, **run_options)
 
 
 def train_model(
-    base_model: str | None, tokens: str, config: PretrainConfig | AdaptConfig, output: str, **means: Any
+    base_model: str | None, tokens: str, config: PretrainConfig | AdaptConfig, output: str, **run_options: Any
 ) -> None:
     from thundertok.lm.adaptation import adapt
     from thundertok.lm.pretraining import pretrain
 
     if isinstance(config, PretrainConfig):
-        pretrain(tokens, config, output, **means)
+        pretrain(tokens, config, output, **run_options)
     else:
         assert base_model is not None
-        adapt(base_model, tokens, config, output, **means)
+        adapt(base_model, tokens, config, output, **run_options)
 
 
-def tune_model(model: str, data: list[str], config: FinetuneConfig, output: str, **means: Any) -> None:
+def tune_model(model: str, data: list[str], config: FinetuneConfig, output: str, **run_options: Any) -> None:
     from thundertok.lm.finetuning import finetune
 
-    finetune(model, data, config, output, **means)
+    finetune(model, data, config, output, **run_options)
 
 
 def measure_model(model: str, tasks: list[str], folder: Folder, name: str, **keywords: Any) -> None:
@@ -88,7 +88,7 @@ def time_models(
     **_: Any,
 ) -> None:
     """Those of `models` that were made, side by side. Timed apart, they would show how a machine drifts."""
-    from thundertok.evaluation.model import Examinee
+    from thundertok.evaluation.model import EvaluatedModel
     from thundertok.evaluation.timing import pick_sentences, time_in_turns
     from thundertok.lm.models import MODEL_CONFIG
 
@@ -96,5 +96,5 @@ def time_models(
     made = {key: at for key, at in models.items() if is_hub_name(at) or Folder(at).exists(MODEL_CONFIG)}
     with open_corpus(text, options) as corpus:
         chosen = pick_sentences(corpus, sentences)
-    figures = time_in_turns([Examinee(model, on_gpu) for model in made.values()], chosen)
+    figures = time_in_turns([EvaluatedModel(model, on_gpu) for model in made.values()], chosen)
     write_record(folder, name, {"inference_time": dict(zip(made, figures, strict=True))})

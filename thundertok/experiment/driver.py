@@ -6,10 +6,10 @@ from thundertok.distributed.cluster import check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.plan import Plan
-from thundertok.experiment.schedule import Capacity, Here, OnRay, Runner, run_steps
+from thundertok.experiment.schedule import Capacity, ClusterRunner, Runner, SerialRunner, run_steps
 from thundertok.experiment.steps import Step, forget, unfinished
 from thundertok.lm.config import check_batch
-from thundertok.storage.records import RUN, check_output, write_record
+from thundertok.storage.records import RUN, check_resumable, write_record
 from thundertok.utils.progress import Progress
 
 
@@ -20,7 +20,7 @@ def run_experiment(
     check_count("--workers", workers)
     _check_inputs(plan)
     folder, run = plan.folder, {"command": "experiment"}
-    check_output(folder, run)
+    check_resumable(folder, run)
     left = steps_left(plan, workers_a_run)
     if len(left) < len(plan.steps):
         progress.note(f"{len(plan.steps) - len(left)} of {len(plan.steps)} steps are done already")
@@ -30,13 +30,13 @@ def run_experiment(
         ray = "local"
     device = plan.config.training(0).device
     with open_cluster(ray, workers, progress, device) as cluster, ExitStack() as stack:
-        runner: Runner = Here(folder, workers, progress)
+        runner: Runner = SerialRunner(folder, workers, progress)
         if cluster.is_remote:
             have, on_gpu, _ = cluster.place(device, None, "--set model.device=cpu")
             most = min(have, workers or have)
             cpus, gpus = (cluster.cpus(), most) if on_gpu else (most, 0)
             capacity = Capacity(cpus, gpus, workers_a_run, len(plan.tokenizers))
-            runner = stack.enter_context(closing(OnRay(cluster, folder, capacity)))
+            runner = stack.enter_context(closing(ClusterRunner(cluster, folder, capacity)))
         write_record(folder, RUN, run)
         forget(folder, left)
         return run_steps(left, runner, folder, progress)

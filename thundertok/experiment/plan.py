@@ -22,7 +22,7 @@ from thundertok.training.config import record_of
 
 
 @dataclass
-class Run:
+class ModelRun:
     """One model: a tokenizer and a seed."""
 
     tokenizer: str
@@ -50,12 +50,12 @@ class Plan:
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
         streams = {name: self._stream(name, step) for name, step in self.tokenizers.items()}
         self.runs = [
-            Run(name, seed, self._training(name, seed, streams[name]))
+            ModelRun(name, seed, self._training(name, seed, streams[name]))
             for seed in config.seeds
             for name in config.tokenizers
         ]
         if config.base_model:
-            self.runs.append(Run(ORIGINAL, config.seeds[0], None))
+            self.runs.append(ModelRun(ORIGINAL, config.seeds[0], None))
         self.steps = [*self.tokenizers.values(), *streams.values()]
         for run in self.runs:
             self.steps += self._follow(run)
@@ -106,7 +106,7 @@ class Plan:
         action = partial(actions.train_model, *arguments)
         return Step(name, f"{name}/{MODEL_CONFIG}", action, settings, (stream,), "run")
 
-    def _follow(self, run: Run) -> Iterator[Step]:
+    def _follow(self, run: ModelRun) -> Iterator[Step]:
         """A run's steps. As in the paper, the fine-tuned model answers the generation benchmarks alone."""
         config, model, tuned = self.config, run.training, run.training
         if model:
@@ -163,7 +163,7 @@ class Plan:
             needs,
             "alone",
             is_measurement=True,
-            makes_do=True,
+            tolerates_failures=True,
         )
 
 

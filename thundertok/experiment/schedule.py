@@ -11,11 +11,11 @@ from thundertok.distributed.cluster import Cluster, Handle
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.steps import Step, mark_done
 from thundertok.storage import Folder, redact
-from thundertok.storage.records import RUN, check_shared
+from thundertok.storage.records import check_shared
 from thundertok.utils.progress import Progress
 
 
-class Ending(NamedTuple):
+class StepResult(NamedTuple):
     seconds: float
     failure: str = ""
     trace: str = ""  # Of a failure that is no fault of the input.
@@ -25,7 +25,7 @@ class Runner(Protocol):
     def start(self, step: Step) -> bool:
         """False if there is no room for it now. There always is while nothing runs."""
 
-    def wait(self) -> tuple[Step, Ending]:
+    def wait(self) -> tuple[Step, StepResult]:
         """For one of those that were started."""
 
 
@@ -38,7 +38,7 @@ def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: P
         return step.name in failures or (step in undone and any(map(is_lost, step.needs)))
 
     def is_ready(step: Step) -> bool:
-        return all(need not in undone or (step.makes_do and is_lost(need)) for need in step.needs)
+        return all(need not in undone or (step.tolerates_failures and is_lost(need)) for need in step.needs)
 
     while True:
         # In order and without overtaking, or small steps would keep a large one waiting for ever.
@@ -50,36 +50,36 @@ def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: P
             running += 1
         if not running:
             return failures
-        step, ending = runner.wait()
+        step, result = runner.wait()
         running -= 1
-        if ending.failure:
-            failures[step.name] = ending.failure
-            if ending.trace:
-                folder.write(log := f"logs/{step.name}.txt", ending.trace.encode(errors="backslashreplace"))
+        if result.failure:
+            failures[step.name] = result.failure
+            if result.trace:
+                folder.write(log := f"logs/{step.name}.txt", result.trace.encode(errors="backslashreplace"))
                 failures[step.name] += f" See {folder / log}."
             progress.note(f"{step.name} failed: {failures[step.name]}")
         else:
-            mark_done(folder, step, ending.seconds)
+            mark_done(folder, step, result.seconds)
             undone.remove(step)
             progress.note(
-                f"{step.name}: {ending.seconds:.1f} s, step {len(steps) - len(undone)} of {len(steps)}"
+                f"{step.name}: {result.seconds:.1f} s, step {len(steps) - len(undone)} of {len(steps)}"
             )
 
 
-def _attempt(action: Callable[..., Any], folder: Folder, **means: Any) -> Ending:
+def _attempt(action: Callable[..., Any], folder: Folder, **run_options: Any) -> StepResult:
     started = time.perf_counter()
     try:
-        check_shared(folder, RUN)
-        action(**means)
+        check_shared(folder)
+        action(**run_options)
     except ThunderTokError as error:
-        return Ending(0, str(error))
+        return StepResult(0, str(error))
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200].rstrip('.')}."
-        return Ending(0, redact(cause), redact(traceback.format_exc()))
-    return Ending(time.perf_counter() - started)
+        return StepResult(0, redact(cause), redact(traceback.format_exc()))
+    return StepResult(time.perf_counter() - started)
 
 
-class Here:
+class SerialRunner:
     """One step at a time in this process, with all its cores or one GPU."""
 
     def __init__(self, folder: Folder, workers: int | None, progress: Progress) -> None:
@@ -91,7 +91,7 @@ class Here:
             self._next.append(step)
         return is_free
 
-    def wait(self) -> tuple[Step, Ending]:
+    def wait(self) -> tuple[Step, StepResult]:
         step = self._next.pop()
         workers = self._workers if step.claim == "cores" else 1
         return step, _attempt(step.action, self._folder, workers=workers, ray=None, progress=self._progress)
@@ -132,7 +132,7 @@ class Capacity:
         return (0, workers) if self.gpus else (1, 0)
 
 
-class OnRay:
+class ClusterRunner:
     """A step is a task in a fresh process. One with several workers only drives them, and claims nothing."""
 
     def __init__(self, cluster: Cluster, folder: Folder, capacity: Capacity) -> None:
@@ -149,14 +149,14 @@ class OnRay:
         self._running[handle] = step
         return True
 
-    def wait(self) -> tuple[Step, Ending]:
+    def wait(self) -> tuple[Step, StepResult]:
         handle = self._cluster.wait(list(self._running))
         try:
-            [ending] = self._cluster.gather([handle])
+            [result] = self._cluster.gather([handle])
         except Exception as error:  # A step reports its own failures, so this is its worker's.
             cause = error.__cause__ or error
-            ending = Ending(0, f"its worker was lost ({type(cause).__name__}).", redact(str(cause)))
-        return self._running.pop(handle), ending
+            result = StepResult(0, f"its worker was lost ({type(cause).__name__}).", redact(str(cause)))
+        return self._running.pop(handle), result
 
     def close(self) -> None:
         self._cluster.cancel(list(self._running), force=True)

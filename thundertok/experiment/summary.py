@@ -11,7 +11,7 @@ from typing import Any
 from scipy.stats import t as student
 
 from thundertok.evaluation.suites import BENCHMARKS, INFERENCE_TIME
-from thundertok.experiment.plan import Plan, Run
+from thundertok.experiment.plan import ModelRun, Plan
 from thundertok.lm.journal import read_metrics
 from thundertok.storage import Folder
 from thundertok.storage.records import FORMAT, read_record
@@ -69,7 +69,7 @@ def summarise(plan: Plan, failures: Mapping[str, str]) -> Summary:
     return Summary(reference, seeds, plan.config.benchmarks(), figures, dict(curves), dict(failures))
 
 
-def _measured(plan: Plan, run: Run) -> dict[str, float]:
+def _measured(plan: Plan, run: ModelRun) -> dict[str, float]:
     """The average is of the multiple-choice benchmarks, and exists only if all of them do."""
     results: dict[str, dict[str, Any]] = {}
     for step in run.measurements:

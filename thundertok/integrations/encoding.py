@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tokenizers
 
-from thundertok.integrations.engine import Engine
+from thundertok.integrations.backend import FastBackend
 from thundertok.integrations.layout import Row, length_of
 
 
 class Call(NamedTuple):
     """What the rows of one call share. The last two are spelled as `tokenizers` spells them."""
 
-    engine: Engine
+    fast_backend: FastBackend
     specials_are_text: bool
     add_special_tokens: bool
     truncation: dict[str, Any] | None
@@ -33,14 +33,16 @@ class LazyEncoding:
         if self._real is not None:
             return self._real.offsets
         call, offsets = self._call, []
-        for run in self._row:
-            if run.text is None:
-                offsets += [(0, 0)] * len(run.ids)
+        for segment in self._row:
+            if segment.text is None:
+                offsets += [(0, 0)] * len(segment.ids)
             else:
-                ranges = call.engine.offsets(
-                    self._texts[run.text], self._ids[run.text], call.specials_are_text
+                ranges = call.fast_backend.offsets(
+                    self._texts[segment.text], self._ids[segment.text], call.specials_are_text
                 )
-                offsets += zip(*ranges[run.first : run.first + len(run.ids)].T.tolist(), strict=True)
+                offsets += zip(
+                    *ranges[segment.first : segment.first + len(segment.ids)].T.tolist(), strict=True
+                )
         return offsets
 
     def __len__(self) -> int:
@@ -52,12 +54,12 @@ class LazyEncoding:
         return getattr(self._encoding(), name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return copy.copy, (self._encoding(),)  # The engine is too large to travel with each batch.
+        return copy.copy, (self._encoding(),)  # The fast backend is too large to travel with each batch.
 
     def _encoding(self) -> tokenizers.Encoding:
         if self._real is None:
-            engine, specials_are_text, add_special_tokens, truncation, padding = self._call
-            real = engine.their_encoding(self._texts, specials_are_text, add_special_tokens, truncation)
+            fast_backend, specials_are_text, add_special_tokens, truncation, padding = self._call
+            real = fast_backend.their_encoding(self._texts, specials_are_text, add_special_tokens, truncation)
             if padding:
                 real.pad(**padding)
             self._real = real

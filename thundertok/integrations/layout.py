@@ -15,7 +15,7 @@ class Declined(Exception):
     """`tokenizers` has to answer this call."""
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """Neighbouring positions of a row that differ in nothing but their ids."""
 
     ids: np.ndarray
@@ -26,24 +26,27 @@ class Run(NamedTuple):
     first: int = 0  # and how many of its ids were cut off before them.
 
 
-Row = list[Run]
+Row = list[Segment]
 
 
 class Template:
     """The post-processor of a tokenizer.json."""
 
     def __init__(self, processor: dict[str, Any] | None) -> None:
-        def run_of(piece: dict[str, Any]) -> Run:
+        def segment_of(piece: dict[str, Any]) -> Segment:
             if text := piece.get("Sequence"):
-                return Run(np.empty(0, np.int64), text["type_id"], 1, 0, "AB".index(text["id"]))
+                return Segment(np.empty(0, np.int64), text["type_id"], 1, 0, "AB".index(text["id"]))
             token = piece["SpecialToken"]
-            return Run(np.array(named[token["id"]]["ids"], np.int64), token["type_id"])
+            return Segment(np.array(named[token["id"]]["ids"], np.int64), token["type_id"])
 
         bare = [{"Sequence": {"id": name, "type_id": index}} for index, name in enumerate("AB")]
         processor = processor or {"single": bare[:1], "pair": bare, "special_tokens": {}}
         named = processor["special_tokens"]
-        self._runs = {1: list(map(run_of, processor["single"])), 2: list(map(run_of, processor["pair"]))}
-        self._added = {count: length_of(runs) for count, runs in self._runs.items()}
+        self._segments = {
+            1: list(map(segment_of, processor["single"])),
+            2: list(map(segment_of, processor["pair"])),
+        }
+        self._added = {count: length_of(segments) for count, segments in self._segments.items()}
 
     def fill(
         self, texts: Sequence[np.ndarray], add_special_tokens: bool, truncation: dict[str, Any] | None
@@ -55,14 +58,16 @@ class Template:
                 raise Declined
             kept = _kept(lengths, limit - self._added[len(texts)] * add_special_tokens, truncation)
         row = []
-        for run in self._runs[len(texts)]:
-            if (text := run.text) is not None:
+        for segment in self._segments[len(texts)]:
+            if (text := segment.text) is not None:
                 first = lengths[text] - kept[text] if truncation and truncation["direction"] == "left" else 0
                 row.append(
-                    Run(texts[text][first : first + kept[text]], run.token_type_ids, 1, 0, text, first)
+                    Segment(
+                        texts[text][first : first + kept[text]], segment.token_type_ids, 1, 0, text, first
+                    )
                 )
             elif add_special_tokens:
-                row.append(run)
+                row.append(segment)
         return row
 
 
@@ -87,20 +92,21 @@ def _kept(lengths: list[int], room: int, truncation: dict[str, Any]) -> list[int
 
 
 def length_of(row: Row) -> int:
-    return sum(len(run.ids) for run in row)
+    return sum(len(segment.ids) for segment in row)
 
 
 def pad(row: Row, padding: dict[str, Any]) -> Row:
     missing = padding["length"] - length_of(row)
     if missing <= 0:
         return row
-    run = Run(np.full(missing, padding["pad_id"], np.int64), padding["pad_type_id"], attention_mask=0)
-    return [run, *row] if padding["direction"] == "left" else [*row, run]
+    segment = Segment(np.full(missing, padding["pad_id"], np.int64), padding["pad_type_id"], attention_mask=0)
+    return [segment, *row] if padding["direction"] == "left" else [*row, segment]
 
 
 def as_list(row: Row, column: Column) -> list[int]:
     first, *others = (
-        run.ids.tolist() if column == "input_ids" else [getattr(run, column)] * len(run.ids) for run in row
+        segment.ids.tolist() if column == "input_ids" else [getattr(segment, column)] * len(segment.ids)
+        for segment in row
     )
     for values in others:
         first += values
@@ -109,5 +115,7 @@ def as_list(row: Row, column: Column) -> list[int]:
 
 def as_array(row: Row, column: Column) -> np.ndarray:
     if column == "input_ids":
-        return np.concatenate([run.ids for run in row])
-    return np.array([getattr(run, column) for run in row], np.int64).repeat([len(run.ids) for run in row])
+        return np.concatenate([segment.ids for segment in row])
+    return np.array([getattr(segment, column) for segment in row], np.int64).repeat(
+        [len(segment.ids) for segment in row]
+    )

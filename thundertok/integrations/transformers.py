@@ -13,8 +13,8 @@ require("transformers", "transformers", "ThunderTokenizer")
 from transformers import BatchEncoding, TokenizersBackend  # noqa: E402
 from transformers.tokenization_utils_base import PaddingStrategy, TruncationStrategy  # noqa: E402
 
+from thundertok.integrations.backend import FastBackend  # noqa: E402
 from thundertok.integrations.encoding import Call, LazyEncoding  # noqa: E402
-from thundertok.integrations.engine import Engine  # noqa: E402
 from thundertok.integrations.layout import Column, Declined, Row, as_array, as_list, length_of, pad  # noqa: E402
 
 __all__ = ["ThunderTokenizer"]
@@ -23,13 +23,13 @@ _LEFT_TO_THEM = ("is_split_into_words", "return_overflowing_tokens", "sanitize_c
 
 
 class _Kept:
-    """The engine for a backend in one state. A copy of the tokenizer shares it, and a pickle drops it."""
+    """The fast backend for a backend in one state. A copy of the tokenizer shares it, and a pickle drops it."""
 
-    def __init__(self, state: Any = None, engine: Engine | None = None) -> None:
-        self.state, self.engine = state, engine
+    def __init__(self, state: Any = None, fast_backend: FastBackend | None = None) -> None:
+        self.state, self.fast_backend = state, fast_backend
 
     def __deepcopy__(self, memo: Any) -> "_Kept":
-        return _Kept(self.state, self.engine)
+        return _Kept(self.state, self.fast_backend)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Kept, ()
@@ -43,7 +43,7 @@ class ThunderTokenizer(TokenizersBackend):
     @classmethod
     def from_pretrained(cls, *args: Any, **options: Any) -> Self:
         tokenizer = super().from_pretrained(*args, **options)
-        tokenizer._engine()
+        tokenizer._fast_backend()
         return tokenizer
 
     def save_pretrained(self, *args: Any, **options: Any) -> tuple[str, ...]:
@@ -67,45 +67,45 @@ class ThunderTokenizer(TokenizersBackend):
     def _kept(self) -> _Kept:
         return _Kept()
 
-    def _engine(self) -> Engine | None:
+    def _fast_backend(self) -> FastBackend | None:
         """Follows changes to the backend. The first call after one that we cannot follow raises."""
         backend, kept = self.backend_tokenizer, self._kept
         steps = (backend.normalizer, backend.pre_tokenizer, backend.post_processor)
         state = (len(self), *(None if step is None else step.__getstate__() for step in steps))
         if state != kept.state:
-            engine = None
+            fast_backend = None
             try:
-                engine = Engine(backend.to_str(), self.name_or_path or "the tokenizer")
+                fast_backend = FastBackend(backend.to_str(), self.name_or_path or "the tokenizer")
             finally:
-                kept.engine, kept.state = engine, state
-        return kept.engine
+                kept.fast_backend, kept.state = fast_backend, state
+        return kept.fast_backend
 
     def _encode_plus(self, text: Any, text_pair: Any = None, **options: Any) -> BatchEncoding:  # type: ignore[override]
         try:
-            return self._encode_with_engine(text, text_pair, options)
+            return self._encode_fast(text, text_pair, options)
         except Declined:
             return super()._encode_plus(text, text_pair, **options)
 
-    def _encode_with_engine(self, text: Any, text_pair: Any, options: dict[str, Any]) -> BatchEncoding:
+    def _encode_fast(self, text: Any, text_pair: Any, options: dict[str, Any]) -> BatchEncoding:
         try:
-            engine = self._engine()
+            fast_backend = self._fast_backend()
         except ThunderTokError as error:
             cause = str(error).rpartition(". ")[0]
             logging.getLogger(__name__).warning("%s. From now on `tokenizers` encodes, more slowly.", cause)
-            engine = None
-        if engine is None or any(map(options.get, _LEFT_TO_THEM)):
+            fast_backend = None
+        if fast_backend is None or any(map(options.get, _LEFT_TO_THEM)):
             raise Declined
         inputs = _inputs(text, text_pair)
         specials_are_text = bool(_option(options, "split_special_tokens", self.split_special_tokens))
         add_special_tokens = bool(options.get("add_special_tokens", True))
         truncation = self._truncation(options)
 
-        encoded = iter(engine.encode([each for texts in inputs for each in texts], specials_are_text))
+        encoded = iter(fast_backend.encode([each for texts in inputs for each in texts], specials_are_text))
         ids = [list(islice(encoded, len(texts))) for texts in inputs]
-        rows = [engine.template.fill(each, add_special_tokens, truncation) for each in ids]
+        rows = [fast_backend.template.fill(each, add_special_tokens, truncation) for each in ids]
         if padding := self._padding(options, rows):
             rows = [pad(row, padding) for row in rows]
-        call = Call(engine, specials_are_text, add_special_tokens, truncation, padding)
+        call = Call(fast_backend, specials_are_text, add_special_tokens, truncation, padding)
         encodings: list[Any] = [LazyEncoding(call, *each) for each in zip(inputs, ids, rows, strict=True)]
 
         tensors = options.get("return_tensors")

@@ -43,7 +43,7 @@ class Checkpoint:
         engine.restore(self.position["step"], self.tensors(WEIGHTS), moments)
 
 
-class Checkpoints:
+class CheckpointFolder:
     """A folder for each. It counts once it has its marker, which is written last and removed first."""
 
     def __init__(self, output: Folder) -> None:

@@ -16,7 +16,7 @@ from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.sizing import Sizes, measure
 from thundertok.storage import Folder
-from thundertok.storage.records import RUN, check_output, write_record
+from thundertok.storage.records import RUN, check_resumable, write_record
 from thundertok.utils.progress import Progress
 from thundertok.utils.resources import usable_cores
 
@@ -44,7 +44,7 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
     config, outline = job.config, job.start.outline()
     check_settings(config, outline.config, workers)
     run = run | {"config": config.recipe()}
-    check_output(job.output, run)
+    check_resumable(job.output, run)
     if job.output.exists(MODEL_CONFIG):
         progress.note(f"{job.output} is complete already")
         return Outcome(job.output, measure(outline, config, 1, False), read_metrics(job.output))
@@ -60,9 +60,8 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
     # Without GPUs, one worker uses all the cores, and several share them.
     if ray is None and place(ThreadCluster(workers or 1)).workers > 1:
         ray = "local"
-    with open_cluster(
-        ray, max(workers or 1, usable_cores()) if ray else 1, progress, config.device
-    ) as cluster:
+    cpus = max(workers or 1, usable_cores()) if ray else 1
+    with open_cluster(ray, cpus, progress, config.device) as cluster:
         placement = place(cluster)
         sizes = measure(outline, config, placement.workers, uses_bf16(config, placement.on_gpu))
         progress.note(

@@ -46,7 +46,7 @@ class Sampling:
         return int(order[torch.multinomial(chances, 1, generator=generator)])
 
 
-class Writer:
+class TextGenerator:
     """A model with its tokenizer, by default on a GPU if there is one."""
 
     def __init__(self, model: str, on_gpu: bool | None = None) -> None:

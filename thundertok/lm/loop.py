@@ -12,14 +12,14 @@ import torch
 
 from thundertok.errors import ThunderTokError
 from thundertok.lm.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
-from thundertok.lm.checkpoints import WEIGHTS, Checkpoints, NotFinite
+from thundertok.lm.checkpoints import WEIGHTS, CheckpointFolder, NotFinite
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.engine import Engine
 from thundertok.lm.journal import Journal
 from thundertok.lm.models import Start, check_plain_head, export
 from thundertok.lm.sizing import measure, micro_batch_size, peak_flops
 from thundertok.storage import Folder
-from thundertok.storage.records import RUN, check_shared
+from thundertok.storage.records import check_shared
 
 Tell = Callable[[str | dict[str, Any]], None]  # Takes a note or a record of metrics, from the first worker.
 
@@ -48,8 +48,8 @@ def uses_bf16(config: LoopConfig, on_gpu: bool) -> bool:
 
 def run(job: Job, device: torch.device, tell: Tell) -> None:
     """Train from the latest checkpoint to the last step, and export the model."""
-    check_shared(job.output, RUN)
-    checkpoints = Checkpoints(job.output)
+    check_shared(job.output)
+    checkpoints = CheckpointFolder(job.output)
     try:
         rank = _train(job, device, checkpoints, tell)
     except NotFinite as error:
@@ -65,7 +65,7 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
         _export(job, checkpoints)
 
 
-def _train(job: Job, device: torch.device, checkpoints: Checkpoints, tell: Tell) -> int:
+def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: Tell) -> int:
     config, bf16 = job.config, uses_bf16(job.config, device.type == "cuda")
     workers = torch.distributed.get_world_size()
     model = job.start.build()
@@ -167,7 +167,7 @@ def _validate(job: Job, engine: Engine, step: int) -> dict[str, float]:
     return {"valid_loss": nats / targets, "valid_bits_per_byte": nats / math.log(2) / max(text, 1)}
 
 
-def _export(job: Job, checkpoints: Checkpoints) -> None:
+def _export(job: Job, checkpoints: CheckpointFolder) -> None:
     """From the last checkpoint, so that trained weights have full precision and frozen ones are untouched."""
     model, latest = job.start.build(), checkpoints.latest()
     assert latest is not None

@@ -1,6 +1,6 @@
 """Pretraining a LLaMA3 model on a token stream."""
 
-from thundertok.api import Means
+from thundertok.api import RunOptions
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import LoopConfig, PretrainConfig
 from thundertok.lm.driver import Outcome, drive
@@ -36,7 +36,7 @@ def pretrain(
 
 def estimate(config: PretrainConfig, vocab_size: int, workers: int) -> Sizes:
     """The cost on that many GPUs, from a model on the meta device."""
-    Means(workers)
+    RunOptions(workers)
     check_batch(config, workers)
     return measure(NewLlama(config, vocab_size, 0).outline(), config, workers, uses_bf16(config, on_gpu=True))
 

@@ -19,7 +19,7 @@ from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStrea
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
 from thundertok.storage import Folder
-from thundertok.storage.records import RUN, check_output, check_shared, read_record, write_record
+from thundertok.storage.records import RUN, check_resumable, check_shared, read_record, write_record
 from thundertok.utils.progress import Progress
 
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
@@ -70,7 +70,7 @@ def tokenize(
             "valid": held.fingerprint() if held else {},
         }
         parts = _assign(source.pieces, held.pieces if held else [])
-        check_output(folder, run)
+        check_resumable(folder, run)
         if folder.exists(MANIFEST):
             progress.note(f"{folder} is complete already")
             return TokenStream(folder)
@@ -165,7 +165,7 @@ def _encode_piece(task: _Task, tokenizer: AnyTokenizer) -> dict[str, Any]:
 @lru_cache(maxsize=1)
 def _stored_tokenizer(folder: Folder, digest: str) -> AnyTokenizer:
     """Ray keeps a worker process from task to task. `digest` is there for the cache's key."""
-    check_shared(folder, RUN)
+    check_shared(folder)
     return load_tokenizer((folder / TOKENIZER_FOLDER).url)
 
 

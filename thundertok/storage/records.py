@@ -1,7 +1,7 @@
 """Versioned JSON files, and the record by which a folder knows the run that it belongs to."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from thundertok.errors import ThunderTokError
@@ -9,6 +9,7 @@ from thundertok.storage.folder import Folder
 
 FORMAT = 1
 RUN = "run.json"
+_FINGERPRINTS = ("corpus", "valid")  # These parts of a run give each file's size and version.
 
 
 def dump(document: dict[str, Any]) -> bytes:
@@ -19,31 +20,38 @@ def write_record(folder: Folder, name: str, record: dict[str, Any]) -> None:
     folder.write(name, dump({"format": FORMAT, **record}))
 
 
-def read_record(folder: Folder, name: str) -> dict[str, Any]:
+def read_record(folder: Folder, name: str, newest: int = FORMAT) -> dict[str, Any]:
     data = folder.read(name)
     try:
         record = json.loads(data)
         version = record.pop("format")
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ThunderTokError(f"{folder / name} is damaged. Restore it, or make the folder again.") from None
-    if version != FORMAT:
+    if version not in range(1, newest + 1):
         raise ThunderTokError(
             f"{folder / name}: format {version!r} is unknown to this version. Upgrade thundertok."
         )
     return record
 
 
-def check_output(folder: Folder, run: dict[str, Any]) -> None:
-    """Refuse a folder that holds anything but this same run."""
+def check_resumable(
+    folder: Folder,
+    run: dict[str, Any],
+    flag: str = "--output",
+    newest: int = FORMAT,
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> bool:
+    """Refuse a folder that holds anything but this same run. Says whether the run has begun there."""
     folder.check_writable()
     if not folder.exists(RUN):
         if folder.names():
-            raise ThunderTokError(f"{folder} holds other files. Pass --output an empty or new folder.")
-        return
-    if changes := describe_changes(read_record(folder, RUN), json.loads(dump(run))):
+            raise ThunderTokError(f"{folder} holds other files. Pass {flag} an empty or new folder.")
+        return False
+    if changes := describe_changes(upgrade(read_record(folder, RUN, newest)), json.loads(dump(run))):
         raise ThunderTokError(
-            f"{folder} holds another run: {changes}. Undo the change to resume, or pass another --output."
+            f"{folder} holds another run: {changes}. Undo the change to resume, or pass another {flag}."
         )
+    return True
 
 
 def describe_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
@@ -52,14 +60,17 @@ def describe_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
     return "; ".join(changes[:3]) + (f" (and {len(changes) - 3} more changes)" if len(changes) > 3 else "")
 
 
-def check_shared(folder: Folder, name: str) -> None:
+def check_shared(folder: Folder, name: str = RUN) -> None:
     """Called by a worker, of a file that the driver has seen."""
     if not folder.exists(name):
         raise ThunderTokError(f"{folder} is not on every node. Use a shared file system or object storage.")
 
 
 def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
+    if name in _FINGERPRINTS and isinstance(old, dict) and isinstance(new, dict):
+        for file in sorted({file for file, _ in old.items() ^ new.items()}):
+            yield f"{file} {'is new' if file not in old else 'has changed' if file in new else 'is gone'}"
+    elif isinstance(old, dict) and isinstance(new, dict):
         for key in new | old:
             yield from _changes(f"{name} {key}".strip(), old.get(key), new.get(key))
     elif old != new:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from thundertok.corpus import Corpus, ReadOptions
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
+from thundertok.storage.records import RUN, check_resumable, check_shared
 from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
 from thundertok.training.config import TrainConfig, record_of
@@ -21,7 +22,6 @@ from thundertok.training.cutting import GROUP, PAGE, Chunks
 from thundertok.utils.progress import Progress
 
 FORMAT = 2
-_RUN = "run.json"
 _DIGEST_BYTES = 32
 
 Result = TypeVar("Result")
@@ -45,51 +45,18 @@ class WorkFolder:
     def claim(self, config: TrainConfig, corpus: Corpus, base: Contents | None) -> bool:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""
         run: dict[str, Any] = {
-            "format": FORMAT,
             "config": record_of(config),
             "reading": vars(corpus.options),
             "corpus": corpus.fingerprint(with_groups=config.balance and not config.balance_by),
         }
         if base is not None:
             run["corpus"]["the base tokenizer"] = base.vocabulary.digest()
-        earlier = self.read_json(_RUN)
-        if earlier is None:
-            if self.folder.names():
-                raise ThunderTokError(
-                    f"{self.folder} holds other files. Pass --work-dir an empty or new folder."
-                )
-            self.write_json(_RUN, run)
-            return False
-        if earlier.get("format") not in range(1, FORMAT + 1):
-            raise ThunderTokError(
-                f"{self.folder} has format {earlier.get('format')!r}, which this version cannot resume. "
-                "Upgrade thundertok, or pass another --work-dir."
-            )
-        # A key that a later version adds has its default in a run that an earlier one began.
-        earlier["config"] = TrainConfig(**earlier["config"]).model_dump(mode="json")
-        earlier["reading"] = vars(ReadOptions()) | earlier["reading"]
-        changes = [
-            f"{key} was {earlier[part].get(key)!r} and is now {value!r}"
-            for part in ("config", "reading")
-            for key, value in run[part].items()
-            if earlier[part].get(key) != value
-        ] + _corpus_changes(earlier["corpus"], run["corpus"])
-        if changes:
-            more = f" (and {len(changes) - 3} more changes)" if len(changes) > 3 else ""
-            raise ThunderTokError(
-                f"{self.folder} holds another run: {'; '.join(changes[:3])}{more}. "
-                "Undo the change to resume, or pass another --work-dir."
-            )
-        return True
+        if not (resumes := check_resumable(self.folder, run, "--work-dir", FORMAT, _with_later_keys)):
+            self.write_json(RUN, {"format": FORMAT, **run})
+        return resumes
 
     def _damaged(self, name: str) -> ThunderTokError:
-        redo = (
-            "chunks.json"
-            if name.startswith("chunks/")
-            else "the work folder"
-            if name == _RUN
-            else "that file"
-        )
+        redo = "chunks.json" if name.startswith("chunks/") else "that file"
         return ThunderTokError(f"{self.folder / name} is damaged. Delete {redo} and run the command again.")
 
     def read_json(self, name: str) -> Any:
@@ -129,11 +96,7 @@ class WorkFolder:
         return Chunks(counted_from(table), origins)
 
     def write_shard(self, file: ShardFile, chunks: Chunks) -> ShardFile:
-        if not self.folder.exists(_RUN):
-            raise ThunderTokError(
-                f"a worker cannot see {self.folder}. "
-                "Pass --work-dir a bucket, or a path that all nodes share."
-            )
+        check_shared(self.folder)
         table = counted_table(chunks.counted)
         for name, column in (("group", GROUP), ("page", PAGE)) if chunks.origins.size else ():
             table = table.append_column(name, pa.array(chunks.origins[:, column]))
@@ -141,12 +104,10 @@ class WorkFolder:
         return file
 
 
-def _corpus_changes(earlier: dict[str, str], now: dict[str, str]) -> list[str]:
-    return [
-        f"{name} {'is new' if name not in earlier else 'is gone' if name not in now else 'has changed'}"
-        for name in sorted(earlier.keys() | now.keys())
-        if earlier.get(name) != now.get(name)
-    ]
+def _with_later_keys(run: dict[str, Any]) -> dict[str, Any]:
+    """A key that a later version adds has its default in a run that an earlier one began."""
+    config = TrainConfig(**run["config"]).model_dump(mode="json")
+    return run | {"config": config, "reading": vars(ReadOptions()) | run["reading"]}
 
 
 def counted_table(counted: Counted) -> pa.Table:
@@ -157,14 +118,14 @@ def counted_from(table: pa.Table) -> Counted:
     return Counted.of(table["string"].combine_chunks(), table["count"].to_numpy())
 
 
-class Checkpoints:
+class StageCache:
     """Computes a step unless the work folder has its result. Without a work folder it always computes."""
 
     def __init__(self, work: WorkFolder | None, progress: Progress, prefix: str = "") -> None:
         self._work, self._progress, self._prefix = work, progress, prefix
 
-    def under(self, folder: str) -> "Checkpoints":
-        return Checkpoints(self._work, self._progress, f"{self._prefix}{folder}/")
+    def under(self, folder: str) -> "StageCache":
+        return StageCache(self._work, self._progress, f"{self._prefix}{folder}/")
 
     def strings(self, name: str, compute: Callable[[], Counted]) -> Counted:
         return self._step(name, compute, counted_table, counted_from)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.training.checkpoints import Checkpoints
+from thundertok.training.checkpoints import StageCache
 from thundertok.training.config import Score, TrainConfig, other_ids_of, sizes_of
 from thundertok.training.constraints import Constraints
-from thundertok.training.rounds.balance import Group, check_groups, choose_weights, describe_groups
+from thundertok.training.rounds.balance import WeightedGroup, check_groups, choose_weights, describe_groups
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.seeds.selection import seed_vocabulary
 from thundertok.training.workers.shards import Shards
@@ -16,11 +16,11 @@ from thundertok.training.workers.shards import Shards
 
 class Learned(NamedTuple):
     candidates: Candidates
-    groups: list[Group]  # Empty unless they were balanced.
+    groups: list[WeightedGroup]  # Empty unless they were balanced.
 
 
 def learn(
-    shards: Shards, config: TrainConfig, constraints: Constraints, checkpoints: Checkpoints
+    shards: Shards, config: TrainConfig, constraints: Constraints, checkpoints: StageCache
 ) -> dict[int, Learned]:
     """The final tokens for each vocabulary size. Each gets what a run for it alone would."""
     if config.balance:
@@ -48,7 +48,7 @@ def _prune(
     candidates: Candidates,
     sizes: list[int],
     weights: np.ndarray | None,
-    checkpoints: Checkpoints,
+    checkpoints: StageCache,
 ) -> dict[int, Candidates]:
     """A size branches off where the next round would pass it."""
     config, other_ids = candidates.config, other_ids_of(candidates.config)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.training.checkpoints import Checkpoints
+from thundertok.training.checkpoints import StageCache
 from thundertok.training.config import TrainConfig
 from thundertok.training.rounds.groups import WEIGHT_UNIT
 from thundertok.training.rounds.pruning import Candidates
@@ -31,7 +31,7 @@ _HEAVIEST = 8
 _SOLVER_STEPS = 200
 
 
-class Group(NamedTuple):
+class WeightedGroup(NamedTuple):
     name: str
     text_bytes: int
     weight: float
@@ -49,7 +49,7 @@ def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
         raise ThunderTokError(f"--balance needs two or more groups, but {found}. {way_out}")
 
 
-def choose_weights(shards: Shards, candidates: Candidates, size: int, checkpoints: Checkpoints) -> np.ndarray:
+def choose_weights(shards: Shards, candidates: Candidates, size: int, checkpoints: StageCache) -> np.ndarray:
     """A weight for each group, in WEIGHT_UNIT, for a vocabulary with `size` learned tokens."""
     seeds, config = candidates.seeds.strings, candidates.config
     quick = replace(candidates, config=config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT}))
@@ -86,13 +86,13 @@ def solve_weights(tokens: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def describe_groups(
-    shards: Shards, result: Candidates, weights: np.ndarray, checkpoints: Checkpoints
-) -> list[Group]:
+    shards: Shards, result: Candidates, weights: np.ndarray, checkpoints: StageCache
+) -> list[WeightedGroup]:
     tokens = checkpoints.array(
         "tokens", lambda: shards.group_tokens(result.seeds.strings, result.log_probabilities(), "the result")
     )
     return [
-        Group(name, size, weight / WEIGHT_UNIT, count)
+        WeightedGroup(name, size, weight / WEIGHT_UNIT, count)
         for (name, size), weight, count in zip(
             shards.groups().items(), weights.tolist(), tokens.tolist(), strict=True
         )

@@ -13,7 +13,7 @@ from thundertok.kernel.strings import frozen
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.chunks import Counted
 from thundertok.training.seeds.filters import END, SPACE, Rules, continues, phrase_edges
-from thundertok.training.seeds.suffixes import PHRASES, Run, append_run, chunk_at
+from thundertok.training.seeds.suffixes import PHRASES, CandidateRun, append_run, chunk_at
 
 _BLOCK = 2048
 _MOST_OF_A_BLOCK = 2 * _BLOCK
@@ -83,7 +83,7 @@ def _list_phrases(
                 has_space |= following == SPACE
             if shortest:
                 size = append_run(
-                    runs, size, Run(start, PHRASES, shortest, longest, at(chunks.counts, chunk))
+                    runs, size, CandidateRun(start, PHRASES, shortest, longest, at(chunks.counts, chunk))
                 )
         position = block_end
     return size, position

@@ -17,15 +17,15 @@ from thundertok.training.hashing import StringCounter
 from thundertok.training.seeds.filters import SPACE, Rules
 from thundertok.training.seeds.phrases import phrase_runs
 from thundertok.training.seeds.suffixes import find_runs, join_chunks, thinned
-from thundertok.training.workers.spill import Room, Shelf
+from thundertok.training.workers.spill import MemoryBudget, SpillList
 
 _STRETCH = 1 << 18
 
 
 class Runs:
-    def __init__(self, rules: Rules, room: Room, shard_bytes: int) -> None:
+    def __init__(self, rules: Rules, budget: MemoryBudget, shard_bytes: int) -> None:
         self._rules, self._shard_bytes = rules, shard_bytes
-        self._texts, self._lots = Shelf(room), Shelf(room)
+        self._texts, self._lots = SpillList(budget), SpillList(budget)
         self.clear()
 
     def clear(self) -> None:

@@ -23,7 +23,7 @@ from thundertok.kernel.strings import frozen
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.training.hashing import MIXER, Spans, hash_bytes, mix
 from thundertok.training.seeds.filters import END, Rules
-from thundertok.training.seeds.suffixes import Run, has_length, unpack_run
+from thundertok.training.seeds.suffixes import CandidateRun, has_length, unpack_run
 
 SATURATED = (1 << 32) - 1
 NO_LIMIT = MAX_LENGTH + 1
@@ -93,7 +93,7 @@ def _longest_up_to(text: np.ndarray, start: int, bound: np.ndarray) -> int:
 
 
 @inline
-def _put_row(batch: np.ndarray, row: int, value: int, run: Run, length: int) -> None:
+def _put_row(batch: np.ndarray, row: int, value: int, run: CandidateRun, length: int) -> None:
     put(batch, 4 * row + _HASH, value)
     put(batch, 4 * row + _COUNT, run.occurrences)
     put(batch, 4 * row + _START, run.start)
@@ -101,7 +101,7 @@ def _put_row(batch: np.ndarray, row: int, value: int, run: Run, length: int) -> 
 
 
 @inline
-def _passing_range(text: np.ndarray, run: Run, rules: Rules, sieves: Sieves) -> tuple[int, int]:
+def _passing_range(text: np.ndarray, run: CandidateRun, rules: Rules, sieves: Sieves) -> tuple[int, int]:
     """The shortest and the longest length of `run` that the bounds and the sieves' stems allow."""
     start, _, shortest, longest, _ = run
     if len(sieves.after) > 0 or at(sieves.last, 0) != END:

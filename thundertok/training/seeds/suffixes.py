@@ -31,7 +31,7 @@ _MOST_OF_A_SUFFIX = 2 * MAX_LENGTH  # Two values for each length.
 FRAGMENTS, PIECES, PHRASES = range(3)  # Within one character, within one word, and beyond it.
 
 
-class Run(NamedTuple):
+class CandidateRun(NamedTuple):
     start: int
     kind: int
     shortest: int
@@ -78,7 +78,7 @@ def find_runs(chunks: Counted, text: np.ndarray, rules: Rules) -> Iterator[np.nd
 
 
 @inline
-def append_run(runs: np.ndarray, size: int, run: Run) -> int:
+def append_run(runs: np.ndarray, size: int, run: CandidateRun) -> int:
     """Returns the new size. `runs` needs room for two more values."""
     small = run.occurrences <= 0xFFFF
     lengths = run.shortest << 23 | run.longest << 16
@@ -88,14 +88,14 @@ def append_run(runs: np.ndarray, size: int, run: Run) -> int:
 
 
 @inline
-def unpack_run(runs: np.ndarray, index: int) -> tuple[Run, int]:
+def unpack_run(runs: np.ndarray, index: int) -> tuple[CandidateRun, int]:
     """Also gives the index of the next run."""
     run = at(runs, index)
     count = run & 0xFFFF
     if count == 0:
         index += 1
         count = -at(runs, index)
-    return Run(run >> 32, run >> 30 & 3, run >> 23 & 0x7F, run >> 16 & 0x7F, count), index + 1
+    return CandidateRun(run >> 32, run >> 30 & 3, run >> 23 & 0x7F, run >> 16 & 0x7F, count), index + 1
 
 
 def thinned(runs: np.ndarray, stride: int) -> np.ndarray:
@@ -105,7 +105,7 @@ def thinned(runs: np.ndarray, stride: int) -> np.ndarray:
 
 
 @inline
-def has_length(text: np.ndarray, run: Run, length: int, rules: Rules) -> bool:
+def has_length(text: np.ndarray, run: CandidateRun, length: int, rules: Rules) -> bool:
     """Whether a length within the range of `run` is a candidate's, rather than in a gap."""
     reach = Reach(length, length * (run.kind == FRAGMENTS), length * (run.kind != PHRASES))
     return key_length(text, run.start, length, reach, rules) > 0
@@ -132,7 +132,7 @@ def _append_runs(
         while shortest < longest and not low < key_length(text, start, longest, reach, rules) <= high:
             longest -= 1
         if shortest <= longest:
-            size = append_run(runs, size, Run(start, kind, shortest, longest, count))
+            size = append_run(runs, size, CandidateRun(start, kind, shortest, longest, count))
     return size
 
 

@@ -11,8 +11,8 @@ from thundertok.corpus import Piece, Selection, Tally
 from thundertok.training.chunks import even_bounds, hash_range, sort_by_hash, split_by_hash
 from thundertok.training.config import TrainConfig
 from thundertok.training.cutting import Chunks, Cutter, concatenate_chunks, merge_chunks
-from thundertok.training.workers.memory import Plan
-from thundertok.training.workers.spill import Room, Shelf
+from thundertok.training.workers.memory import MemoryPlan
+from thundertok.training.workers.spill import MemoryBudget, SpillList
 
 _WAVE_BYTES = 8 << 20
 
@@ -57,9 +57,9 @@ def read_waves(
 class Inbox:
     """The chunks that a worker owns, in the order they came, each delivery sorted by hash."""
 
-    def __init__(self, start: int, end: int, room: Room) -> None:
+    def __init__(self, start: int, end: int, budget: MemoryBudget) -> None:
         self.start, self.end = start, end
-        self._deliveries = Shelf(room)
+        self._deliveries = SpillList(budget)
         self._bytes = 0
 
     def add(self, parts: Sequence[Chunks]) -> None:
@@ -67,7 +67,7 @@ class Inbox:
         self._deliveries.append(*chunks.arrays(), hashes)
         self._bytes += len(chunks.strings.data) + len(hashes)
 
-    def shards(self, wanted: int | None, plan: Plan) -> Iterator[tuple[int, int, Chunks]]:
+    def shards(self, wanted: int | None, plan: MemoryPlan) -> Iterator[tuple[int, int, Chunks]]:
         """Hash ranges with their distinct chunks: as many as `wanted`, or more if memory demands it."""
         largest = plan.shard_bytes if wanted is None else plan.shard_limit
         count = max(wanted or 0, -(-self._bytes // largest))

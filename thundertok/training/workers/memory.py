@@ -1,7 +1,7 @@
 """Turns the memory budget of a machine into a shard size and a spill threshold for each worker.
 
 Two costs show only once the text is known: a long chunk, which is never split, and long seeds. Their
-memory is taken from the shelves, and what the shelves cannot give is refused.
+memory is taken from the arrays that a worker holds, and what spilling cannot free is refused.
 
 The constants are measured peaks, rounded up.
 """
@@ -29,11 +29,11 @@ _BYTES_AN_UNSORTED_BYTE = 6  # A shard is sorted in parts, but merged and matche
 _ORDINARY_REST = 2 * _LARGEST_SHARD * _BYTES_AN_UNSORTED_BYTE
 
 
-class Plan(NamedTuple):
+class MemoryPlan(NamedTuple):
     shard_bytes: int  # The size of shard to aim for.
     shard_limit: int  # The largest that fits.
-    shelf_bytes: int
-    spare_bytes: int = 1 << 62  # The shelves and the work on a shard, together.
+    resident_bytes: int
+    spare_bytes: int = 1 << 62  # The held arrays and the work on a shard, together.
     memory: int = 0  # The budget of the machine,
     workers: int = 1  # and how many share it.
 
@@ -50,7 +50,7 @@ def most_workers(memory: int, config: TrainConfig, process_each: bool) -> int:
     return max((memory - once) // (each + _SMALLEST_SHARD * _BYTES_A_SHARD_BYTE), 1)
 
 
-def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bool) -> Plan:
+def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bool) -> MemoryPlan:
     """The plan for each of the `workers` that share `memory` bytes, as threads or a process each."""
     once, each = _fixed_costs(config, process_each)
     factor = _BYTES_A_SHARD_BYTE
@@ -64,14 +64,14 @@ def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bo
         )
     shard_bytes = min(spare // factor, _LARGEST_SHARD)
     shard_limit = min(spare // factor, 1 << 30)
-    return Plan(shard_bytes, shard_limit, spare - shard_bytes * factor, spare, memory, workers)
+    return MemoryPlan(shard_bytes, shard_limit, spare - shard_bytes * factor, spare, memory, workers)
 
 
 def _flag(memory: int) -> str:
     return f"--memory {-(-memory // 10**7) * 10}MB"
 
 
-def _way_out(plan: Plan, spare: int) -> str:
+def _way_out(plan: MemoryPlan, spare: int) -> str:
     """The flags that give each worker `spare` bytes."""
     fixed = plan.memory - plan.workers * plan.spare_bytes
     # The workers are named, since a larger budget may otherwise bring more of them.
@@ -83,7 +83,7 @@ def _bytes_a_chunk_byte(config: TrainConfig) -> int:
     return 36 if config.score == "savings" else 16
 
 
-def _chunk_too_long(chunks: Counted, needed: int, config: TrainConfig, plan: Plan) -> ThunderTokError:
+def _chunk_too_long(chunks: Counted, needed: int, config: TrainConfig, plan: MemoryPlan) -> ThunderTokError:
     data, offsets = chunks.strings
     start, end = offsets[np.diff(offsets).argmax() :][:2]
     opening = data[start : min(start + 40, end)].tobytes().decode(errors="ignore")
@@ -102,15 +102,15 @@ def _longest(chunks: Counted) -> int:
     return int(np.diff(chunks.strings.offsets).max(initial=0))
 
 
-def check_chunks(parts: Iterable[Counted], config: TrainConfig, plan: Plan) -> None:
+def check_chunks(parts: Iterable[Counted], config: TrainConfig, plan: MemoryPlan) -> None:
     """Refuse a chunk that can never fit, as soon as it is read."""
     for chunks in parts:
         if (needed := _longest(chunks) * _bytes_a_chunk_byte(config)) > plan.spare_bytes:
             raise _chunk_too_long(chunks, needed, config, plan)
 
 
-def room_for_shard(chunks: Counted, config: TrainConfig, plan: Plan) -> int:
-    """What work on this shard takes from the shelves."""
+def room_for_shard(chunks: Counted, config: TrainConfig, plan: MemoryPlan) -> int:
+    """What work on this shard takes from the held arrays."""
     longest = _longest(chunks)
     rest = len(chunks.strings.data) - longest
     needed = longest * _bytes_a_chunk_byte(config) + rest * _BYTES_AN_UNSORTED_BYTE
@@ -132,8 +132,8 @@ def matching_bytes(seeds: Strings, config: TrainConfig) -> int:
     return 36 * units + 2 * len(seeds.data) + 60 * len(seeds.offsets)
 
 
-def room_for_seeds(needed: int, config: TrainConfig, plan: Plan) -> int:
-    """What each worker's shelves must give up so that work on the seeds may take `needed` bytes.
+def room_for_seeds(needed: int, config: TrainConfig, plan: MemoryPlan) -> int:
+    """What each worker must spill so that work on the seeds may take `needed` bytes.
 
     The workers are idle meanwhile, so their own allowance for seeds goes to it too.
     """

@@ -15,21 +15,21 @@ from thundertok.training.workers.allocator import return_free_memory
 
 
 @dataclass
-class Room:
-    """The bytes that the shelves of one worker may still hold in memory, and how many went to disk."""
+class MemoryBudget:
+    """The bytes that the lists of one worker may still hold in memory, and how many went to disk."""
 
     free: int
     spilled: int = 0
-    shelves: WeakSet["Shelf"] = field(default_factory=WeakSet)
+    lists: WeakSet["SpillList"] = field(default_factory=WeakSet)
     _aside: dict[str, int] = field(default_factory=dict)
 
     def set_aside(self, purpose: str, size: int) -> None:
-        """Keep at least `size` bytes off the shelves from now on, spilling what is in the way."""
+        """Keep at least `size` bytes free from now on, spilling what is in the way."""
         if (more := size - self._aside.get(purpose, 0)) > 0:
             self._aside[purpose] = size
             self.free -= more
-            for shelf in self.shelves:
-                shelf.spill_excess()
+            for each in self.lists:
+                each.spill_excess()
             return_free_memory()
 
 
@@ -39,36 +39,36 @@ class _Spilled(NamedTuple):
     layout: list[tuple[np.dtype, int, int]]  # Type, length and offset of each array.
 
 
-class Shelf:
+class SpillList:
     """A list of tuples of flat, read-only arrays.
 
     What is spilled goes to one nameless file, which the system removes however the process ends. It is
     mapped back on each access, and leaves memory again when the caller drops it.
     """
 
-    def __init__(self, room: Room) -> None:
-        self._room = room
+    def __init__(self, budget: MemoryBudget) -> None:
+        self._budget = budget
         self._items: list[list[np.ndarray] | _Spilled] = []
         self._held = 0
         self._file: IO[bytes] | None = None
-        room.shelves.add(self)
+        budget.lists.add(self)
 
     def __len__(self) -> int:
         return len(self._items)
 
     def append(self, *arrays: np.ndarray) -> None:
         size = sum(array.nbytes for array in arrays)
-        if size <= max(self._room.free, 0):
-            self._room.free -= size
+        if size <= max(self._budget.free, 0):
+            self._budget.free -= size
             self._held += size
             self._items.append(list(map(frozen, arrays)))
         else:
             self._items.append(self._spill(arrays))
 
     def spill_excess(self) -> None:
-        """Move items to disk for as long as the room is overdrawn."""
+        """Move items to disk for as long as the budget is overdrawn."""
         for index, item in enumerate(self._items):
-            if self._room.free < 0 and not isinstance(item, _Spilled) and any(map(len, item)):
+            if self._budget.free < 0 and not isinstance(item, _Spilled) and any(map(len, item)):
                 spilled = self._spill(item)
                 self.release(index)
                 self._items[index] = spilled
@@ -81,7 +81,7 @@ class Shelf:
                 f"cannot spill shards to {tempfile.gettempdir()}: {error.strerror}. "
                 "Set TMPDIR to a disk with room, or raise --memory."
             ) from error
-        self._room.spilled += sum(array.nbytes for array in arrays)
+        self._budget.spilled += sum(array.nbytes for array in arrays)
         return spilled
 
     def _write(self, arrays: Sequence[np.ndarray]) -> _Spilled:
@@ -108,10 +108,10 @@ class Shelf:
         item, self._items[index] = self._items[index], []
         if not isinstance(item, _Spilled):
             size = sum(array.nbytes for array in item)
-            self._room.free, self._held = self._room.free + size, self._held - size
+            self._budget.free, self._held = self._budget.free + size, self._held - size
 
     def clear(self) -> None:
-        self._room.free += self._held
+        self._budget.free += self._held
         self._items, self._held = [], 0
         if self._file is not None:
             self._file.close()

@@ -8,7 +8,7 @@ from thundertok.distributed.cluster import Cluster, Handle
 from thundertok.errors import ThunderTokError
 from thundertok.training.config import TrainConfig
 from thundertok.training.workers.allocator import return_large_blocks_at_once
-from thundertok.training.workers.memory import Plan, most_workers, plan_memory
+from thundertok.training.workers.memory import MemoryPlan, most_workers, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
 from thundertok.utils.resources import default_memory
 
@@ -23,7 +23,9 @@ class _WorkerActor:
     def memory(self) -> int:
         return default_memory()
 
-    def start(self, index: int, size: int, config: TrainConfig, plan: Plan, shared: Shared | None) -> None:
+    def start(
+        self, index: int, size: int, config: TrainConfig, plan: MemoryPlan, shared: Shared | None
+    ) -> None:
         if shared is None:  # The process is ours alone.
             return_large_blocks_at_once()
         self._worker = Worker(index, size, config, plan, shared or Shared())
@@ -89,7 +91,7 @@ class Team:
             homes[worker] = min(nodes, key=lambda node: (homes.count(node.id) + 1) / (node.cpus or 1e-9)).id
             # Even the least loaded node may be full. So it claims no core, and keeps its shards on disk.
             self._actors[worker] = self._cluster.actor(_WorkerActor, num_cpus=0, node=homes[worker])
-            self._plans[worker] = self._plans[worker]._replace(shelf_bytes=0)
+            self._plans[worker] = self._plans[worker]._replace(resident_bytes=0)
         self._start(lost)
         return lost
 

@@ -46,8 +46,8 @@ from thundertok.training.seeds.suffixes import count_characters
 from thundertok.training.seeds.survivors import Survivors, up_to
 from thundertok.training.workers.allocator import return_free_memory
 from thundertok.training.workers.intake import Inbox, read_waves
-from thundertok.training.workers.memory import Plan, check_chunks, room_for_seeds, room_for_shard
-from thundertok.training.workers.spill import Room, Shelf
+from thundertok.training.workers.memory import MemoryPlan, check_chunks, room_for_seeds, room_for_shard
+from thundertok.training.workers.spill import MemoryBudget, SpillList
 from thundertok.utils.resources import peak_memory
 
 STEPS = 8  # Work on all shards is cut into this many calls, by which the driver shows progress.
@@ -77,13 +77,15 @@ class Shared:
 
 
 class Worker:
-    def __init__(self, index: int, team_size: int, config: TrainConfig, plan: Plan, shared: Shared) -> None:
+    def __init__(
+        self, index: int, team_size: int, config: TrainConfig, plan: MemoryPlan, shared: Shared
+    ) -> None:
         self._index, self._team_size, self._config, self._plan = index, team_size, config, plan
         self._shared = shared
-        self._room = Room(plan.shelf_bytes)
-        self._chunks, self._lattices, self._labels = (Shelf(self._room) for _ in range(3))
+        self._budget = MemoryBudget(plan.resident_bytes)
+        self._chunks, self._lattices, self._labels = (SpillList(self._budget) for _ in range(3))
         self._rules = Rules.of(config)
-        self._runs = Runs(self._rules, self._room, plan.shard_bytes)
+        self._runs = Runs(self._rules, self._budget, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
 
@@ -95,7 +97,7 @@ class Worker:
 
     def report(self) -> tuple[int, int]:
         """The process's peak memory, and the bytes that this worker spilled."""
-        return peak_memory(), self._room.spilled
+        return peak_memory(), self._budget.spilled
 
     def _until_stopped(self, items: Any) -> Iterator[Any]:
         for item in items:
@@ -124,7 +126,7 @@ class Worker:
 
     def open_inbox(self, start: int, end: int) -> None:
         self.forget()
-        self._inbox = Inbox(start, end, self._room)
+        self._inbox = Inbox(start, end, self._budget)
 
     def start_reading(self, pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int]) -> None:
         self._waves = read_waves(pieces, selection, bounds, self._config)
@@ -148,7 +150,7 @@ class Worker:
     def close_inbox(self, shard_count: int | None) -> int:
         assert self._inbox is not None
         for start, end, chunks in self._until_stopped(self._inbox.shards(shard_count, self._plan)):
-            self._room.set_aside("shards", room_for_shard(chunks.counted, self._config, self._plan))
+            self._budget.set_aside("shards", room_for_shard(chunks.counted, self._config, self._plan))
             self._ranges.append(ShardFile(start, end))
             self._chunks.append(*chunks.arrays())
         self._inbox = None
@@ -227,7 +229,7 @@ class Worker:
         return_free_memory()
 
     def make_room_for_seeds(self, needed: int) -> None:
-        self._room.set_aside("seeds", room_for_seeds(needed, self._config, self._plan))
+        self._budget.set_aside("seeds", room_for_seeds(needed, self._config, self._plan))
 
     # Rounds.
 

@@ -34,7 +34,7 @@ def _threads() -> int | None:
     return 1 if setting in ("", "off", "false", "f", "no", "n", "0") else None
 
 
-class Engine:
+class FastBackend:
     """It never changes, so copies of a tokenizer share it, and an old result can still consult it."""
 
     def __init__(self, serialized: str, place: str) -> None:
