@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,19 +21,19 @@ def parse_job(command: str, flags: list[str], check_folders: bool = True) -> arg
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
     arguments = parse([command, *flags])
     arguments.ray = arguments.ray or ("auto" if "RAY_ADDRESS" in os.environ else "local")
-    if command == "experiment":
-        from thundertok.cli.experiment import load_config
+    if check_folders:
+        arguments.check_destinations = _check_destinations
+    return arguments
 
-        with suppress(ThunderTokError):  # The command says what is wrong.
-            arguments.output = load_config(arguments).output
-    for name in _WRITTEN if check_folders else ():
+
+def _check_destinations(arguments: argparse.Namespace) -> None:
+    for name in _WRITTEN:
         location = getattr(arguments, name, None)
         if location and "/runtime_resources/working_dir_files/" in (local_path(location) or ""):
-            sys.exit(
-                f"error: --{name.replace('_', '-')} {location} lies in Ray's copy of --working-dir, which "
-                "Ray deletes after the job. Pass an absolute path or a URL."
+            raise ThunderTokError(
+                f"--{name.replace('_', '-')} {location} lies in Ray's copy of --working-dir, which Ray "
+                "deletes after the job. Pass an absolute path or a URL."
             )
-    return arguments
 
 
 def run_job(command: str) -> NoReturn:

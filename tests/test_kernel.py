@@ -16,7 +16,7 @@ def run(_):
     hashing.hash_strings(hashing.Strings.from_list([b"a"]))
     hashing._move_slots(hashing.np.zeros(1, int), hashing.np.zeros(2, int))
 
-execute(argparse.Namespace(run=run)) if "command" in sys.argv else run(None)
+execute(argparse.Namespace(run=run, check_destinations=bool)) if "command" in sys.argv else run(None)
 print(hashing.__file__, sum(hashing.hash_strings.stats.cache_hits.values()))
 """
 

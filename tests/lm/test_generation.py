@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
@@ -9,6 +7,7 @@ from thundertok.cli.main import main
 from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.tokenizing import tokenize
+from thundertok.tokenizer.prefixes import usual_continuations
 
 SENTENCE = "It is the value of the expression."
 
@@ -62,9 +61,7 @@ def test_bad_requests_are_named(flags, cause, parrot, capsys):
 
 
 def test_backing_up_does_not_spell_the_prompt_in_scraps(trained):
-    writer = TextGenerator.__new__(TextGenerator)
-    writer._copy = SimpleNamespace(tokenizer=trained)
-    allowed = set(map(trained.id_to_bytes, writer._allowed(b" the value")))
+    allowed = set(map(trained.id_to_bytes, usual_continuations(trained, b" the value")))
     assert trained.id_to_bytes(trained.encode(" the value")[0]) in allowed
     assert not {b" ", b" t"} & allowed
-    assert writer._allowed("울".encode()[1:]) == [0x9A]
+    assert usual_continuations(trained, "울".encode()[1:]) == [0x9A]

@@ -61,6 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     from thundertok.storage import Folder
 
     config = load_config(arguments)
+    arguments.check_destinations(argparse.Namespace(output=config.output))  # The config may name it.
     if not (config.output or arguments.dry_run):
         raise ThunderTokError("experiment needs --output DIR. For the plan alone, pass --dry-run.")
     # With no output there is nothing to resume, as in a folder that does not exist.

@@ -45,7 +45,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if name in argv[:1]:
             module = import_module(f"thundertok.cli.{name}")
             module.add_arguments(command)
-            command.set_defaults(run=module.run)
+            command.set_defaults(run=module.run, check_destinations=lambda _: None)
     return parser.parse_args(argv)
 
 
@@ -60,6 +60,7 @@ def execute(arguments: argparse.Namespace) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop cleans up too.
     try:
         with _showing_notices():
+            arguments.check_destinations(arguments)
             arguments.run(arguments)
         sys.stdout.flush()
     except ThunderTokError as error:

@@ -4,10 +4,9 @@ Starting work returns a *handle* at once. A handle may be passed to other work, 
 value; that is how data moves between workers without passing through the driver.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import redact
@@ -32,48 +31,37 @@ class Placement(NamedTuple):
     threads: int = 1
 
 
-class Cluster(ABC):
+class Cluster(Protocol):
     name: str
     is_remote: bool  # Whether work runs in other processes, and so must be picklable.
     stash: Any = None  # Keeps a value for other nodes, and gives a function that fetches it.
 
-    @abstractmethod
     def nodes(self) -> list[Node]: ...
 
-    @abstractmethod
     def gpus(self) -> int: ...
 
-    @abstractmethod
     def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Handle:
         """Run a function, and again if its worker is lost. `options` are Ray's, or `own_process`."""
 
-    @abstractmethod
     def actor(self, kind: type, *arguments: Any, **options: Any) -> Actor:
         """`options` are Ray's, or the `node` that it should start on."""
 
-    @abstractmethod
     def call(self, actor: Actor, method: str, *arguments: Any, parts: int = 0) -> Handle:
         """With `parts`, the method returns that many values, and each gets a handle."""
 
-    @abstractmethod
     def locate(self, actors: Sequence[Actor], are_new: bool = False) -> list[str | None]:
         """The node of each actor, or None for one that is lost. New ones must all start."""
 
-    @abstractmethod
     def stop(self, actors: Sequence[Actor]) -> None: ...
 
-    @abstractmethod
     def wait(self, handles: Sequence[Handle], timeout: float | None = None) -> Handle | None:
         """One that is ready."""
 
-    @abstractmethod
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         """Their values. Raises what the work raised, or `WorkersLost`."""
 
-    @abstractmethod
     def cancel(self, handles: Sequence[Handle], force: bool = False) -> None: ...
 
-    @abstractmethod
     def share(self, value: Any) -> Handle:
         """Prepare a large argument that many workers get."""
 

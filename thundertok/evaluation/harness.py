@@ -4,9 +4,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
-from unittest.mock import patch
 
-import lm_eval.api.task
 import numpy as np
 from lm_eval.api.instance import Instance
 from lm_eval.api.model import LM
@@ -59,8 +57,7 @@ def run_task(
     name, recipe = task.task_name, task.recipe
     chat = chat and recipe["metadata"].get("chat", False)
     adapter = _Adapter(pool, chat, max_tokens, progress)
-    with patch.object(lm_eval.api.task, "tqdm", lambda rows, **_: rows):  # It has no switch for its bar.
-        results = evaluate(adapter, {"tasks": {name: task}}, limit=limit, log_samples=True)
+    results = evaluate(adapter, {"tasks": {name: task}}, limit=limit, log_samples=True)
 
     def counts(changes: Counter[str]) -> dict[str, int]:
         return {key: changes[key] for key in ("requests", *_CHANGES)}

@@ -1,34 +1,29 @@
 """Judging the responses of IFEval with lm-eval's checks, offline and the same way each time."""
 
-import io
+import os
 import random
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
-from unittest.mock import patch
 
-import langdetect
 import nltk
+from langdetect import DetectorFactory, LangDetectException
+from langdetect.detector_factory import PROFILES_DIRECTORY
 from nltk.tokenize.punkt import PunktParameters, PunktSentenceTokenizer
 
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.rows import Row
 
-with patch.object(nltk, "download"), redirect_stdout(io.StringIO()):  # Importing them would fetch a model.
-    from lm_eval.tasks.ifeval import instructions, instructions_registry, instructions_util, utils
+# In rank 0, importing lm-eval's checks would download a model.
+_rank, os.environ["LOCAL_RANK"] = os.environ.get("LOCAL_RANK"), "1"
+try:
+    from lm_eval.tasks.ifeval import instructions, utils
+    from lm_eval.tasks.ifeval.instructions_registry import INSTRUCTION_DICT
+finally:
+    del os.environ["LOCAL_RANK"]
+    os.environ.update({} if _rank is None else {"LOCAL_RANK": _rank})
 
 _ABBREVIATIONS = "mr mrs ms dr prof st jr sr gen gov sen rep vs inc corp co ltd u.s u.k a.m p.m"
-_detect, _word_tokenize = langdetect.detect, nltk.word_tokenize
-
-
-class _AnyLetterFrequency(instructions.LetterFrequencyChecker):
-    """lm-eval counts a random letter where a row asks for a sign, such as "#"."""
-
-    def build_description(self, *, letter: str, **rest: Any) -> str:
-        description = super().build_description(letter="a", **rest)
-        self._letter = letter.strip().lower()
-        return description
 
 
 @cache
@@ -49,33 +44,64 @@ def _sentences(text: str) -> list[str]:
     return PunktSentenceTokenizer(parameters).tokenize(text)
 
 
-def _words(text: str) -> list[str]:
-    return [word for sentence in _sentences(text) for word in _word_tokenize(sentence, preserve_line=True)]
+@cache
+def _detectors() -> DetectorFactory:
+    factory = DetectorFactory()
+    factory.load_profile(PROFILES_DIRECTORY)
+    factory.set_seed(0)
+    return factory
 
 
 def _language(text: str) -> str | None:
-    """lm-eval passes a response in which no language can be found."""
+    """lm-eval's guess is random, and it passes a response in which no language can be found."""
+    (detector := _detectors().create()).append(text)
     try:
-        return _detect(text)
-    except langdetect.LangDetectException:
+        return detector.detect()
+    except LangDetectException:
         return None
 
 
-@contextmanager
-def _settled() -> Iterator[None]:
-    """Others in this process may use these libraries, so they are changed only for the moment."""
-    with ExitStack() as stack:
-        for patcher in (
-            patch.object(langdetect.DetectorFactory, "seed", 0),
-            patch.object(langdetect, "detect", _language),
-            patch.object(nltk, "word_tokenize", _words),
-            patch.object(instructions_util, "count_sentences", lambda text: len(_sentences(text))),
-            patch.dict(
-                instructions_registry.INSTRUCTION_DICT, {"keywords:letter_frequency": _AnyLetterFrequency}
-            ),
-        ):
-            stack.enter_context(patcher)
-        yield
+class _Language(instructions.ResponseLanguageChecker):
+    def check_following(self, value: str) -> bool:
+        return _language(value) == self._language
+
+
+class _Capitals(instructions.CapitalLettersEnglishChecker):
+    def check_following(self, value: str) -> bool:
+        return value.isupper() and _language(value) == "en"
+
+
+class _Lowercase(instructions.LowercaseLettersEnglishChecker):
+    def check_following(self, value: str) -> bool:
+        return value.islower() and _language(value) == "en"
+
+
+class _Sentences(instructions.NumberOfSentences):
+    def check_following(self, value: str) -> bool:
+        are_fewer = len(_sentences(value)) < self._num_sentences_threshold
+        return are_fewer == (self._comparison_relation == "less than")
+
+
+class _CapitalWords(instructions.CapitalWordFrequencyChecker):
+    def check_following(self, value: str) -> bool:
+        words = (word for each in _sentences(value) for word in nltk.word_tokenize(each, preserve_line=True))
+        return (sum(map(str.isupper, words)) < self._frequency) == (self._comparison_relation == "less than")
+
+
+class _Letters(instructions.LetterFrequencyChecker):
+    """lm-eval counts a random letter where a row asks for a sign, such as "#"."""
+
+    def build_description(self, *, letter: str, **rest: Any) -> str:
+        description = super().build_description(letter="a", **rest)
+        self._letter = letter.strip().lower()
+        return description
+
+
+# Ours are registered beside lm-eval's, so that others in this process still get the originals.
+_STOCK = dict(INSTRUCTION_DICT)
+_MENDED = (_Language, _Capitals, _Lowercase, _Sentences, _CapitalWords, _Letters)
+_OURS = {kind.__base__: kind for kind in _MENDED}
+INSTRUCTION_DICT.update({f"thundertok/{name}": _OURS.get(kind, kind) for name, kind in _STOCK.items()})
 
 
 def check_row(row: Row) -> None:
@@ -85,22 +111,21 @@ def check_row(row: Row) -> None:
         raise ThunderTokError(
             f"it has {len(names)} instruction(s) and {len(arguments)} kwargs. Give one or more of each."
         )
-    with _settled():
-        for name, given in zip(names, arguments, strict=True):
-            if name not in instructions_registry.INSTRUCTION_DICT:
-                raise ThunderTokError(f"the instruction {name!r} has no check. Remove the row.")
-            instruction, state = instructions_registry.INSTRUCTION_DICT[name](name), random.getstate()
-            try:
-                instruction.build_description(**{key: value for key, value in given.items() if value})
-                if random.getstate() != state:
-                    raise ValueError("one is absent or out of range")
-            except (TypeError, ValueError, LookupError, AttributeError) as error:
-                raise ThunderTokError(
-                    f"the kwargs of {name} do not fit ({str(error)[:100]}). "
-                    f"Give {', '.join(instruction.get_instruction_args_keys()) or 'none'}."
-                ) from None
+    for name, given in zip(names, arguments, strict=True):
+        if name not in _STOCK:
+            raise ThunderTokError(f"the instruction {name!r} has no check. Remove the row.")
+        instruction, state = INSTRUCTION_DICT[f"thundertok/{name}"](name), random.getstate()
+        try:
+            instruction.build_description(**{key: value for key, value in given.items() if value})
+            if random.getstate() != state:
+                raise ValueError("one is absent or out of range")
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            raise ThunderTokError(
+                f"the kwargs of {name} do not fit ({str(error)[:100]}). "
+                f"Give {', '.join(instruction.get_instruction_args_keys()) or 'none'}."
+            ) from None
 
 
 def judge(row: Row, responses: Sequence[str]) -> dict[str, Any]:
-    with _settled():
-        return utils.process_results(row, responses)
+    names = [f"thundertok/{name}" for name in row["instruction_id_list"]]
+    return utils.process_results(row | {"instruction_id_list": names}, responses)

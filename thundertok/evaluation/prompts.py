@@ -4,37 +4,41 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from lm_eval.tasks.hellaswag.utils import preprocess
+
 from thundertok.corpus.fields import BadRecord
-from thundertok.evaluation.rows import Row, check_shape
+from thundertok.evaluation.rows import Row
+from thundertok.evaluation.schemas import RaceProblems, check_fields
 
 
-def race_rows(rows: Any) -> Any:
+def hellaswag_row(row: Row) -> Row:
+    query = preprocess(f"{row['activity_label']}: {row['ctx_a']} {row['ctx_b'].capitalize()}")
+    return {"query": query, "choices": list(map(preprocess, row["endings"])), "gold": int(row["label"])}
+
+
+def korean_hellaswag_row(row: Row) -> Row:
+    choices = [row[f"ending_{number}"] for number in range(1, 5)]
+    return {"query": f"문장: {row['context']}", "choices": choices, "gold": row["label"]}
+
+
+def race_row(row: Row) -> Row:
     """The Hub holds the problems as the text of a Python list, which lm-eval expects. A list will do too."""
-
-    def spell(row: Row) -> Row:
-        if isinstance(row["problems"], str):
-            return {}
-        check_shape(row, {"problems": [{"question": "text", "options": ["text"], "answer": "text"}]})
-        return {"problems": repr(row["problems"])}
-
-    return rows.map(spell)
+    if not isinstance(row["problems"], str):
+        check_fields(row, RaceProblems)
+    return {"problems": str(row["problems"])}
 
 
-def winogrande_rows(rows: Any) -> Any:
-    return rows.map(lambda row: {"answer": str(row["answer"])})
+def winogrande_row(row: Row) -> Row:
+    return {"answer": str(row["answer"])}
 
 
-def lambada_rows(rows: Any) -> Any:
+def lambada_row(row: Row) -> Row:
     """The context is the text before the blank, and each choice is a candidate with the rest."""
-
-    def split(row: Row) -> Row:
-        if not (blank := re.search("_+", row["text"])):
-            raise BadRecord('the text has no blank. Mark it with "_"')
-        others = [row["candidate"]] if isinstance(row["candidate"], str) else row["candidate"]
-        before, after = row["text"][: blank.start()], row["text"][blank.end() :]
-        return {"context": before, "choices": [word + after for word in (row["answer"], *others)]}
-
-    return rows.map(split)
+    if not (blank := re.search("_+", row["text"])):
+        raise BadRecord('the text has no blank. Mark it with "_"')
+    others = [row["candidate"]] if isinstance(row["candidate"], str) else row["candidate"]
+    before, after = row["text"][: blank.start()], row["text"][blank.end() :]
+    return {"context": before, "choices": [word + after for word in (row["answer"], *others)]}
 
 
 def judge_korean(row: Row, responses: Sequence[str]) -> dict[str, Any]:

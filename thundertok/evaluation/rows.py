@@ -11,8 +11,6 @@ from thundertok.storage import Folder, redact
 
 Row = dict[str, Any]
 
-_KINDS: dict[str, type] = {"text": str, "number": int, "object": dict, "list": list}
-
 
 class NoData(ThunderTokError):
     """A benchmark cannot be had. The others still run."""
@@ -55,26 +53,3 @@ def read_hub(path: str, name: str | None, split: str) -> Iterator[tuple[str, Any
     if not rows:
         raise NoData(f"{path}: its {split} split has no rows. Pass --data-dir.")
     return ((f"{path}, {split} row {number}", row) for number, row in enumerate(rows, 1))
-
-
-def check_shape(value: Any, shape: Any, name: str = "") -> None:
-    """`shape` is a mapping of fields, a list of one shape, or kinds such as "text" and "text or number"."""
-    if isinstance(shape, dict):
-        check_shape(value, "object", name)
-        for field, inner in shape.items():
-            path = f"{name}.{field}".removeprefix(".")
-            if field not in value:
-                raise BadRecord(f'no field "{path}" (found: {", ".join(value)[:200]}). Add it')
-            check_shape(value[field], inner, path)
-    elif isinstance(shape, list):
-        check_shape(value, "list", name)
-        for index, item in enumerate(value):
-            check_shape(item, shape[0], f"{name}[{index}]")
-    elif not (value is None and shape.endswith(" or null")):
-        if type(value) not in map(_KINDS.get, shape.split(" or ")):
-            found = json.dumps(value, default=str)[:40]
-            raise BadRecord(f"expected {shape} in {name or 'the row'}, found {found}. Mend it")
-        try:
-            json.dumps(value, ensure_ascii=False, default=str).encode()
-        except UnicodeEncodeError:
-            raise BadRecord("the text is not valid Unicode. Mend it") from None

@@ -58,7 +58,9 @@ class Plan:
             self.runs.append(ModelRun(ORIGINAL, config.seeds[0], None))
         self.steps = [*self.tokenizers.values(), *streams.values()]
         for run in self.runs:
-            self.steps += self._follow(run)
+            tuned = self._finetuning(run)
+            run.measurements += self._measurements(run, tuned or run.training)
+            self.steps += filter(None, [run.training, tuned, *run.measurements])
         self.timings = {seed: self._timing(seed) for seed in config.seeds if config.sentences}
         self.steps += self.timings.values()
 
@@ -106,65 +108,46 @@ class Plan:
         action = partial(actions.train_model, *arguments)
         return Step(name, f"{name}/{MODEL_CONFIG}", action, settings, (stream,), "run")
 
-    def _follow(self, run: ModelRun) -> Iterator[Step]:
-        """A run's steps. As in the paper, the fine-tuned model answers the generation benchmarks alone."""
-        config, model, tuned = self.config, run.training, run.training
-        if model:
-            yield model
-        if model and (tuning := config.tuning(run.seed)):
-            name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", self._conversations
-            arguments = self.location(model), _urls(data), tuning, (self.folder / name).url
-            action, settings = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
-            tuned = Step(name, f"{name}/{MODEL_CONFIG}", action, tuning.recipe() | settings, (model,), "run")
-            yield tuned
+    def _finetuning(self, run: ModelRun) -> Step | None:
+        if not (run.training and (config := self.config.tuning(run.seed))):
+            return None
+        name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", self._conversations
+        arguments = self.location(run.training), _urls(data), config, (self.folder / name).url
+        action, mark = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
+        return Step(name, f"{name}/{MODEL_CONFIG}", action, config.recipe() | mark, (run.training,), "run")
 
-        def measure(label: str, of: Step | None, tasks: list[str], **settings: Any) -> None:
-            name, keywords = f"results/{run.tokenizer}/seed-{run.seed}/{label}", dict(settings)
-            if label == "text":
-                keywords |= {"text": self.valid, "options": self.options}
-                settings |= self._of_valid
-            elif config.data_dir:
-                keywords["data_dir"] = Folder(config.data_dir).url
-                settings["data_dir"] = redact(keywords["data_dir"])
-            action = partial(
-                actions.measure_model,
-                *(self.location(of), tasks, self.folder, f"{name}.json"),
-                device=config.training(run.seed).device,
-                **keywords,
-            )
-            settings |= {"tasks": tasks} | ({} if of else {"model": redact(self.location(of))})
-            run.measurements.append(
-                Step(
-                    name, f"{name}.json", action, settings, (of,) if of else (), "device", is_measurement=True
-                )
-            )
-
-        measure("text", model, ["bits_per_byte"])
+    def _measurements(self, run: ModelRun, tuned: Step | None) -> Iterator[Step]:
+        """As in the paper, the fine-tuned model answers the generation benchmarks alone."""
+        config, measure = self.config, partial(self._measure, run)
+        yield measure("text", run.training, ["bits_per_byte"])
         if choice := [task for task in config.benchmarks() if not BENCHMARKS[task].generates]:
-            measure("choice", model, choice, limit=config.limit)
-        if generation := [task for task in config.benchmarks() if BENCHMARKS[task].generates]:
-            measure("generation", tuned, generation, limit=config.limit, max_tokens=config.max_tokens)
-        yield from run.measurements
+            yield measure("choice", run.training, choice, limit=config.limit)
+        if tasks := [task for task in config.benchmarks() if BENCHMARKS[task].generates]:
+            yield measure("generation", tuned, tasks, limit=config.limit, max_tokens=config.max_tokens)
+
+    def _measure(self, run: ModelRun, label: str, of: Step | None, tasks: list[str], **settings: Any) -> Step:
+        name = f"results/{run.tokenizer}/seed-{run.seed}/{label}"
+        keywords = settings | {"device": self.config.training(run.seed).device}
+        if label == "text":
+            keywords |= {"text": self.valid, "options": self.options}
+            settings |= self._of_valid
+        elif self.config.data_dir:
+            keywords["data_dir"] = Folder(self.config.data_dir).url
+            settings["data_dir"] = redact(keywords["data_dir"])
+        file, model = f"{name}.json", self.location(of)
+        action = partial(actions.measure_model, model, tasks, self.folder, file, **keywords)
+        settings |= {"tasks": tasks} | ({} if of else {"model": redact(model)})
+        return Step(name, file, action, settings, (of,) if of else (), "device", is_measurement=True)
 
     def _timing(self, seed: int) -> Step:
         name, runs = f"timings/seed-{seed}", [run for run in self.runs if run.seed == seed]
         models = {run.tokenizer: self.location(run.training) for run in runs}
         keywords = {"sentences": self.config.sentences, "device": self.config.training(seed).device}
-        action = partial(
-            actions.time_models, models, self.folder, f"{name}.json", text=self.valid, options=self.options
-        )
+        file, text = f"{name}.json", {"text": self.valid, "options": self.options}
+        action = partial(actions.time_models, models, self.folder, file, **text, **keywords)
         settings = {"tasks": ["inference_time"], **keywords, **self._of_valid}
         needs = tuple(run.training for run in runs if run.training)
-        return Step(
-            name,
-            f"{name}.json",
-            partial(action, **keywords),
-            settings,
-            needs,
-            "alone",
-            is_measurement=True,
-            tolerates_failures=True,
-        )
+        return Step(name, file, action, settings, needs, "alone", is_measurement=True, needs_all=False)
 
 
 def _urls(files: Sequence[File]) -> list[str]:

@@ -38,7 +38,7 @@ def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: P
         return step.name in failures or (step in undone and any(map(is_lost, step.needs)))
 
     def is_ready(step: Step) -> bool:
-        return all(need not in undone or (step.tolerates_failures and is_lost(need)) for need in step.needs)
+        return all(need not in undone or (not step.needs_all and is_lost(need)) for need in step.needs)
 
     while True:
         # In order and without overtaking, or small steps would keep a large one waiting for ever.

@@ -26,7 +26,7 @@ class Step:
     # What it occupies: a core, a share of the cores, a run's workers, one GPU or core, or all there is.
     claim: Literal["core", "cores", "run", "device", "alone"] = "core"
     is_measurement: bool = False  # Then other settings replace the product. Otherwise they are refused.
-    tolerates_failures: bool = False  # It runs even if some of its needs have failed.
+    needs_all: bool = True  # Otherwise it runs even if some of its needs have failed.
 
     @property
     def marker(self) -> str:

@@ -15,6 +15,7 @@ from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
+from thundertok.tokenizer.prefixes import usual_continuations
 
 
 @dataclass(frozen=True)
@@ -84,23 +85,6 @@ class TextGenerator:
         except BadRecord as problem:
             raise ThunderTokError(f"{self.name}: {problem}.") from None
 
-    def _allowed(self, pending: bytes) -> list[int]:
-        """The tokens that cover all of `pending`, and those with which the tokenizer itself might start it.
-
-        Any other short token, such as a lone space, may be likely by itself and still force a spelling of
-        the rest that the model has never seen.
-        """
-        tokenizer = self._copy.tokenizer
-        agreeing = tokenizer.continuations(pending)
-        texts = {pending}  # And each way in which one token can reach from inside it to beyond it.
-        for start in range(1, len(pending)):
-            tokens = map(tokenizer.id_to_bytes, tokenizer.continuations(pending[start:]))
-            texts.update(pending[:start] + token for token in tokens if start + len(token) > len(pending))
-        usual = {id_ for text in texts for id_ in tokenizer.encode(text.decode(errors="ignore"))[:1]}
-        if usual.isdisjoint(agreeing):  # It starts inside a character.
-            return agreeing
-        return [id_ for id_ in agreeing if id_ in usual or len(tokenizer.id_to_bytes(id_)) >= len(pending)]
-
     def _write(
         self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
     ) -> Iterator[str]:
@@ -126,7 +110,7 @@ class TextGenerator:
                 output = self.model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
             logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.cache
             if pending:
-                allowed = self._allowed(pending)
+                allowed = usual_continuations(tokenizer, pending)
                 chosen = allowed[sampling.choose(logits[allowed], generator)]
             else:
                 chosen = sampling.choose(logits, generator)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from os.path import commonprefix
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,23 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
         ways.update(tuple(_up_to(cuts, end).tolist()) for end in ends)
     paths = [encoder.encode_chunks(tail, np.array(way, np.int64)).tolist() for way in ways]
     return head.tolist() + list(commonprefix(paths))  # noqa: RUF071 (they are lists of ids)
+
+
+def usual_continuations(tokenizer: Any, pending: bytes) -> list[int]:
+    """The tokens that cover all of `pending`, and those with which the tokenizer itself might start it.
+
+    Any other short token, such as a lone space, may be likely by itself and still force a spelling of
+    the rest that the model has never seen.
+    """
+    agreeing = tokenizer.continuations(pending)
+    texts = {pending}  # And each way in which one token can reach from inside it to beyond it.
+    for start in range(1, len(pending)):
+        tokens = map(tokenizer.id_to_bytes, tokenizer.continuations(pending[start:]))
+        texts.update(pending[:start] + token for token in tokens if start + len(token) > len(pending))
+    usual = {id_ for text in texts for id_ in tokenizer.encode(text.decode(errors="ignore"))[:1]}
+    if usual.isdisjoint(agreeing):  # It starts inside a character.
+        return agreeing
+    return [id_ for id_ in agreeing if id_ in usual or len(tokenizer.id_to_bytes(id_)) >= len(pending)]
 
 
 def _uncrossed_position(index: TokenIndex, classes: np.ndarray, data: bytes, start: int) -> int:

@@ -9,4 +9,4 @@ doc_to_target: "{{choices.label.index(answerKey)}}"
 metadata:
   version: 1.0
   cue: "Answer:"
-  fields: {question: text, choices: {text: [text], label: [text]}, answerKey: text}
+  schema: !function thundertok.evaluation.schemas.Arc

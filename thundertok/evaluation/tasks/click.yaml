@@ -8,4 +8,4 @@ doc_to_target: !function lm_eval.tasks.click.click_cul.utils.get_target
 metadata:
   version: 1.0
   cue: "정답:"
-  fields: {id: text, paragraph: text or null, question: text, choices: [text], answer: text}
+  schema: !function thundertok.evaluation.schemas.Click

@@ -7,4 +7,4 @@ doc_to_choice: "{{choices.text}}"
 doc_to_target: "{{choices.label.index(answerKey)}}"
 metadata:
   version: 1.0
-  fields: {question: text, choices: {text: [text], label: [text]}, answerKey: text}
+  schema: !function thundertok.evaluation.schemas.Arc

@@ -24,4 +24,4 @@ metric_list:
     regexes_to_ignore: [',', '\$', '(?s).*#### ', '\.$']
 metadata:
   version: 1.0
-  fields: {question: text, answer: text}
+  schema: !function thundertok.evaluation.schemas.Gsm8k

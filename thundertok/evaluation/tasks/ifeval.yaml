@@ -7,4 +7,4 @@ metadata:
   chat: true
   check: !function thundertok.evaluation.ifeval.check_row
   sentence_splitter: !function thundertok.evaluation.ifeval.sentence_splitter
-  fields: {key: text or number, prompt: text, instruction_id_list: [text], kwargs: [object]}
+  schema: !function thundertok.evaluation.schemas.IfEval

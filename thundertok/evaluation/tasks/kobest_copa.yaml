@@ -7,4 +7,4 @@ doc_to_choice: !function lm_eval.tasks.kobest.utils.copa_doc_to_choice
 doc_to_target: label
 metadata:
   version: 1.0
-  fields: {premise: text, question: text, alternative_1: text, alternative_2: text, label: number}
+  schema: !function thundertok.evaluation.schemas.Copa

@@ -7,4 +7,4 @@ doc_to_target: label
 metadata:
   version: 1.0
   cue: "Answer:"
-  fields: {goal: text, sol1: text, sol2: text, label: number}
+  schema: !function thundertok.evaluation.schemas.Piqa

@@ -3,10 +3,10 @@ include: _acc.yaml
 dataset_path: EleutherAI/race
 dataset_name: high
 test_split: test
-process_docs: !function thundertok.evaluation.prompts.race_rows
 doc_to_text: !function lm_eval.tasks.race.preprocess_race.doc_to_text
 doc_to_choice: !function lm_eval.tasks.race.preprocess_race.doc_to_choice
 doc_to_target: !function lm_eval.tasks.race.preprocess_race.doc_to_target
 metadata:
   version: 1.0
-  fields: {article: text, problems: text or list}
+  schema: !function thundertok.evaluation.schemas.Race
+  prepare: !function thundertok.evaluation.prompts.race_row

@@ -7,4 +7,4 @@ doc_to_text: "질문: {{question}}\n답변:"
 metadata:
   version: 1.0
   cue: "답변:"
-  fields: {question: text, choices: {text: [text], label: [text]}, answerKey: text}
+  schema: !function thundertok.evaluation.schemas.Arc

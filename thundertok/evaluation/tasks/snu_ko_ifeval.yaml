@@ -6,4 +6,4 @@ metadata:
   version: 1.0
   chat: true
   check: !function thundertok.evaluation.instructions.check_korean_row
-  fields: {prompt: text, instruction_id_list: [text], kwargs: [object]}
+  schema: !function thundertok.evaluation.schemas.KoIfEval

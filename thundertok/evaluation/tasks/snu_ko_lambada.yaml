@@ -1,11 +1,11 @@
 include: _acc.yaml
 dataset_path: thunder-research-group/SNU_Ko-LAMBADA
 test_split: test
-process_docs: !function thundertok.evaluation.prompts.lambada_rows
 doc_to_text: context
 doc_to_choice: choices
 doc_to_target: 0
 target_delimiter: ""
 metadata:
   version: 1.0
-  fields: {text: text, answer: text, candidate: text or list}
+  schema: !function thundertok.evaluation.schemas.Lambada
+  prepare: !function thundertok.evaluation.prompts.lambada_row

@@ -4,10 +4,10 @@ dataset_path: allenai/winogrande
 dataset_name: winogrande_xl
 training_split: train
 validation_split: validation
-process_docs: !function thundertok.evaluation.prompts.winogrande_rows
 doc_to_text: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_text
 doc_to_choice: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_choice
 doc_to_target: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_target
 metadata:
   version: 1.0
-  fields: {sentence: text, option1: text, option2: text, answer: text or number}
+  schema: !function thundertok.evaluation.schemas.WinoGrande
+  prepare: !function thundertok.evaluation.prompts.winogrande_row
