@@ -1,5 +1,5 @@
 # Fewer tokens than the paper's recipe. A phrase is still whole words, but punctuation counts as a word boundary.
-# In a very small model it cost 1.2% in bits per byte, within the noise: see docs/results.md.
+# docs/results.md has what it cost a very small model in bits per byte.
 phrases: punctuation
 score: savings
 token_cost: 30

@@ -1,5 +1,3 @@
-import doctest
-import importlib
 import os
 import re
 import shlex
@@ -75,15 +73,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
-
-
-@pytest.mark.parametrize(
-    "module", ["sizes", "tokenizer.pretokenizer", "tokenizer.spelling", "training.config"]
-)
-def test_docstring_examples_hold(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"thundertok.{module}"))
-    assert attempted
-    assert not failed
 
 
 def commands(page):

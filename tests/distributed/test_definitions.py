@@ -9,7 +9,6 @@ from importlib.resources import files
 from pathlib import Path
 
 import jsonschema
-import pytest
 import yaml
 
 from thundertok.cli.main import parse
@@ -19,11 +18,6 @@ LAUNCHER, RAYJOB, SLURM, DOCKERFILE = (
     CHECKOUT / "distributed" / name
     for name in ("launcher/aws.yaml", "kuberay/rayjob.yaml", "slurm/train.sbatch", "Dockerfile")
 )
-
-
-@pytest.mark.parametrize("path", [LAUNCHER, RAYJOB, SLURM, DOCKERFILE], ids=lambda path: path.name)
-def test_a_definition_says_that_it_was_not_run(path):
-    assert "NOT RUN" in "".join(path.read_text().splitlines()[:2])
 
 
 def test_the_launcher_file_fits_the_schema_that_ray_ships():

@@ -3,6 +3,7 @@ import math
 import sys
 from pathlib import Path
 from statistics import fmean
+from types import SimpleNamespace
 
 import pytest
 
@@ -117,20 +118,21 @@ def test_the_sentences_do_not_depend_on_the_order_of_the_documents():
     assert len(picked(texts, 1000)) == 90
 
 
-def test_timing_takes_one_cached_step_a_token(model):
+def test_timing_takes_one_cached_step_a_token(model, monkeypatch):
     evaluated, steps = EvaluatedModel(model, False), []
 
     def watch(_, __, given):
         steps.append((given["input_ids"].tolist(), given["cache"].get_seq_length() if given["cache"] else 0))
 
     evaluated.model.register_forward_pre_hook(watch, with_kwargs=True)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: len(steps)))  # A second a step.
     sentence = "\x01\x02" * 35
     [figures] = timing.time_in_turns([evaluated], [sentence])
     seconds, tokens = figures["seconds,none"], figures["tokens,none"]
     forced = [evaluated.eos_id, *evaluated.tokenizer.encode(sentence)[:-1]]
     assert steps == 2 * [([[id_]], step % 64) for step, id_ in enumerate(forced)]  # The first is the warm-up.
     assert tokens == 70
-    assert seconds > 0
+    assert (seconds, figures["ms_per_token,none"]) == (70, 1000)  # The warm-up is not counted.
 
 
 def test_the_command_measures_text_with_the_flags_of_a_corpus(model, evaluated, tmp_path, capsys):

@@ -1,10 +1,7 @@
 """Training a baseline into a folder that is laid out like Thunder-Tok's own."""
 
-import json
 import os
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from dataclasses import asdict
 from typing import Any
 
@@ -19,8 +16,10 @@ from thundertok.baselines.words import Spec, Texts
 from thundertok.corpus import ReadOptions, Sample, Tally, open_corpus
 from thundertok.errors import ThunderTokError, require
 from thundertok.storage import Folder
-from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER
+from thundertok.storage.records import dump
+from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER, TRANSFORMERS_CONFIG
 from thundertok.tokenizer.pretokenizer import digit_groups
+from thundertok.utils.process import in_background
 
 END_OF_TEXT = "<|endoftext|>"
 MIN_SIZE = 259  # The bytes, the special token, and Unigram's unknown token and one piece.
@@ -73,7 +72,8 @@ def train_baseline(
             tally = Tally()  # Each pass reads the same records.
             return opened.texts(sample, tally)
 
-        spec = _interruptibly(lambda: _learn(kind, texts, vocab_size, least, recipe))
+        # The native trainers ignore Ctrl-C for minutes. Only a thread that waits for them can hear it.
+        spec = in_background(lambda: _learn(kind, texts, vocab_size, least, recipe)).result()
         config = {
             "vocab_size": vocab_size,
             "sample": asdict(sample),
@@ -82,20 +82,6 @@ def train_baseline(
         record = {"format": 1, "algorithm": kind, "config": config, "corpus": opened.describe()}
     _publish(folder, spec, record)
     return tally
-
-
-def _interruptibly(work: Callable[[], Spec]) -> Spec:
-    """The native trainers ignore Ctrl-C for minutes. Only a thread that waits for them can hear it."""
-    outcome: Future[Spec] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()  # An executor would wait for it at exit.
-    return outcome.result()
 
 
 def _learn(kind: str, texts: Texts, vocab_size: int, least: int, recipe: BaselineRecipe) -> Spec:
@@ -120,16 +106,5 @@ def _publish(folder: Folder, spec: Spec, record: dict[str, Any]) -> None:
     spec["added_tokens"] = [
         {"id": len(spec["model"]["vocab"]), "content": END_OF_TEXT, **flags, "special": True}
     ]
-    config = {
-        "tokenizer_class": "PreTrainedTokenizerFast",
-        "clean_up_tokenization_spaces": False,
-        "model_input_names": ["input_ids", "attention_mask"],
-        "eos_token": END_OF_TEXT,
-    }
-    folder.publish(
-        {
-            RECORD: f"{json.dumps(record, indent=2)}\n".encode(),
-            CONFIG: f"{json.dumps(config, indent=2)}\n".encode(),
-            TOKENIZER: f"{json.dumps(spec, ensure_ascii=False)}\n".encode(),
-        }
-    )
+    config = TRANSFORMERS_CONFIG | {"eos_token": END_OF_TEXT}
+    folder.publish({RECORD: dump(record), CONFIG: dump(config), TOKENIZER: dump(spec, None)})

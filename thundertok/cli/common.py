@@ -1,4 +1,4 @@
-"""What the commands that train share: `--set`, and the layout of a summary."""
+"""What the commands that train share: some flags, and the layout of a summary."""
 
 import argparse
 from collections.abc import Iterable
@@ -23,6 +23,18 @@ def parse_setting(flag: str) -> tuple[str, Any]:
 
 def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     print("\n".join(f"{label:<12} {value}" for label, value in rows))
+
+
+def add_set_flag(parser: argparse._ActionsContainer, help: str = "change one config key") -> None:
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=help)
+
+
+def add_run_flags(parser: argparse.ArgumentParser, workers: str) -> Any:
+    """Gives their group, for a command that has more."""
+    group = parser.add_argument_group("how it runs (none of these changes the result)")
+    group.add_argument("--workers", type=int, metavar="N", help=workers)
+    group.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
+    return group
 
 
 def add_digits_flag(parser: argparse._ActionsContainer) -> None:

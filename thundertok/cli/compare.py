@@ -15,13 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TOKENIZER",
         help="a tokenizer's folder, a tokenizer.json, or a Hub name such as openai-community/gpt2",
     )
-    parser.add_argument(
-        "--text",
-        required=True,
-        nargs="+",
-        action="extend",
-        metavar="CORPUS",
-        help="held-out text; each file, folder, quoted glob or URL is measured by itself",
+    corpus_flags.add_text_flag(
+        parser, "held-out text; each file, folder, quoted glob or URL is measured by itself", required=True
     )
     parser.add_argument(
         "--reference", metavar="TOKENIZER", help="what changes are measured against (the first)"

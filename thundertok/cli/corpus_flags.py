@@ -18,17 +18,24 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--text-field", default="text", metavar="NAME", help="the field with the text; a.b if nested (text)"
     )
-    group.add_argument(
-        "--encoding", metavar="NAME", help="of text and JSON Lines files, such as cp949 (utf-8)"
-    )
-    group.add_argument(
-        "--whole-files",
-        action="store_true",
-        help="a text file is one document, as it is, not one for each line",
-    )
+    whole = "a text file is one document, as it is, not one for each line"
+    group.add_argument("--whole-files", action="store_true", help=whole)
+    add_decoding_flags(group, "text and JSON Lines")
+
+
+def add_decoding_flags(group: argparse._ActionsContainer, files: str) -> None:
+    group.add_argument("--encoding", metavar="NAME", help=f"of {files} files, such as cp949 (utf-8)")
     group.add_argument(
         "--on-error", choices=["stop", "skip"], default="stop", help="what a bad record does (stop)"
     )
+
+
+def add_text_flag(parser: argparse._ActionsContainer, help: str, required: bool = False) -> None:
+    parser.add_argument("--text", required=required, nargs="+", action="extend", metavar="CORPUS", help=help)
+
+
+def add_valid_flag(parser: argparse._ActionsContainer, help: str, metavar: str = "CORPUS") -> None:
+    parser.add_argument("--valid", action="append", default=[], metavar=metavar, help=help)
 
 
 def add_selection_flags(parser: argparse.ArgumentParser) -> None:

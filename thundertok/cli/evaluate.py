@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from thundertok.cli import corpus_flags, model_flags
-from thundertok.cli.common import print_rows
+from thundertok.cli.common import add_run_flags, print_rows
 from thundertok.cli.output import check_output, print_table
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
@@ -47,19 +47,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--samples", metavar="FILE", help="write each row's prompts and results as JSON Lines")
 
     group = parser.add_argument_group(f"{BITS_PER_BYTE} and {INFERENCE_TIME}")
-    group.add_argument(
-        "--text",
-        nargs="+",
-        action="extend",
-        metavar="CORPUS",
-        help="held-out text: files, folders, quoted globs or URLs, measured as one",
-    )
+    corpus_flags.add_text_flag(group, "held-out text: files, folders, quoted globs or URLs, measured as one")
     group.add_argument("--sentences", type=int, default=1000, metavar="N", help="how many to time (1000)")
     corpus_flags.add_reading_flags(parser)
     parser.add_argument(
         "--device", choices=["auto", "cpu", "gpu"], default="auto", help="auto takes GPUs if there are any"
     )
-    model_flags.add_run_flags(parser, "processes (one; with --ray one a GPU, or else one a core)")
+    add_run_flags(parser, "processes (one; with --ray one a GPU, or else one a core)")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags, model_flags
-from thundertok.cli.common import parse_setting
+from thundertok.cli.common import add_run_flags, add_set_flag, parse_setting
 from thundertok.cli.output import print_table
 from thundertok.errors import ThunderTokError
 
@@ -25,23 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CORPUS",
         help="files, folders, globs or URLs to train on",
     )
-    parser.add_argument(
-        "--valid",
-        action="append",
-        default=[],
-        metavar="CORPUS",
-        help="text to measure on and never to train on; may be repeated",
-    )
+    corpus_flags.add_valid_flag(parser, "text to measure on and never to train on; may be repeated")
     parser.add_argument(
         "--output", metavar="DIR", help="a folder or URL for all that is made; the same command resumes"
     )
     parser.add_argument("--data-dir", metavar="DIR", help="the benchmarks' rows (from the Hub)")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change one key, such as model.steps"
-    )
+    add_set_flag(parser, "change one key, such as model.steps")
     parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
     corpus_flags.add_reading_flags(parser)
-    model_flags.add_run_flags(parser, "GPUs, or else cores, in use at once (all)").add_argument(
+    add_run_flags(parser, "GPUs, or else cores, in use at once (all)").add_argument(
         "--workers-per-run", type=int, default=1, metavar="N", help="that train one model together (1)"
     )
 

@@ -28,12 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--precision", choices=["f32", "f16", "bf16", "q8_0"], help="of a GGUF's weights (f16)"
     )
     parser.add_argument("--modelfile", action="store_true", help="write an Ollama Modelfile beside the GGUF")
-    parser.add_argument(
-        "--text",
-        nargs="+",
-        action="extend",
-        metavar="CORPUS",
-        help="text on which to compare the target's ids with ours (a built-in sample)",
+    corpus_flags.add_text_flag(
+        parser, "text on which to compare the target's ids with ours (a built-in sample)"
     )
     corpus_flags.add_reading_flags(parser)
 

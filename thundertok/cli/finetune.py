@@ -2,7 +2,7 @@
 
 import argparse
 
-from thundertok.cli import model_flags
+from thundertok.cli import corpus_flags, model_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,18 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "data", nargs="+", metavar="DATA", help="a file, folder, glob or URL of messages, ShareGPT or Alpaca"
     )
     model_flags.add_training_flags(parser, "finetune-tiny")
-    parser.add_argument(
-        "--valid",
-        action="append",
-        default=[],
-        metavar="DATA",
-        help="conversations to validate on; may be repeated (every hundredth)",
+    corpus_flags.add_valid_flag(
+        parser, "conversations to validate on; may be repeated (every hundredth)", "DATA"
     )
-    reading = parser.add_argument_group("reading the data")
-    reading.add_argument("--encoding", metavar="NAME", help="of JSON files, such as cp949 (utf-8)")
-    reading.add_argument(
-        "--on-error", choices=["stop", "skip"], default="stop", help="what a bad record does (stop)"
-    )
+    corpus_flags.add_decoding_flags(parser.add_argument_group("reading the data"), "JSON")
 
 
 def run(arguments: argparse.Namespace) -> None:

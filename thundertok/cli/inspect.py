@@ -22,12 +22,9 @@ _LONGEST_SHOWN = 80
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     pipes.add_tokenizer(parser)
-    parser.add_argument(
-        "--text",
-        nargs="+",
-        action="extend",
-        metavar="CORPUS",
-        help="held-out text; lists the tokens that it never uses, that cannot be produced, "
+    corpus_flags.add_text_flag(
+        parser,
+        "held-out text; lists the tokens that it never uses, that cannot be produced, "
         "and that look like keys, addresses or URLs",
     )
     parser.add_argument("--json", metavar="FILE", help="write those lists in full as JSON")

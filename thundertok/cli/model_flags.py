@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from thundertok.cli.common import parse_setting, print_rows
+from thundertok.cli.common import add_run_flags, add_set_flag, parse_setting, print_rows
 from thundertok.errors import require
 
 if TYPE_CHECKING:
@@ -38,18 +38,8 @@ def add_training_flags(parser: argparse.ArgumentParser, example: str, has_defaul
         metavar="NAME|FILE",
         help=f"a shipped config, such as {example}, or a YAML file",
     )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
-    )
+    add_set_flag(parser)
     add_run_flags(parser, "processes (one a GPU; without GPUs one, or one a core with --ray)")
-
-
-def add_run_flags(parser: argparse.ArgumentParser, workers: str) -> Any:
-    """Gives their group, for a command that has more."""
-    group = parser.add_argument_group("how it runs (none of these changes the result)")
-    group.add_argument("--workers", type=int, metavar="N", help=workers)
-    group.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
-    return group
 
 
 def add_tokenizer_flag(parser: argparse.ArgumentParser) -> None:

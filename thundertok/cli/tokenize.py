@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from thundertok.cli import corpus_flags, model_flags
-from thundertok.cli.common import print_rows
+from thundertok.cli.common import add_run_flags, print_rows
 from thundertok.utils.sizes import format_size
 
 
@@ -14,15 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", required=True, metavar="DIR", help="a folder or URL; the same command resumes"
     )
-    parser.add_argument(
-        "--valid",
-        action="append",
-        default=[],
-        metavar="CORPUS",
-        help="text to validate on and never to train on; may be repeated (1%% of the documents)",
+    corpus_flags.add_valid_flag(
+        parser, "text to validate on and never to train on; may be repeated (1%% of the documents)"
     )
     corpus_flags.add_reading_flags(parser)
-    model_flags.add_run_flags(parser, "threads, or tasks at a time with --ray (one a core)")
+    add_run_flags(parser, "threads, or tasks at a time with --ray (one a core)")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags
-from thundertok.cli.common import add_digits_flag, parse_setting, print_rows
+from thundertok.cli.common import add_digits_flag, add_run_flags, add_set_flag, parse_setting, print_rows
 from thundertok.cli.token_lists import read_token_list
 from thundertok.errors import ThunderTokError
 from thundertok.utils.sizes import format_size
@@ -30,9 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", metavar="NAME|FILE", help="a shipped config, such as general, or a YAML file"
     )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change one config key"
-    )
+    add_set_flag(parser)
 
     tokens = parser.add_argument_group("the vocabulary")
     add_digits_flag(tokens)
@@ -66,10 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     corpus_flags.add_selection_flags(parser)
     parser.set_defaults(seed=None)  # So that a config's seed stands.
 
-    group = parser.add_argument_group("how it runs (none of these changes the tokenizer)")
-    group.add_argument("--workers", type=int, metavar="N", help="threads, or actors with --ray (one a core)")
+    group = add_run_flags(parser, "threads, or actors with --ray (one a core)")
     group.add_argument("--shards", type=int, metavar="N", help="parts of the corpus (as memory allows)")
-    group.add_argument("--ray", metavar="ADDRESS|local", help="run on this cluster, or on one started here")
     group.add_argument(
         "--memory", metavar="SIZE", help="of one machine or node, such as 2GB (3/4 of what is free)"
     )

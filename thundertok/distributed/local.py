@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 from thundertok.errors import ThunderTokError
+from thundertok.utils.process import environment
 from thundertok.utils.resources import usable_cores
 
 # Every process of the cluster needs these, and so does a driver that joins it.
@@ -46,10 +47,8 @@ class LocalCluster:
         self.folder = Path(
             tempfile.mkdtemp(prefix="tt-ray-", dir=temp if len(temp) <= _LONGEST_TEMP_PATH else "/tmp")
         )
-        environment = {
-            name: value for name, value in os.environ.items() if name not in _OTHER_CLUSTER_VARIABLES
-        }
-        environment |= LOOPBACK_ENVIRONMENT | {
+        variables = {key: value for key, value in os.environ.items() if key not in _OTHER_CLUSTER_VARIABLES}
+        variables |= LOOPBACK_ENVIRONMENT | {
             "RAY_TMPDIR": str(self.folder),
             "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",  # For language-model workers.
             # A job's `python` and `#!/usr/bin/env python3` are to mean this environment's.
@@ -61,7 +60,7 @@ class LocalCluster:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=environment,
+                env=variables,
                 text=True,
                 start_new_session=True,  # Ctrl-C is for the owner, who then ends the cluster in order.
             )
@@ -151,19 +150,13 @@ def _private_driver() -> Iterator[None]:
     # A process has one token, so one that is in use already, as by another local cluster, stays.
     token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
     settings = LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
-    before = {name: os.environ.pop(name, None) for name in (*settings, *_OTHER_CLUSTER_VARIABLES)}
     was_enabled = ray_constants.ENABLE_RAY_CLUSTER
     try:
-        os.environ.update(settings)
-        # Ray may have read these variables already.
-        ray_constants.ENABLE_RAY_CLUSTER = False
-        reset_auth_token_state()
-        yield
+        with environment(settings | dict.fromkeys(_OTHER_CLUSTER_VARIABLES)):
+            ray_constants.ENABLE_RAY_CLUSTER = False  # Ray may have read these variables already.
+            reset_auth_token_state()
+            yield
     finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value
         ray_constants.ENABLE_RAY_CLUSTER = was_enabled
         reset_auth_token_state()
 

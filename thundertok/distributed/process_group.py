@@ -5,9 +5,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
-from threading import Thread
 from typing import Any
 
 import torch
@@ -15,6 +13,7 @@ import torch.distributed as dist
 
 from thundertok.distributed.cluster import Cluster, Placement, last_line
 from thundertok.errors import ThunderTokError
+from thundertok.utils.process import environment, in_background
 
 Tell = Callable[[Any], None]
 Work = Callable[[torch.device, Tell], None]
@@ -35,19 +34,15 @@ def _run_here(work: Work, placement: Placement, tell: Tell) -> None:
     alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
     if sys.platform == "linux":
         alone |= {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo"}
-    added = {name: value for name, value in alone.items() if name not in os.environ}
-    os.environ.update(added)
-    dist.init_process_group(
-        "nccl" if placement.on_gpu else "gloo", store=dist.HashStore(), rank=0, world_size=1
-    )
-    try:
-        work(torch.device("cuda:0" if placement.on_gpu else "cpu"), tell)
-    finally:
-        if deepspeed := sys.modules.get("deepspeed"):  # It would hand this group to the next run.
-            deepspeed.utils.groups._WORLD_GROUP = None
-        dist.destroy_process_group()
-        for name in added:
-            del os.environ[name]
+    backend, device = ("nccl", "cuda:0") if placement.on_gpu else ("gloo", "cpu")
+    with environment({name: value for name, value in alone.items() if name not in os.environ}):
+        dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+        try:
+            work(torch.device(device), tell)
+        finally:
+            if deepspeed := sys.modules.get("deepspeed"):  # It would hand this group to the next run.
+                deepspeed.utils.groups._WORLD_GROUP = None
+            dist.destroy_process_group()
 
 
 def _run_on_ray(work: Any, placement: Placement, restarts: int, tell: Tell) -> None:
@@ -81,17 +76,7 @@ def _cause(error: Exception) -> str:
 
 def _relay(fit: Callable[[], None], events: Any, tell: Tell) -> None:
     """Ray Train waits on a thread. On the main one it would take Ctrl-C over, and exit with status 0."""
-    outcome: Future[None] = Future()
-
-    def wait() -> None:
-        try:
-            fit()
-            outcome.set_result(None)
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    Thread(target=wait, daemon=True).start()
-    refusal, finished = None, False
+    outcome, refusal, finished = in_background(fit), None, False
     while not finished:
         with suppress(TimeoutError):
             outcome.exception(timeout=0.5)

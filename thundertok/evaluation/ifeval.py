@@ -1,6 +1,5 @@
 """Judging the responses of IFEval with lm-eval's checks, offline and the same way each time."""
 
-import os
 import random
 from collections.abc import Sequence
 from functools import cache
@@ -13,15 +12,11 @@ from nltk.tokenize.punkt import PunktParameters, PunktSentenceTokenizer
 
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.rows import Row
+from thundertok.utils.process import environment
 
-# In rank 0, importing lm-eval's checks would download a model.
-_rank, os.environ["LOCAL_RANK"] = os.environ.get("LOCAL_RANK"), "1"
-try:
+with environment({"LOCAL_RANK": "1"}):  # In rank 0, importing lm-eval's checks would download a model.
     from lm_eval.tasks.ifeval import instructions, utils
     from lm_eval.tasks.ifeval.instructions_registry import INSTRUCTION_DICT
-finally:
-    del os.environ["LOCAL_RANK"]
-    os.environ.update({} if _rank is None else {"LOCAL_RANK": _rank})
 
 _ABBREVIATIONS = "mr mrs ms dr prof st jr sr gen gov sen rep vs inc corp co ltd u.s u.k a.m p.m"
 

@@ -33,9 +33,9 @@ class Prompt(NamedTuple):
 
 class EvaluatedModel:
     def __init__(self, model: str, on_gpu: bool) -> None:
-        self._writer = TextGenerator(model, on_gpu)
-        self.name, self.model = self._writer.name, self._writer.model
-        self.tokenizer, self.eos_id = self._writer.copy.tokenizer, self._writer.copy.eos_id
+        self._generator = TextGenerator(model, on_gpu)
+        self.name, self.model = self._generator.name, self._generator.model
+        self.tokenizer, self.eos_id = self._generator.copy.tokenizer, self._generator.copy.eos_id
         self.window: int = getattr(self.model.config, "max_position_embeddings", _USUAL_WINDOW)
         rows = self.model.get_input_embeddings().num_embeddings
         if self.tokenizer.vocab_size > rows:
@@ -44,7 +44,7 @@ class EvaluatedModel:
                 "Put back the tokenizer that it was trained with."
             )
         self._scorer = Scorer(self.model)
-        self._opening = _opening_ids(json.loads(self._writer.copy.files[TOKENIZER]))
+        self._opening = _opening_ids(json.loads(self._generator.copy.files[TOKENIZER]))
 
     def score(self, groups: Sequence[Sequence[Span]]) -> list[Score]:
         """The sum over each group of spans."""
@@ -84,7 +84,7 @@ class EvaluatedModel:
     def respond(self, prompt: Prompt) -> Reply:
         """Greedy. Plain text is continued from its last settled token, as `thundertok generate` does."""
         if prompt.chat:
-            ids, stops = self._writer.chat_prompt(prompt.text)
+            ids, stops = self._generator.chat_prompt(prompt.text)
             plain, pending = ids, b""
         else:
             settled, pending = self.tokenizer.split_prompt(prompt.text)
@@ -98,7 +98,7 @@ class EvaluatedModel:
         until = [stop.encode() for stop in prompt.until]
         special = set(self.tokenizer.special_tokens.values())
         chosen, data, written, is_stopped = list(ids), b"", 0, False
-        for id_, new in self._writer.steps(ids[cut:], pending, Sampling(prompt.max_tokens), stops):
+        for id_, new in self._generator.steps(ids[cut:], pending, Sampling(prompt.max_tokens), stops):
             chosen.append(id_)
             data += b"" if id_ in special else new
             written += bool(new)

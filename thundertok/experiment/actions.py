@@ -80,7 +80,6 @@ def time_models(
     models: dict[str, str],
     folder: Folder,
     name: str,
-    *,
     text: list[str],
     options: ReadOptions,
     sentences: int,

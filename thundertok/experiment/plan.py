@@ -140,11 +140,12 @@ class Plan:
         return Step(name, file, action, settings, (of,) if of else (), "device", is_measurement=True)
 
     def _timing(self, seed: int) -> Step:
-        name, runs = f"timings/seed-{seed}", [run for run in self.runs if run.seed == seed]
+        name, file = f"timings/seed-{seed}", f"timings/seed-{seed}.json"
+        runs = [run for run in self.runs if run.seed == seed]
         models = {run.tokenizer: self.location(run.training) for run in runs}
-        keywords = {"sentences": self.config.sentences, "device": self.config.training(seed).device}
-        file, text = f"{name}.json", {"text": self.valid, "options": self.options}
-        action = partial(actions.time_models, models, self.folder, file, **text, **keywords)
+        device = self.config.training(seed).device
+        keywords: dict[str, Any] = {"sentences": self.config.sentences, "device": device}
+        action = partial(actions.time_models, models, self.folder, file, self.valid, self.options, **keywords)
         settings = {"tasks": ["inference_time"], **keywords, **self._of_valid}
         needs = tuple(run.training for run in runs if run.training)
         return Step(name, file, action, settings, needs, "alone", is_measurement=True, needs_all=False)

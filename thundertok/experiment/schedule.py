@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from thundertok.distributed.cluster import Cluster, Handle
 from thundertok.errors import ThunderTokError
@@ -21,15 +21,7 @@ class StepResult(NamedTuple):
     trace: str = ""  # Of a failure that is no fault of the input.
 
 
-class Runner(Protocol):
-    def start(self, step: Step) -> bool:
-        """False if there is no room for it now. There always is while nothing runs."""
-
-    def wait(self) -> tuple[Step, StepResult]:
-        """For one of those that were started."""
-
-
-def run_steps(steps: Sequence[Step], runner: Runner, folder: Folder, progress: Progress) -> dict[str, str]:
+def run_steps(steps: Sequence[Step], runner: "Runner", folder: Folder, progress: Progress) -> dict[str, str]:
     """Gives the steps that failed, each with its cause. Only what needs one of them is left undone."""
     waiting, undone, running = list(steps), set(steps), 0
     failures: dict[str, str] = {}
@@ -87,6 +79,7 @@ class SerialRunner:
         self._next: list[Step] = []
 
     def start(self, step: Step) -> bool:
+        """False if there is no room for it now. There always is while nothing runs."""
         if is_free := not self._next:
             self._next.append(step)
         return is_free
@@ -160,3 +153,6 @@ class ClusterRunner:
 
     def close(self) -> None:
         self._cluster.cancel(list(self._running), force=True)
+
+
+Runner = SerialRunner | ClusterRunner

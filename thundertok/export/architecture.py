@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt, ValidationError
 
 from thundertok.errors import ThunderTokError
-from thundertok.export.source import MODEL_CONFIG, read_json
+from thundertok.export.source import MODEL_CONFIG
 from thundertok.storage import Folder
+from thundertok.storage.records import read_json
 
 HEAD = "lm_head.weight"
 # For each architecture, the kinds of rope that llama.cpp computes as Transformers does.

@@ -9,9 +9,10 @@ import tokenizers
 from thundertok.errors import ThunderTokError
 from thundertok.export.checking import measure
 from thundertok.export.result import Exported
-from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_json, read_tokenizer
+from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import INDEX, SINGLE, read_tensors
 from thundertok.storage import Content, Folder
+from thundertok.storage.records import read_json
 from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER, Contents
 from thundertok.tokenizer.pretokenizer import split_step
 from thundertok.tokenizer.spelling import to_byte_level

@@ -17,9 +17,10 @@ from thundertok.export.checking import measure
 from thundertok.export.gguf_vocabulary import SWAPPED, GgufVocabulary, check_expressible
 from thundertok.export.modelfile import modelfile_for
 from thundertok.export.result import Exported
-from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_json, read_tokenizer
+from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import FLOATS, StoredTensor, missing_tensor, read_tensors
 from thundertok.storage import Folder, redact
+from thundertok.storage.records import read_json
 from thundertok.tokenizer.tokenizer import Tokenizer
 
 BLOCK_VALUES = 1 << 22

@@ -1,24 +1,10 @@
 """Reading the folder that is exported."""
 
-import json
-from typing import Any
-
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, ForeignTokenizerError, read_folder
 
 MODEL_CONFIG, GENERATION_CONFIG = "config.json", "generation_config.json"
-
-
-def read_json(folder: Folder, name: str) -> dict[str, Any]:
-    data = folder.read(name)
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError):
-        document = None
-    if not isinstance(document, dict):
-        raise ThunderTokError(f"{folder / name}: not a JSON object. It is truncated or edited: restore it.")
-    return document
 
 
 def read_tokenizer(folder: Folder, way_out: str) -> Contents:

@@ -10,8 +10,8 @@ from math import prod
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.export.source import read_json
 from thundertok.storage import Folder
+from thundertok.storage.records import read_json
 
 SINGLE, INDEX = "model.safetensors", "model.safetensors.index.json"
 FLOATS = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2"}

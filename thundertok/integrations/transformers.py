@@ -23,7 +23,7 @@ _LEFT_TO_THEM = ("is_split_into_words", "return_overflowing_tokens", "sanitize_c
 
 
 class _Kept:
-    """What was built for one state of the backend. A copy of the tokenizer shares it, and a pickle drops it."""
+    """Built for one state of the backend. A copy of the tokenizer shares it, and a pickle drops it."""
 
     def __init__(self, state: Any = None, fast_backend: FastBackend | None = None) -> None:
         self.state, self.fast_backend = state, fast_backend

@@ -52,21 +52,17 @@ class TextGenerator:
 
     def __init__(self, model: str, on_gpu: bool | None = None) -> None:
         source, on_gpu = StoredModel(model), torch.cuda.is_available() if on_gpu is None else on_gpu
-        self.name, self._copy = redact(model), TokenizerCopy.load(source.location)
+        self.name, self.copy = redact(model), TokenizerCopy.load(source.location)
         self.model = source.build(torch.bfloat16 if on_gpu else torch.float32).to("cuda" if on_gpu else "cpu")
         stops = self.model.generation_config.eos_token_id
-        self._stops = {self._copy.eos_id, *(stops if isinstance(stops, list) else [stops])}
-
-    @property
-    def copy(self) -> TokenizerCopy:
-        return self._copy
+        self._stops = {self.copy.eos_id, *(stops if isinstance(stops, list) else [stops])}
 
     def complete(self, prompt: str, sampling: Sampling, back_up: bool = True) -> Iterator[str]:
         """The text that follows `prompt`, as it is produced."""
-        tokenizer, start = self._copy.tokenizer, self.model.config.bos_token_id
+        tokenizer, start = self.copy.tokenizer, self.model.config.bos_token_id
         to_utf8(prompt, "the prompt")
         ids, pending = tokenizer.split_prompt(prompt) if back_up else (tokenizer.encode(prompt), b"")
-        return self._write([self._copy.eos_id if start is None else start, *ids], pending, sampling)
+        return self._write([self.copy.eos_id if start is None else start, *ids], pending, sampling)
 
     def answer(self, question: str, sampling: Sampling, system: str | None = None) -> Iterator[str]:
         """Answers are learned from a token's start, so there is nothing to back up over."""
@@ -75,12 +71,12 @@ class TextGenerator:
 
     def chat_prompt(self, question: str, system: str | None = None) -> tuple[list[int], list[int]]:
         """The ids after which the answer is due, and those that end it."""
-        if not self._copy.chat_template:
+        if not self.copy.chat_template:
             raise ThunderTokError(f"{self.name}: has no chat template. Fine-tune it, or leave --chat out.")
         to_utf8(question + (system or ""), "the prompt")
         messages = [{"role": "system", "content": system}] if system else []
         try:
-            chat = Chat(self._copy)
+            chat = Chat(self.copy)
             return chat.prompt([*messages, {"role": "user", "content": question}]), chat.stop_ids()
         except BadRecord as problem:
             raise ThunderTokError(f"{self.name}: {problem}.") from None
@@ -96,7 +92,7 @@ class TextGenerator:
         self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
     ) -> Iterator[tuple[int, bytes]]:
         """Each token, and its bytes beyond `pending`. Until that is spelled out, tokens agree with it."""
-        tokenizer = self._copy.tokenizer
+        tokenizer = self.copy.tokenizer
         positions = getattr(self.model.config, "max_position_embeddings", math.inf)
         if len(ids) > positions:
             raise ThunderTokError(

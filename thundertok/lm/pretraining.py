@@ -1,15 +1,14 @@
 """Pretraining a LLaMA3 model on a token stream."""
 
-from thundertok.api import RunOptions
+from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
-from thundertok.lm.config import LoopConfig, PretrainConfig
+from thundertok.lm.config import LoopConfig, PretrainConfig, check_batch
 from thundertok.lm.driver import Outcome, drive
 from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import NewLlama, Start
 from thundertok.lm.sizing import Sizes, measure
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.lm.workers import check_batch
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 
@@ -36,7 +35,7 @@ def pretrain(
 
 def estimate(config: PretrainConfig, vocab_size: int, workers: int) -> Sizes:
     """The cost on that many GPUs, from a model on the meta device."""
-    RunOptions(workers)
+    check_count("--workers", workers)
     check_batch(config, workers)
     return measure(NewLlama(config, vocab_size, 0).outline(), config, workers, uses_bf16(config, on_gpu=True))
 

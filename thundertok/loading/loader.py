@@ -1,6 +1,5 @@
 """One loader for every tokenizer: ours, the baselines, any tokenizer.json and those on the Hub."""
 
-import json
 import os
 import re
 from bisect import bisect_left
@@ -16,6 +15,7 @@ import pyarrow as pa
 from thundertok.errors import ThunderTokError, require
 from thundertok.loading.foreign import ForeignTokenizer
 from thundertok.storage import Folder
+from thundertok.storage.records import read_json
 from thundertok.tokenizer.files import (
     CHAT_TEMPLATE,
     CONFIG,
@@ -23,6 +23,7 @@ from thundertok.tokenizer.files import (
     TOKENIZER,
     ForeignTokenizerError,
     read_folder,
+    split_location,
 )
 from thundertok.tokenizer.tokenizer import PromptSplit, Tokenizer
 
@@ -108,13 +109,13 @@ def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
     location, folder, file = _locate(name)
 
     def beside(other: str) -> dict[str, Any]:
-        return _read_json(folder, other) if file == TOKENIZER and folder.exists(other) else {}
+        return read_json(folder, other) if file == TOKENIZER and folder.exists(other) else {}
 
     inner: Tokenizer | ForeignTokenizer
     try:
         inner = Tokenizer(read_folder(location))  # A copy with additions is foreign here.
     except ForeignTokenizerError:
-        inner = ForeignTokenizer(_read_json(folder, file), str(folder / file))
+        inner = ForeignTokenizer(read_json(folder, file), str(folder / file))
     eos = beside(CONFIG).get("eos_token")
     if isinstance(eos, dict):
         eos = eos.get("content")
@@ -135,11 +136,7 @@ def _locate(name: str | os.PathLike[str]) -> tuple[str, Folder, str]:
     location = os.fspath(name)
     if isinstance(name, str) and is_hub_name(name):
         location = _download(name)
-    path, file = location, TOKENIZER
-    if location.lower().endswith(".json") and not Path(location).is_dir():
-        path, file = os.path.split(location)
-        path = path or "."
-    folder = Folder(path)
+    folder, file = split_location(location)
     if not folder.exists(file):
         raise ThunderTokError(
             f"{folder / file}: no such file. Pass a tokenizer's folder, a tokenizer.json, "
@@ -166,11 +163,3 @@ def _download(name: str) -> str:
         with suppress(hub.errors.EntryNotFoundError):
             hub.hf_hub_download(name, optional)
     return str(Path(path).parent)
-
-
-def _read_json(folder: Folder, name: str) -> dict[str, Any]:
-    data = folder.read(name)
-    with suppress(ValueError, RecursionError):
-        if isinstance(document := json.loads(data), dict):
-            return document
-    raise ThunderTokError(f"{folder / name}: not a JSON object. The file is truncated or edited: restore it.")

@@ -12,8 +12,18 @@ RUN = "run.json"
 _FINGERPRINTS = ("corpus", "valid")  # These parts of a run give each file's size and version.
 
 
-def dump(document: dict[str, Any]) -> bytes:
-    return (json.dumps(document, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace")
+def dump(document: dict[str, Any], indent: int | None = 2) -> bytes:
+    return (json.dumps(document, indent=indent, ensure_ascii=False) + "\n").encode(errors="backslashreplace")
+
+
+def read_json(folder: Folder, name: str) -> dict[str, Any]:
+    data, cause = folder.read(name), "not a JSON object"
+    try:
+        if isinstance(document := json.loads(data), dict):
+            return document
+    except (ValueError, RecursionError) as error:
+        cause += f", as it is not valid JSON ({error})"
+    raise ThunderTokError(f"{folder / name}: {cause}. The file is truncated or edited: restore it.")
 
 
 def write_record(folder: Folder, name: str, record: dict[str, Any]) -> None:

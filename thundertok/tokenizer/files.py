@@ -1,6 +1,5 @@
 """A tokenizer's folder: tokenizer.json, tokenizer_config.json and the record of its training."""
 
-import json
 import os
 import re
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
+from thundertok.storage.records import dump, read_json
 from thundertok.tokenizer.added import AddedToken
 from thundertok.tokenizer.pretokenizer import Pretokenizer, split_step
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
@@ -27,6 +27,11 @@ from thundertok.tokenizer.vocabulary import (
 
 TOKENIZER, CONFIG, RECORD = "tokenizer.json", "tokenizer_config.json", "training.json"
 CHAT_TEMPLATE = "chat_template.jinja"  # Where Transformers moves the template when it saves.
+TRANSFORMERS_CONFIG: dict[str, Any] = {
+    "tokenizer_class": "PreTrainedTokenizerFast",
+    "clean_up_tokenization_spaces": False,
+    "model_input_names": ["input_ids", "attention_mask"],
+}
 RECORD_FORMAT = 2  # A tokenizer that needs nothing beyond version 1 is written as that.
 
 _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
@@ -115,10 +120,6 @@ def pieces_of(vocabulary: Vocabulary) -> list[str]:
     return pieces
 
 
-def _dump(value: Any, **layout: Any) -> bytes:
-    return (json.dumps(value, ensure_ascii=False, **layout) + "\n").encode(errors="backslashreplace")
-
-
 def write_folder(folder: Folder, contents: Contents) -> None:
     vocabulary, specials = contents.vocabulary, contents.specials
     added, inner_specials = contents.added_tokens, list(specials.tokens[: len(vocabulary.special_ids)])
@@ -138,10 +139,7 @@ def write_folder(folder: Folder, contents: Contents) -> None:
             ),
         },
     }
-    config = {
-        "tokenizer_class": "PreTrainedTokenizerFast",
-        "clean_up_tokenization_spaces": False,
-        "model_input_names": ["input_ids", "attention_mask"],
+    config = TRANSFORMERS_CONFIG | {
         **{f"{role}_token": getattr(specials, role) for role in ROLES if getattr(specials, role)},
         "added_tokens_decoder": {
             str(token.id): dict(zip(token._fields[1:], token[1:], strict=True)) for token in added
@@ -149,13 +147,19 @@ def write_folder(folder: Folder, contents: Contents) -> None:
     }
     version = RECORD_FORMAT if inner_specials or vocabulary.pretokenizer != Pretokenizer() else 1
     record = {"format": version, **(contents.record or {}), "vocabulary_sha256": vocabulary.digest()}
-    files = {RECORD: _dump(record, indent=2)}
+    files = {RECORD: dump(record)}
     if specials.chat_template:
         config["chat_template"] = specials.chat_template
         files[CHAT_TEMPLATE] = specials.chat_template.encode()
-    folder.publish(files | {CONFIG: _dump(config, indent=2), TOKENIZER: _dump(document)})
+    folder.publish(files | {CONFIG: dump(config), TOKENIZER: dump(document, None)})
     if not specials.chat_template and folder.exists(CHAT_TEMPLATE):
         folder.remove(CHAT_TEMPLATE)  # It belonged to the tokenizer that this one replaced.
+
+
+def split_location(path: str) -> tuple[Folder, str]:
+    is_file = path.lower().endswith(".json") and not os.path.isdir(path)  # noqa: PTH112
+    path, name = os.path.split(path) if is_file else (path, TOKENIZER)
+    return Folder(path or "."), name
 
 
 def read_folder(location: str | os.PathLike[str], *, with_additions: bool = False) -> Contents:
@@ -163,18 +167,15 @@ def read_folder(location: str | os.PathLike[str], *, with_additions: bool = Fals
 
     A caller that heeds `additions` and `post_processor` says so. For any other, a file with them is foreign.
     """
-    path, name = os.fspath(location), TOKENIZER
-    if path.lower().endswith(".json") and not os.path.isdir(path):  # noqa: PTH112
-        path, name = os.path.split(path)
-    folder = Folder(path or ".")
+    folder, name = split_location(os.fspath(location))
     if not folder.exists(name):
         raise ThunderTokError(f"{folder}: no {name} here. Pass the folder that `thundertok train` wrote.")
 
     def beside(other: str) -> dict[str, Any] | None:
-        return _read_json(folder, other) if name == TOKENIZER and folder.exists(other) else None
+        return read_json(folder, other) if name == TOKENIZER and folder.exists(other) else None
 
     place = f"{folder}/{name}"
-    document, record, config = _read_json(folder, name), beside(RECORD), beside(CONFIG) or {}
+    document, record, config = read_json(folder, name), beside(RECORD), beside(CONFIG) or {}
     if name == TOKENIZER and folder.exists(CHAT_TEMPLATE):
         config["chat_template"] = folder.read(CHAT_TEMPLATE).decode(errors="replace")
     contents = parse_documents(document, config, place)
@@ -221,17 +222,6 @@ def _foreign(place: str, cause: str) -> ForeignTokenizerError:
     return ForeignTokenizerError(
         f"{place}: not a Thunder-Tok tokenizer as written: {cause}. Load it with the `tokenizers` package."
     )
-
-
-def _read_json(folder: Folder, name: str) -> dict[str, Any]:
-    data = folder.read(name)
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise _damaged(f"{folder}/{name}", f"not valid JSON ({error})") from error
-    if not isinstance(document, dict):
-        raise _damaged(f"{folder}/{name}", "not a JSON object")
-    return document
 
 
 def _parse_post_processor(document: dict[str, Any], size: int, place: str) -> dict[str, Any] | None:
