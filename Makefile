@@ -10,13 +10,25 @@ CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
 FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --quiet --yes \
 	--prefix $(CURDIR)/.venv-peers/$(1) --override-channels --channel conda-forge '$(1)=$(2)=cpu*'
 
-.PHONY: demo test lint check-wheel install install-dev
+# The core, less the files that need Transformers, Ray or an S3 server.
+QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_docstrings.py tests/test_kernel.py \
+	$(addprefix --ignore tests/,tokenizer/test_interchange.py training/test_base.py corpus/test_ray_data.py \
+	corpus/test_urls.py corpus/test_whole_files.py)
+
+.PHONY: demo quick test lint check-wheel install install-dev
 
 demo: install
 	mkdir -p output
 	$(BIN)/python -m thundertok.demo > output/demo.txt
 	$(BIN)/thundertok train output/demo.txt --output output/demo --vocab-size 4000
 	$(BIN)/thundertok show output/demo "If the class has a method with the same name, it is called with the value of the expression."
+
+quick: .venv/installed-quick
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy --no-warn-unused-ignores
+	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile -m 'not slow' $(QUICK_TESTS)
 
 test: install-dev
 	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
@@ -39,11 +51,16 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/install
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+.venv/installed-quick: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[quick]'
+	touch $@ .venv/installed
+
 .venv/installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
 	command -v nvidia-smi > /dev/null && nvidia-smi -L > /dev/null || $(CPU_TORCH)
 	DS_BUILD_OPS=0 $(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@ .venv/installed
+	touch $@ .venv/installed-quick .venv/installed
 
 # Transformers pins tokenizers below 1.0, so that version is tested from an environment of its own.
 .venv-tokenizers1/installed:

@@ -39,6 +39,7 @@ def test_blocks_may_end_anywhere(
     assert capsysbinary.readouterr().out == text.encode()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.parametrize(
     ("command", "unit"),

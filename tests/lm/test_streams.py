@@ -72,7 +72,7 @@ def test_a_folder_resumes_no_other_tokenizer_or_corpus(trained_folder, bpe_folde
     tokenize(str(trained_folder), files, output)
     with pytest.raises(ThunderTokError, match="holds another run: tokenizer was"):
         tokenize(bpe_folder, files, output)
-    with pytest.raises(ThunderTokError, match=r"corpus \S+2.jsonl was"):
+    with pytest.raises(ThunderTokError, match=r"another run: \S+2.jsonl is gone"):
         tokenize(str(trained_folder), files[:2], output)
     with pytest.raises(ThunderTokError, match="holds other files"):
         tokenize(bpe_folder, files, str(tmp_path))

@@ -75,6 +75,7 @@ def test_unseen_scripts_become_bytes_and_never_the_unknown_token(trained):
     assert trained.token_to_id("<|unk|>") not in trained.encode("<|unk|> ᚠ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["a", " ", "the value of "])
 def test_a_chunk_of_many_megabytes_round_trips(trained, unit):
     text = unit * (20_000_000 // len(unit))

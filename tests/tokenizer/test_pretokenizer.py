@@ -75,6 +75,7 @@ def test_scanner_equals_tokenizers(pretokenizer, text):
     assert pretokenizer.split(text) == peer_of(pretokenizer)(text)
 
 
+@pytest.mark.slow
 def test_every_code_point_has_the_class_that_tokenizers_gives_it():
     # Doubled, after a letter and a space, each of the four classes is cut in its own way.
     text = "".join(f"a {chr(code) * 2}" for code in range(0x110000) if not 0xD800 <= code < 0xE000)

@@ -39,6 +39,7 @@ def memory_named_in(error):
     return int(re.search(r"--memory (\d+)MB", str(error.value))[1]) * 10**6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("letters", "count", "copies", "recipe"),
     [

@@ -45,6 +45,7 @@ def most_of_the_key_in_a_token(texts, **settings):
     return max(end - start for start, end in combinations(range(len(KEY) + 1), 2) if KEY[start:end] in tokens)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "texts",
     [

@@ -89,6 +89,7 @@ def random_lines(letters, count, length):
     return ["".join(rng.choices(letters, k=length)) for _ in range(count)]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     texts=st.lists(tricky_texts.filter(bool), min_size=1, max_size=6),

@@ -94,6 +94,7 @@ def test_a_size_the_corpus_cannot_fill_names_the_largest_that_works_before_any_r
         train(iter(KOREAN * 2), vocab_size=largest + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["a", " ", "\0", "all work and no play "])
 def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit):
     """A walk that is quadratic on repeats would take hours here."""

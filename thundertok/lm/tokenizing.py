@@ -181,4 +181,4 @@ def _encode_all(
     threads = max(1, cluster.cpus() // max(1, len(tasks)))
     copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
     tasks = [replace(task, threads=threads) for task in tasks]
-    return cluster.map(partial(_encode_piece, tokenizer=copy.tokenizer), tasks, 2 * cluster.cpus())
+    return cluster.map(lambda task: _encode_piece(task, copy.tokenizer), tasks, 2 * cluster.cpus())
