@@ -11,7 +11,7 @@ FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --qu
 	--prefix $(CURDIR)/.venv-peers/$(1) --override-channels --channel conda-forge '$(1)=$(2)=cpu*'
 
 # The core, less the files that need Transformers, Ray or an S3 server.
-QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_docstrings.py tests/test_kernel.py \
+QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_docstrings.py \
 	$(addprefix --ignore tests/,tokenizer/test_interchange.py training/test_base.py corpus/test_ray_data.py \
 	corpus/test_urls.py corpus/test_whole_files.py)
 

@@ -17,7 +17,10 @@ NAMES = {
     "thundertok": ["ThunderTokError", "Tokenizer", "TrainConfig", "train"],
     "thundertok.analysis": ["compare", "fertility_figure", "render_report"],
     "thundertok.baselines": ["load_tokenizer", "train_baseline"],
+    "thundertok.corpus": ["ReadOptions"],
     "thundertok.distributed.spark": ["train_from_spark"],
+    "thundertok.export": ["export"],
+    "thundertok.integrations.transformers": ["ThunderTokenizer"],
 }
 CONFIGS = {
     "thundertok": ["TrainConfig"],

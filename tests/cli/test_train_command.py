@@ -27,6 +27,7 @@ def test_a_log_gets_plain_lines_and_a_summary(corpus_files, trained_folder, tmp_
         assert part in summary
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars(corpus_files, tmp_path):
     assert "━" in run_on_terminal("train", corpus_files[0], "--output", tmp_path, "--vocab-size", 500)
 
@@ -107,6 +108,7 @@ def test_bad_input_gets_one_line_and_leaves_the_output(
     assert len(list((tmp_path / "out").iterdir())) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_ends_the_run_without_a_traceback(corpus_files, tmp_path, number):
     command = [*THUNDERTOK, "train", *corpus_files, "--output", tmp_path / "out", "--vocab-size", "300"]

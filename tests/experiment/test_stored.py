@@ -52,7 +52,8 @@ def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp
     for section in ("format", "versions", "n-shot", "n-samples", "higher_is_better", "changes", "missing"):
         assert now[section] == then[section]
     for task, figures in then["results"].items():
-        assert now["results"][task] == pytest.approx(figures, rel=1e-4)
+        close = {key: pytest.approx(x, rel=1e-4) for key, x in figures.items() if isinstance(x, float)}
+        assert now["results"][task] == figures | close
     then, now = (
         json.loads((home / "samples.jsonl").read_bytes()) for home in (STORED / "evaluation-1", tmp_path)
     )

@@ -60,6 +60,7 @@ def test_the_record_has_each_groups_text_weight_and_tokens(corpus, balanced):
         assert group["tokens"] == sum(map(tokenizer.count, texts))
 
 
+@pytest.mark.slow
 def test_same_bytes_whatever_the_workers_memory_and_order(corpus, balanced, tmp_path, monkeypatch):
     train(corpus.files[::-1], BALANCED, output=tmp_path / "three", workers=3, shards=7)
     plan_memory = team.plan_memory
@@ -119,6 +120,7 @@ def test_a_weight_scales_counts_and_repeats_nothing(corpus, score):
     assert heavy["count"].tolist() == (english["count"] + 2.5 * chinese["count"]).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stage", "visit"), [("places", 1), ("balancing", 2), ("rounds", 3), ("export", 1)])
 def test_an_interrupted_run_resumes_to_the_same_bytes(corpus, balanced, tmp_path, stage, visit):
     def run(progress, workers):

@@ -124,6 +124,7 @@ def test_sieves_of_stems_lose_no_seed(monkeypatch, phrases, partial):
     assert len({limit for _, limit in sketches} - {NO_LIMIT}) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copies", "workers"), [(1, 1), (2, 1), (5, 3)])
 def test_ties_at_the_threshold_take_few_passes_however_many_there_are(monkeypatch, copies, workers):
     """Some 130,000 candidates tie, and a pass has room for 1,500."""

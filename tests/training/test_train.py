@@ -104,6 +104,7 @@ def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit):
     assert tokenizer.count(text) < len(text) / (8 if len(unit) == 1 else 1)
 
 
+@pytest.mark.slow
 def test_counts_beyond_32_bits_give_the_same_vocabulary_order(corpus_files):
     config = TrainConfig(vocab_size=600, min_count=1)
     plain, heavy = (train(dict.fromkeys(corpus_files, weight), config) for weight in (1, 2**25))
