@@ -31,7 +31,7 @@ quick: .venv/installed-quick
 	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile -m 'not slow' $(QUICK_TESTS)
 
 test: install-dev
-	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install-dev
 	$(BIN)/ruff check

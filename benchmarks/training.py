@@ -22,7 +22,8 @@ from pydivsufsort import divsufsort
 
 from thundertok import TrainConfig
 from thundertok.baselines import load_tokenizer
-from thundertok.training.chunks import HASHES, Counted, count_chunks, even_bounds, merge, split_by_hash
+from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
+from thundertok.training.cutting import Cutter
 from thundertok.training.hashing import StringCounter
 from thundertok.training.seeds.runs import words_of
 from thundertok.training.seeds.suffixes import count_characters, join_chunks
@@ -93,7 +94,8 @@ def read_texts(file: Path) -> pa.Array:
 
 
 def shards_of(files: Sequence[Path]) -> list[Counted]:
-    chunks = merge(count_chunks(texts, np.ones(len(texts), np.int64)) for texts in map(read_texts, files))
+    cutter, batches = Cutter(TrainConfig()), map(read_texts, files)
+    chunks = merge(cutter.count(texts, np.ones(len(texts), np.int64)).counted for texts in batches)
     count = WORKERS * -(-len(chunks.strings.data) // (WORKERS * SHARD_BYTES))
     return split_by_hash(chunks, even_bounds(0, HASHES, count))
 

@@ -11,6 +11,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_LONGEST = ("lm/test_cluster.py", "export/test_real_text.py", "experiment/test_run.py", "distributed/")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, or one process would still run them when the other has finished."""
+    items.sort(key=lambda item: not item.nodeid.removeprefix("tests/").startswith(_LONGEST))
+
 
 @pytest.fixture(scope="session")
 def shared_data():

@@ -48,7 +48,7 @@ def without(name):
 DAMAGE = {
     "model.safetensors: truncated or damaged, as it has": cut("model.safetensors", -1),
     "no whole safetensors header": cut("model.safetensors", 100),
-    "config.json: not a JSON object": cut("config.json", 50),
+    "config.json: not valid JSON": cut("config.json", 50),
     "tokenizer.json: not valid JSON": cut("tokenizer.json", 50),
     "holds no model.safetensors": without("model.safetensors"),
     "no config.json here": without("config.json"),

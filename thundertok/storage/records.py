@@ -22,7 +22,7 @@ def read_json(folder: Folder, name: str) -> dict[str, Any]:
         if isinstance(document := json.loads(data), dict):
             return document
     except (ValueError, RecursionError) as error:
-        cause += f", as it is not valid JSON ({error})"
+        cause = f"not valid JSON ({error})"
     raise ThunderTokError(f"{folder / name}: {cause}. The file is truncated or edited: restore it.")
 
 
