@@ -45,7 +45,7 @@ class TestRunningCluster:
     @pytest.fixture(scope="class")
     @classmethod
     def cluster(cls):
-        with local_cluster(nodes=2, cpus_per_node=1, dashboard=True) as cluster:
+        with local_cluster(cpus_per_node=1, dashboard=True, idle_head=True, memory=1 << 30) as cluster:
             ray.init(address=cluster.address)
             yield cluster
 
@@ -78,15 +78,16 @@ class TestRunningCluster:
         with opener.open(urllib.request.Request(url, headers=headers)) as response:
             assert response.status == 200
 
-    def test_a_node_can_be_killed_and_another_added(self, cluster):
+    def test_every_working_node_can_be_killed_and_another_added(self, cluster):
         def live_nodes():
-            return {node["NodeID"] for node in ray.nodes() if node["Alive"]}
+            offers = {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+            return {node: (offer.get("CPU", 0), offer["memory"]) for node, offer in offers.items()}
 
         head, lost = cluster.nodes
-        assert live_nodes() == {head, lost}
+        assert live_nodes() == {head: (0, 1 << 30), lost: (1, 1 << 30)}
         cluster.kill_node(lost)
-        added = cluster.add_node()
-        eventually(lambda: live_nodes() == {head, added})
+        added = cluster.add_node(memory=2 << 30)
+        eventually(lambda: live_nodes() == {head: (0, 1 << 30), added: (1, 2 << 30)})
         with pytest.raises(ThunderTokError, match="is the head"):
             cluster.kill_node(head)
 

@@ -30,7 +30,13 @@ class Keeper:
         self.is_detached = False
 
     def start(
-        self, nodes: int, cpus: int, object_store_bytes: int | None, dashboard_port: int | None
+        self,
+        nodes: int,
+        cpus: int,
+        object_store_bytes: int | None,
+        dashboard_port: int | None,
+        idle_head: bool,
+        memory: int | None,
     ) -> dict[str, Any]:
         from ray._common.utils import get_system_memory
         from ray.cluster_utils import Cluster
@@ -39,6 +45,7 @@ class Keeper:
         store = object_store_bytes or min(get_system_memory() // 4 // nodes, _LARGEST_OBJECT_STORE)
         self.settings: dict[str, Any] = {
             "num_cpus": cpus,
+            "memory": memory,
             "object_store_memory": store,
             "dashboard_agent_listen_port": 0,
         }
@@ -50,21 +57,22 @@ class Keeper:
                 no_monitor=True,
                 # A dead node on the same machine refuses at once, so there is no need to wait long for it.
                 _system_config={"health_check_period_ms": 1000, "health_check_failure_threshold": 5},
-                **self.settings,
+                **self.settings | {"num_cpus": 0 if idle_head else cpus},
             )
         if dashboard_port is not None and not head.webui_url:
             raise RuntimeError(f"its dashboard did not start on port {dashboard_port}")
         self.nodes.append(head)
-        for _ in range(nodes - 1):
-            self.add_node(None)
+        for _ in range(nodes if idle_head else nodes - 1):
+            self.add_node()
         return {
             "address": self.cluster.address,
             "dashboard_url": f"http://{head.webui_url}" if dashboard_port is not None else None,
             "nodes": [node.node_id for node in self.nodes],
         }
 
-    def add_node(self, cpus: int | None) -> str:
-        settings: dict[str, Any] = self.settings if cpus is None else self.settings | {"num_cpus": cpus}
+    def add_node(self, cpus: int | None = None, memory: int | None = None) -> str:
+        own = {"num_cpus": cpus, "memory": memory}
+        settings: dict[str, Any] = self.settings | {key: own[key] for key in own if own[key] is not None}
         self.nodes.append(self.cluster.add_node(**settings))
         return self.nodes[-1].node_id
 

@@ -30,7 +30,11 @@ _LONGEST_TEMP_PATH = 14  # Ray's socket paths add about 90 bytes, and may have 1
 
 
 class LocalCluster:
-    """A running cluster. `nodes` are the Ray ids of its live nodes, the head first."""
+    """A running cluster. `nodes` are the Ray ids of its live nodes, the head first.
+
+    An `idle_head` offers no CPU and comes on top of the `nodes` that work, so all of those can be killed.
+    `memory` is the number of bytes that each node announces to Ray. Nothing holds it to them.
+    """
 
     def __init__(
         self,
@@ -38,6 +42,9 @@ class LocalCluster:
         cpus_per_node: int | None = None,
         dashboard_port: int | None = None,
         object_store_bytes: int | None = None,
+        *,
+        idle_head: bool = False,
+        memory: int | None = None,
     ) -> None:
         if nodes < 1 or (cpus_per_node is not None and cpus_per_node < 1):
             raise ThunderTokError("a local cluster needs at least one node, and one CPU on each.")
@@ -72,6 +79,8 @@ class LocalCluster:
                 cpus=cpus_per_node or max(1, usable_cores() // nodes),
                 object_store_bytes=object_store_bytes,
                 dashboard_port=dashboard_port,
+                idle_head=idle_head,
+                memory=memory,
             )
         except BaseException:
             self.close()
@@ -80,9 +89,9 @@ class LocalCluster:
         self.dashboard_url: str | None = started["dashboard_url"]
         self.nodes: list[str] = started["nodes"]
 
-    def add_node(self, cpus: int | None = None) -> str:
-        """Start one more node, and return its id."""
-        self.nodes.append(self._ask("add_node", cpus=cpus))
+    def add_node(self, cpus: int | None = None, *, memory: int | None = None) -> str:
+        """Start one more node, by default like the first ones, and return its id."""
+        self.nodes.append(self._ask("add_node", cpus=cpus, memory=memory))
         return self.nodes[-1]
 
     def kill_node(self, node_id: str) -> None:
@@ -124,6 +133,8 @@ def local_cluster(
     dashboard: bool = False,
     *,
     object_store_bytes: int | None = None,
+    idle_head: bool = False,
+    memory: int | None = None,
 ) -> Iterator[LocalCluster]:
     """Run a cluster of simulated nodes for `ray.init(address=cluster.address)` within the block.
 
@@ -131,7 +142,14 @@ def local_cluster(
     Only this process, and those that it starts within the block, have the cluster's token.
     """
     with _private_driver():
-        cluster = LocalCluster(nodes, cpus_per_node, 0 if dashboard else None, object_store_bytes)
+        cluster = LocalCluster(
+            nodes,
+            cpus_per_node,
+            0 if dashboard else None,
+            object_store_bytes,
+            idle_head=idle_head,
+            memory=memory,
+        )
         try:
             yield cluster
         finally:
