@@ -21,12 +21,19 @@ print(hashing.__file__, sum(hashing.hash_strings.stats.cache_hits.values()))
 """
 
 
-def run_from(install, cache, role="command"):
+# A Numba that has renamed what we use of it beyond its manual.
+WITHOUT_HOOKS = """
+import numba
+from numba.core import caching, cpu
+del caching.InTreeCacheLocator, cpu.CPUTargetOptions
+"""
+
+
+def run_from(install, cache, role="command", prelude=""):
     """Whether the kernels came from the cache, and what the user was told."""
     environment = os.environ | {"THUNDERTOK_CACHE": str(cache), "PYTHONDONTWRITEBYTECODE": "1"}
-    result = subprocess.run(
-        [sys.executable, "-c", PROGRAM, role], cwd=install, env=environment, text=True, capture_output=True
-    )
+    command = [sys.executable, "-c", prelude + PROGRAM, role]
+    result = subprocess.run(command, cwd=install, env=environment, text=True, capture_output=True)
     assert result.stdout.startswith(str(install)), result.stderr
     return result.stdout.split()[1] == "1", result.stderr.splitlines()
 
@@ -51,6 +58,15 @@ def test_kernels_compile_once_whatever_the_path_and_again_when_a_helper_changes(
     with (second / "thundertok/kernel/intrinsics.py").open("a") as file:
         file.write("# changed\n")
     assert run_from(second, cache, role="library") == (False, [])
+
+
+def test_without_numbas_hooks_its_own_cache_keeps_the_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "numba"))
+    cached, [notice] = run_from(ROOT, tmp_path / "ours", prelude=WITHOUT_HOOKS)
+    assert not cached
+    assert notice.endswith("NUMBA_CACHE_DIR")
+    assert run_from(ROOT, tmp_path / "ours", prelude=WITHOUT_HOOKS) == (True, [])
+    assert not list((tmp_path / "ours").iterdir())
 
 
 def test_kernels_run_where_no_cache_can_be_written_and_the_notice_names_the_way_out(tmp_path):

@@ -11,14 +11,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from ray._common.utils import get_ray_address_file
 
 from thundertok.distributed.keeper import kill
 from thundertok.distributed.local import LocalCluster
+from thundertok.distributed.ray_hooks import address_file
 from thundertok.errors import ThunderTokError
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-ADDRESS_FILE = Path(get_ray_address_file(None))  # Where Ray's commands look when given no address.
+ADDRESS_FILE = address_file()
 RECORD = ADDRESS_FILE.with_name(f"thundertok-cluster-{os.getuid()}.json")
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import psutil
 import pytest
 import ray
+from packaging.version import Version
 
 from thundertok import ThunderTokError
 from thundertok.distributed.local import LocalCluster, local_cluster
@@ -69,6 +70,7 @@ class TestRunningCluster:
     def test_workers_keep_the_real_home_for_its_credentials(self, cluster):
         assert ray.get(ray.remote(lambda: os.environ["HOME"]).remote()) == os.environ["HOME"]
 
+    @pytest.mark.skipif(Version(ray.__version__) < Version("2.52"), reason="Ray has tokens from 2.52 on")
     def test_the_job_server_wants_the_token(self, cluster):
         url = f"{cluster.dashboard_url}/api/jobs/"
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -96,6 +98,7 @@ def test_an_error_leaves_nothing_behind(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
     monkeypatch.setenv("RAY_ADDRESS", "the address of the user's other cluster")
+    monkeypatch.setenv("PYTHONBREAKPOINT", "0")  # Older releases of Ray set it on connecting.
     before = dict(os.environ)
     with pytest.raises(ZeroDivisionError), local_cluster(cpus_per_node=1) as cluster:
         ray.init(address=cluster.address)
@@ -105,7 +108,7 @@ def test_an_error_leaves_nothing_behind(tmp_path, monkeypatch):
     assert not any(map(alive, processes))
     assert not cluster.folder.exists()
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert dict(os.environ) == before
+    assert os.environ | {"PYTHONBREAKPOINT": "0"} == before
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda number: number.name)
@@ -144,9 +147,11 @@ def test_one_command_starts_a_cluster_for_jobs_and_another_ends_it(tmp_path):
         record = json.loads(next(tmp_path.glob("ray/thundertok-cluster-*.json")).read_text())
         keeper = psutil.Process(record["keeper"])
         assert "running already" in run(*command, "start").stderr
-        script = "import os, sys; print([sys.prefix, os.getcwd()])"
+        seen = tmp_path / "seen"  # Older releases of Ray lose what a short job prints.
+        script = f"import os, sys; open('{seen}', 'w').write(str([sys.prefix, os.getcwd()]))"
         job = run(Path(sys.executable).with_name("ray"), "job", "submit", "--", "python3", "-c", script)
-        assert str([sys.prefix, str(CHECKOUT)]) in job.stdout, job.stderr
+        assert job.returncode == 0, job.stdout + job.stderr
+        assert seen.read_text() == str([sys.prefix, str(CHECKOUT)])
         processes = [keeper, *keeper.children(recursive=True)]
     finally:
         stopped = run(*command, "stop")

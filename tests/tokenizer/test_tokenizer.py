@@ -139,9 +139,10 @@ def test_threads_can_share_a_tokenizer_from_its_first_call(trained):
         assert list(pool.map(fresh.encode, TEXTS)) == trained.encode_batch(TEXTS, threads=1)
 
 
-def test_encoding_loads_neither_ray_nor_torch_nor_arrow(trained_folder):
+def test_encoding_and_decoding_load_neither_ray_nor_torch_nor_arrow(trained_folder):
     program = (
-        "import sys, thundertok; thundertok.Tokenizer.load(sys.argv[1]).encode('a');"
+        "import sys, thundertok; tokenizer = thundertok.Tokenizer.load(sys.argv[1]);"
+        "assert tokenizer.decode(tokenizer.encode_batch(['a b'])[0] + tokenizer.encode('c')) == 'a bc';"
         "print({'ray', 'torch', 'pyarrow'} & set(sys.modules)); thundertok.train; print('ray' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program, trained_folder]).split() == [

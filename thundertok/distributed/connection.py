@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from thundertok.distributed import ray_hooks
 from thundertok.distributed.cluster import Cluster
 from thundertok.distributed.local import LOOPBACK_ENVIRONMENT, local_cluster
 from thundertok.distributed.threads import ThreadCluster
@@ -53,7 +54,6 @@ def open_cluster(
 def _repeating_notice_of_compiling() -> Iterator[None]:
     """Log it here if any worker of this job compiles kernels."""
     import ray
-    from ray.experimental.internal_kv import _internal_kv_get
 
     from thundertok.kernel.jit import announce, notice_key
 
@@ -64,7 +64,7 @@ def _repeating_notice_of_compiling() -> Iterator[None]:
         with suppress(ray.exceptions.RayError):  # The run itself reports a cluster that has died.
             while not (notice or last_look):
                 last_look = finished.wait(_LOOK_EVERY_SECONDS)
-                notice = _internal_kv_get(key)
+                notice = ray_hooks.stored_value(key)
         if notice:
             announce(notice.decode())
 
@@ -77,10 +77,14 @@ def _repeating_notice_of_compiling() -> Iterator[None]:
         listener.join(timeout=2)
 
 
+def _last_started() -> str:
+    """The address of the cluster that was last started on this machine, if any."""
+    file = ray_hooks.address_file()
+    return file.read_text().strip() if file.exists() else ""
+
+
 def _connect(address: str) -> None:
     import ray
-    from ray._private import ray_constants
-    from ray._private.utils import read_ray_address
 
     advice = (
         "Pass --ray the head's HOST:PORT, or local. To use a dashboard's URL, go through `ray job submit`."
@@ -92,10 +96,10 @@ def _connect(address: str) -> None:
                 raise ConnectionError("that is no HOST:PORT")
             # Ray would retry for minutes.
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
-        known = address if address != "auto" else os.environ.get("RAY_ADDRESS") or read_ray_address() or ""
+        known = address if address != "auto" else os.environ.get("RAY_ADDRESS") or _last_started()
         if _LOOPBACK.match(known):  # Or Ray would look for it at this machine's outer address, and wait.
             os.environ.update(LOOPBACK_ENVIRONMENT)
-            ray_constants.ENABLE_RAY_CLUSTER = False
+            ray_hooks.reread_loopback_setting()
         # Calls queued behind a lost worker fail unread. The driver reports the loss once.
         os.environ.setdefault("RAY_IGNORE_UNHANDLED_ERRORS", "1")
         on_stop = signal.getsignal(signal.SIGTERM)

@@ -5,6 +5,7 @@ or SIGTERM, ends the cluster. Being a process of its own keeps Ray's settings ou
 """
 
 import ctypes
+import inspect
 import json
 import os
 import shutil
@@ -14,12 +15,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import psutil
 
+from thundertok.distributed import ray_hooks
+from thundertok.utils.resources import default_memory
+
 _PR_SET_CHILD_SUBREAPER = 36
-_LARGEST_OBJECT_STORE = 8 << 30
+_SMALLEST_OBJECT_STORE, _LARGEST_OBJECT_STORE = 80 << 20, 8 << 30
 _SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
 
 
@@ -38,17 +41,21 @@ class Keeper:
         idle_head: bool,
         memory: int | None,
     ) -> dict[str, Any]:
-        from ray._common.utils import get_system_memory
         from ray.cluster_utils import Cluster
 
-        self.cluster = Cluster(enable_token_auth=os.environ.get("RAY_AUTH_MODE", "").lower() != "disabled")
-        store = object_store_bytes or min(get_system_memory() // 4 // nodes, _LARGEST_OBJECT_STORE)
+        options: dict[str, Any] = {}
+        if "enable_token_auth" in inspect.signature(Cluster).parameters:  # It overrides the variable.
+            options["enable_token_auth"] = os.environ.get("RAY_AUTH_MODE", "").lower() != "disabled"
+        self.cluster = Cluster(**options)
+        share = min(default_memory() // 3 // nodes, _LARGEST_OBJECT_STORE)
+        store = object_store_bytes or max(share, _SMALLEST_OBJECT_STORE)
         self.settings: dict[str, Any] = {
             "num_cpus": cpus,
             "memory": memory,
             "object_store_memory": store,
             "dashboard_agent_listen_port": 0,
         }
+        head_settings: dict[str, Any] = self.settings | {"num_cpus": 0 if idle_head else cpus}
         with self._no_cloud_look_up():
             head = self.cluster.add_node(
                 include_dashboard=dashboard_port is not None,
@@ -57,7 +64,7 @@ class Keeper:
                 no_monitor=True,
                 # A dead node on the same machine refuses at once, so there is no need to wait long for it.
                 _system_config={"health_check_period_ms": 1000, "health_check_failure_threshold": 5},
-                **self.settings | {"num_cpus": 0 if idle_head else cpus},
+                **head_settings,
             )
         if dashboard_port is not None and not head.webui_url:
             raise RuntimeError(f"its dashboard did not start on port {dashboard_port}")
@@ -89,12 +96,9 @@ class Keeper:
 
         Only that server gets the private HOME. Workers need the real one for credentials and caches.
         """
-        from ray._private import services
-
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}\n")
         (self.folder / ".ray").symlink_to(Path.home() / ".ray")  # Where Ray keeps its token by default.
-        start_api_server = patch.dict(os.environ, HOME=str(self.folder))(services.start_api_server)
-        return patch.object(services, "start_api_server", start_api_server)
+        return ray_hooks.api_server_at_home(self.folder)
 
 
 def kill(processes: Iterable[psutil.Process]) -> None:

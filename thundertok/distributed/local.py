@@ -15,6 +15,7 @@ from typing import Any
 
 import psutil
 
+from thundertok.distributed import ray_hooks
 from thundertok.errors import ThunderTokError
 from thundertok.utils.process import environment
 from thundertok.utils.resources import usable_cores
@@ -161,22 +162,18 @@ def local_cluster(
 
 @contextmanager
 def _private_driver() -> Iterator[None]:
-    """Keep the Ray ports of this process and its children on loopback, behind a token."""
-    from ray._private import ray_constants
-    from ray.cluster_utils import reset_auth_token_state
-
+    """Keep the Ray ports of this process and its children on loopback, behind a token if Ray has those."""
     # A process has one token, so one that is in use already, as by another local cluster, stays.
     token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
     settings = LOOPBACK_ENVIRONMENT | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
-    was_enabled = ray_constants.ENABLE_RAY_CLUSTER
     try:
         with environment(settings | dict.fromkeys(_OTHER_CLUSTER_VARIABLES)):
-            ray_constants.ENABLE_RAY_CLUSTER = False  # Ray may have read these variables already.
-            reset_auth_token_state()
+            ray_hooks.reread_loopback_setting()
+            ray_hooks.reread_token()
             yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER = was_enabled
-        reset_auth_token_state()
+        ray_hooks.reread_loopback_setting()
+        ray_hooks.reread_token()
 
 
 def _disconnect(address: str) -> None:

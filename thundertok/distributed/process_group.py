@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
 import torch
@@ -18,15 +19,26 @@ from thundertok.utils.process import environment, in_background
 Tell = Callable[[Any], None]
 Work = Callable[[torch.device, Tell], None]
 
+_OLDEST_RAY_TRAIN = (2, 61)
 _START_ATTEMPTS = 15  # Of a minute each: long enough for an autoscaler to replace a lost machine.
 
 
 def run_process_group(cluster: Cluster, work: Work, placement: Placement, restarts: int, tell: Tell) -> None:
     """Run `work` in every rank. What a rank tells arrives at `tell`, in this process."""
     if cluster.is_remote:
+        _check_ray_train()
         _run_on_ray(cluster.share(work), placement, restarts, tell)
     else:
         _run_here(work, placement, tell)
+
+
+def _check_ray_train() -> None:
+    found, oldest = version("ray"), ".".join(map(str, _OLDEST_RAY_TRAIN))
+    if tuple(map(int, found.split(".")[:2])) < _OLDEST_RAY_TRAIN:
+        raise ThunderTokError(
+            f"training a language model on a cluster needs Ray {oldest} or later, and this is Ray {found}. "
+            f"Install 'ray[train]>={oldest}' on every node, or pass --workers 1 without --ray."
+        )
 
 
 def _run_here(work: Work, placement: Placement, tell: Tell) -> None:

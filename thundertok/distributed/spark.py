@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+from thundertok.distributed import ray_hooks
 from thundertok.errors import ThunderTokError
 
 
@@ -30,16 +31,12 @@ def ray_on_spark_address(spark: Any, settings: Mapping[str, Any] | None) -> Iter
         yield "local"  # The one executor is this machine, and our own cluster stays on loopback.
         return
 
-    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
-    from ray.exceptions import AuthenticationError
     from ray.util.spark import MAX_NUM_WORKER_NODES, setup_ray_cluster, shutdown_ray_cluster
 
-    try:
-        ensure_token_if_auth_enabled(create_token_if_missing=False)
-    except AuthenticationError:
+    if ray_hooks.lacks_token():
         raise ThunderTokError(
             "Ray on Spark needs a token. Set RAY_AUTH_TOKEN and spark.executorEnv.RAY_AUTH_TOKEN to one."
-        ) from None
+        )
     arguments: dict[str, Any] = {
         "max_worker_nodes": MAX_NUM_WORKER_NODES,
         "head_node_options": {"include_dashboard": False},
