@@ -6,6 +6,8 @@ from functools import cache
 
 import pytest
 
+from tests.faulty_s3 import FaultyS3
+
 
 @cache
 def endpoint():
@@ -45,3 +47,14 @@ def s3(monkeypatch):
     s3fs.S3FileSystem().mkdir(bucket)
     yield f"s3://{bucket}"
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def proxy(s3, monkeypatch):
+    """A `FaultyS3` through which this process reaches the bucket `s3`. It fails nothing until it is told."""
+    import s3fs
+
+    with FaultyS3(endpoint()) as proxy:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", proxy.url)
+        s3fs.S3FileSystem.clear_instance_cache()
+        yield proxy

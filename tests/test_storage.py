@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.s3 import s3  # noqa: F401
+from tests.faulty_s3 import FAULTS
+from tests.s3 import proxy, s3  # noqa: F401
 from thundertok import ThunderTokError
 from thundertok.storage import Folder, redact, remote
 from thundertok.storage import folder as storage
@@ -93,6 +94,26 @@ def test_a_file_in_blocks_appears_whole_or_not_at_all_and_a_retry_starts_it_agai
     assert list(folder.blocks("a")) == [b"firs", b"t la", b"st"] and everything(folder) == ["a"]
     with pytest.raises(ThunderTokError, match="changed while it was read"):
         folder.read_range("a", 8, 12)
+
+
+def test_writing_listing_and_reading_outlast_a_store_that_fails(s3, proxy, monkeypatch):
+    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,) * 6)
+    folder, proxy.one_in = Folder(s3) / "out", 10
+    folder.check_writable()
+    folder.publish(OLD)
+    folder.publish(NEW)
+    folder.write("blocks", lambda: [b"first ", b"last"])
+    assert content(folder) == NEW | {"blocks": b"first last"}
+    assert proxy.faults.keys() == set(FAULTS)
+    proxy.one_in = 0
+    assert everything(folder) == sorted([*NEW, "blocks"])
+
+
+def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(s3, proxy):
+    Folder(s3).write("work/pieces/0.json", b"{}")
+    proxy.refused["prefix=work/pieces/"] = 403
+    with pytest.raises(ThunderTokError, match=f"cannot list {s3}/work/pieces: permission denied"):
+        Folder(f"{s3}/work/pieces").names()
 
 
 def test_published_files_have_ordinary_permissions(tmp_path):
