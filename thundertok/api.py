@@ -122,7 +122,17 @@ def run_training(
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(run_options.ray, run_options.workers, progress))
         columns = [config.balance_by] if config.balance_by else []
-        source = stack.enter_context(open_corpus(corpus, options, stash=cluster.stash, columns=columns))
+        source = stack.enter_context(
+            open_corpus(
+                corpus,
+                options,
+                stash=cluster.stash,
+                columns=columns,
+                percent=config.sample_percent,
+                seed=config.seed,
+                as_first_release=bool(work and work.is_of_first_release()),
+            )
+        )
         team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
@@ -132,7 +142,7 @@ def run_training(
         read, chosen = shards.tallies()
         run = TrainingResult(read, chosen, team.size, sum(shards.counts))
         with progress.stage("export"):
-            corpus_record = source.describe() | {
+            counts = {
                 "documents": chosen.documents,
                 "text_bytes": chosen.bytes,
                 "skipped": read.skipped,
@@ -142,7 +152,7 @@ def run_training(
                     "algorithm": "thundertok",
                     "version": __version__,
                     "config": record_of(config) | {"vocab_size": size},
-                    "corpus": corpus_record,
+                    "corpus": source.describe(read, folders.get(size)) | counts,
                 }
                 if groups:
                     record["groups"] = [group._asdict() for group in groups]

@@ -15,7 +15,7 @@ from tests.s3 import s3  # noqa: F401
 from tests.tools import output_of
 from thundertok import ThunderTokError, demo, train
 from thundertok.cli.main import main
-from thundertok.corpus import ReadOptions, Tally, open_corpus, piece, whole_files
+from thundertok.corpus import ReadOptions, Tally, open_corpus, packing, piece
 from thundertok.storage import Folder
 
 CODE = "def f():\r\n\r\n    return '서울'  \r\r\n\n\tpass"
@@ -144,7 +144,7 @@ def test_a_source_tree_keeps_its_readme_and_loses_its_licences(tmp_path):
 
 
 def test_small_files_share_pieces_but_not_across_weights(tmp_path, monkeypatch):
-    monkeypatch.setattr(whole_files, "_MOST_FILES", 4)
+    monkeypatch.setattr(packing, "_MOST_FILES", 4)
     save_all(tmp_path, {f"{number}.{kind}": kind * 10 for number in range(6) for kind in "ab"})
     corpus = {f"{tmp_path}/*.a": 1, f"{tmp_path}/*.b": 2}
     pieces = open_corpus(corpus, WHOLE).pieces

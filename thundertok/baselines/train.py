@@ -42,6 +42,7 @@ def train_baseline(
     *,
     options: ReadOptions | None = None,
     sample: Sample | None = None,
+    sample_percent: float | None = None,
     **choices: Any,
 ) -> Tally:
     """Train "bpe", "unigram", "superbpe" or "bpe-mecab" with exactly `vocab_size` ids into `output`.
@@ -64,7 +65,7 @@ def train_baseline(
     folder = Folder(output)
     folder.check_writable()
     sample = sample or Sample()
-    with open_corpus(corpus, options or ReadOptions()) as opened:
+    with open_corpus(corpus, options or ReadOptions(), percent=sample_percent, seed=sample.seed) as opened:
         tally = Tally()
 
         def texts() -> Iterator[pa.LargeStringArray]:
@@ -76,10 +77,10 @@ def train_baseline(
         spec = in_background(lambda: _learn(kind, texts, vocab_size, least, recipe)).result()
         config = {
             "vocab_size": vocab_size,
-            "sample": asdict(sample),
+            "sample": asdict(sample) | ({"percent": sample_percent} if sample_percent else {}),
             **recipe.model_dump(exclude_defaults=True),
         }
-        record = {"format": 1, "algorithm": kind, "config": config, "corpus": opened.describe()}
+        record = {"format": 1, "algorithm": kind, "config": config, "corpus": opened.describe(tally, folder)}
     _publish(folder, spec, record)
     return tally
 

@@ -41,6 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.vocab_size,
         options=corpus_flags.read_options(arguments),
         sample=corpus_flags.sample(arguments),
+        sample_percent=arguments.sample_percent,
         **{key: value for key, value in choices.items() if value is not None},
     )
     if tally.skipped:

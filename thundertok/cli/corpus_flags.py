@@ -20,7 +20,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     whole = "a text file is one document, as it is, not one for each line"
     group.add_argument("--whole-files", action="store_true", help=whole)
-    add_decoding_flags(group, "text and JSON Lines")
+    add_decoding_flags(group, "text, JSON and CSV")
 
 
 def add_decoding_flags(group: argparse._ActionsContainer, files: str) -> None:
@@ -43,6 +43,12 @@ def add_selection_flags(parser: argparse.ArgumentParser) -> None:
     size = group.add_mutually_exclusive_group()
     size.add_argument("--sample-documents", type=int, metavar="N", help="take a random sample of N documents")
     size.add_argument("--sample-bytes", metavar="SIZE", help="take a random sample of this size, such as 2GB")
+    group.add_argument(
+        "--sample-percent",
+        type=float,
+        metavar="P",
+        help="read only a random P%% of the corpus, drawn by files and row groups",
+    )
     group.add_argument("--seed", type=int, default=0, metavar="N", help="of the sample and of weights (0)")
     group.add_argument(
         "--weight",

@@ -106,7 +106,7 @@ def _config(arguments: argparse.Namespace) -> "TrainConfig":
     settings = dict(map(parse_setting, arguments.set))
     if arguments.sample_documents is not None or arguments.sample_bytes is not None:
         settings |= {"sample_documents": arguments.sample_documents, "sample_bytes": arguments.sample_bytes}
-    for key in ("seed", "reserved_tokens", "digits", "base", "balance", "balance_by"):
+    for key in ("sample_percent", "seed", "reserved_tokens", "digits", "base", "balance", "balance_by"):
         if getattr(arguments, key) is not None:
             settings[key] = getattr(arguments, key)
     for key in ("required_tokens", "banned_tokens"):
@@ -166,6 +166,8 @@ def _summary(
         corpus += f", chosen from {result.read.documents:,} and {format_size(result.read.bytes)}"
     if result.read.skipped:
         corpus += f"; {result.read.skipped:,} bad records skipped"
+    if result.read.waited:
+        corpus += f"; rate limits held a worker up for {result.read.waited:,.0f} s"
     memory = format_size(result.driver_peak)
     if on_ray:
         memory += f" in the driver, {format_size(result.worker_peak)} in the largest worker"

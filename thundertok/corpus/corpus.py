@@ -1,28 +1,26 @@
 """Opening a corpus: whatever the caller has, as a list of pieces."""
 
-import logging
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from thundertok.corpus.files import File, NotFound, find_files
-from thundertok.corpus.formats import cut_file
+from thundertok.corpus.files import NotFound, find, left_out_of
+from thundertok.corpus.inventory import FULL_LIST, Input, Inventory, report_left_out
 from thundertok.corpus.iterables import Spool, Stash, stash_iterable
-from thundertok.corpus.piece import BATCH_BYTES, PIECE_BYTES, Piece, ReadOptions, Tally, lengths
+from thundertok.corpus.opening import Member, cut_members, cut_sample
+from thundertok.corpus.piece import BATCH_BYTES, PIECE_BYTES, Cutting, Piece, ReadOptions, Tally, lengths
 from thundertok.corpus.selection import Sample, survey
-from thundertok.corpus.whole_files import LeftOut, cut_whole_file, join_small
 from thundertok.errors import ThunderTokError
-from thundertok.storage import redact
+from thundertok.storage import Folder, redact
 
 _LARGEST_WEIGHT = 2**40
-_OPENING_THREADS = 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,23 +43,15 @@ class Source:
         return f"Source({redact(self.location)!r}, weight={self.weight})"
 
 
-class _Entry(NamedTuple):
-    name: str
-    size: int | None
-    weight: float
-    version: str
-    group: str = ""
-
-
 class Corpus:
     """Made by `open_corpus`. Close it, or use it in a `with`, to drop the copy of an iterable."""
 
     def __init__(
-        self, pieces: list[Piece], entries: list[_Entry], options: ReadOptions, holder: Any = None
+        self, pieces: list[Piece], inventory: Inventory, options: ReadOptions, holder: Any = None
     ) -> None:
         self.pieces = pieces
         self.options = options
-        self._entries = entries
+        self._inventory = inventory
         self._holder = holder  # What the pieces point into: a spool or a materialised Ray Dataset.
 
     def __enter__(self) -> "Corpus":
@@ -75,18 +65,20 @@ class Corpus:
             self._holder.close()
         self._holder = None
 
-    def describe(self) -> dict[str, Any]:
-        """A record for JSON, without credentials. Sizes are those of the files as stored."""
-        return {
-            "files": [{"name": e.name, "bytes": e.size, "weight": e.weight} for e in self._entries],
-            "bytes": sum(entry.size or 0 for entry in self._entries),
-            **self.options.record(),
-        }
+    def describe(
+        self, read: Tally | None = None, folder: Folder | None = None, name: str = FULL_LIST
+    ) -> dict[str, Any]:
+        """A record for JSON of the files that were read and left out, without credentials.
+
+        `read` adds what the workers left out. Lists that are too long for the record are saved in `folder`,
+        under `name`.
+        """
+        return self._inventory.record(read.left_out if read else {}, folder, name) | self.options.record()
 
     def fingerprint(self, with_groups: bool = False) -> dict[str, str]:
         """For each file, a value that changes when the file or its weight does, or else its group."""
         marks: dict[str, str] = {}
-        for number, entry in enumerate(self._entries):
+        for number, entry in enumerate(self._inventory.inputs):
             # Two URLs may differ in their query strings alone.
             name = f"{entry.name} ({number + 1})" if entry.name in marks else entry.name
             marks[name] = f"{entry.size} bytes, version {entry.version}, weight {entry.weight}"
@@ -127,6 +119,9 @@ def open_corpus(
     piece_bytes: int = PIECE_BYTES,
     stash: Stash | None = None,
     columns: Sequence[str] = (),
+    percent: float | None = None,
+    seed: int = 0,
+    as_first_release: bool = False,
 ) -> Corpus:
     """Find and check a corpus, and cut it into pieces of about `piece_bytes`.
 
@@ -134,29 +129,38 @@ def open_corpus(
     Ray Dataset; or any other iterable of texts or records. An iterable is consumed here, into a temporary
     folder or through `stash`, which keeps an array and returns a picklable function that fetches it. Of
     its records, only the text and `columns` are kept.
-    """
-    if isinstance(corpus, str | os.PathLike | Source):
-        return _open_files([corpus], options, piece_bytes)
-    if "ray.data" in sys.modules and isinstance(corpus, sys.modules["ray.data"].Dataset):
-        from thundertok.corpus.ray_data import NAME, cut_dataset
 
-        dataset = corpus.materialize()
-        return _from_memory(NAME, *cut_dataset(dataset, options, piece_bytes, columns), options, dataset)
+    With `percent`, a seeded sample of files and of their parts stands for a corpus of files.
+    `as_first_release` finds and cuts files as that did, for a run that it began.
+    """
+    if percent is not None and not (isinstance(percent, Real) and 0 < percent <= 100):
+        raise ThunderTokError(f"--sample-percent is a number above 0 and up to 100, not {percent!r}.")
+    cutting = Cutting(piece_bytes, tuple(columns), as_first_release)
+    open_files = partial(_open_files, options=options, cutting=cutting, percent=percent, seed=seed)
+    if isinstance(corpus, str | os.PathLike | Source):
+        return open_files([corpus])
     if isinstance(corpus, Mapping):
         if not all(isinstance(weight, Real) for weight in corpus.values()):
             raise ThunderTokError(
                 'a mapping gives each location a weight. For a data set with splits, pass data["train"].'
             )
-        return _open_files([Source(*item) for item in corpus.items()], options, piece_bytes)
+        return open_files([Source(*item) for item in corpus.items()])
     if isinstance(corpus, list | tuple | set | frozenset) and all(
         isinstance(item, str | os.PathLike | Source) for item in corpus
     ):
         try:
-            return _open_files(corpus, options, piece_bytes)
+            return open_files(corpus)
         except NotFound as error:
             # The command line passes Sources, and its users have no use for this advice.
             hint = " A list names files; for texts, pass iter(texts)."
             raise ThunderTokError(f"{error}{hint * all(isinstance(item, str) for item in corpus)}") from None
+    if percent is not None:
+        raise ThunderTokError("sample_percent draws from files. For other corpora, set sample_bytes.")
+    if "ray.data" in sys.modules and isinstance(corpus, sys.modules["ray.data"].Dataset):
+        from thundertok.corpus.ray_data import NAME, cut_dataset
+
+        dataset = corpus.materialize()
+        return _from_memory(NAME, *cut_dataset(dataset, options, piece_bytes, columns), options, dataset)
     if isinstance(corpus, bytes) or hasattr(corpus, "columns") or not _is_iterable(corpus):
         raise ThunderTokError(
             f"cannot read a corpus from {type(corpus).__name__}. Pass paths, a Ray Dataset, "
@@ -185,58 +189,46 @@ def _from_memory(
     documents, size, high, low = digest.tolist()
     if not documents:
         raise ThunderTokError(f"{name} holds no text. Check the field, and that it was not consumed before.")
-    return Corpus(pieces, [_Entry(name, size, 1.0, f"{high:016x}{low:016x}")], options, holder)
+    return Corpus(pieces, Inventory([Input(name, size, 1.0, f"{high:016x}{low:016x}")]), options, holder)
 
 
-def _open_files(locations: Iterable[Any], options: ReadOptions, piece_bytes: int) -> Corpus:
+def _open_files(
+    locations: Iterable[Any], options: ReadOptions, cutting: Cutting, percent: float | None, seed: int
+) -> Corpus:
     sources = [item if isinstance(item, Source) else Source(item) for item in locations]
     if not sources:
         raise ThunderTokError("the corpus is an empty list. Name a file, a folder, a glob or a URL.")
-    found = [
-        (file, float(source.weight), redact(source.location))
-        for source in sources
-        for file in find_files(os.fspath(source.location), options.whole_files)
-    ]
-    unique: dict[str, tuple[File, float, str]] = {}
-    for file, weight, group in sorted(found, key=lambda row: (row[0].name, row[0].url, *row[1:])):
-        if (other := unique.setdefault(file.identity, (file, weight, group))[1]) != weight:
-            raise ThunderTokError(
-                f"{file.name}: has two weights, {other:g} and {weight:g}. Name sources that do not overlap."
-            )
-
-    left_out: dict[File, str] = {}
-
-    def cut(file: File, weight: float, group: str) -> list[Piece]:
-        try:
-            cuts = (cut_whole_file if options.whole_files else cut_file)(file, options, piece_bytes)
-        except LeftOut as cause:
-            left_out[file], cuts = str(cause), []
-        return [replace(piece, weight=weight, group=group) for piece in cuts]
-
-    # Opening a file is mostly waiting for its first bytes. But over a local source tree, threads spend more
-    # time on taking turns than they save.
-    is_local_tree = options.whole_files and all(file.is_local for file, *_ in unique.values())
-    with ThreadPoolExecutor(_OPENING_THREADS) as pool:
-        each = (map if is_local_tree else pool.map)(cut, *zip(*unique.values(), strict=True))
-        pieces = [piece for cuts in each for piece in cuts]
-    _report(left_out)
-    if not pieces:
+    places = [os.fspath(source.location) for source in sources]
+    results = find(places, options.whole_files, cutting.as_first_release)
+    members = _each_once(
+        Member(file, float(source.weight), group)
+        for source, group, found in zip(sources, map(redact, places), results, strict=True)
+        for file in found.files
+    )
+    if percent is None:
+        cut = cut_members(members, options, cutting)
+    else:
+        cut = cut_sample(members, options, cutting, percent / 100, seed)
+    left_out = left_out_of(results) | cut.left_out
+    report_left_out(left_out)
+    if not cut.pieces:
         more = f" and {len(sources) - 1} more" if len(sources) > 1 else ""
-        raise ThunderTokError(
-            f"{redact(sources[0].location)}{more}: the corpus is empty. Name files with text."
-        )
-    entries = [
-        _Entry(file.name, file.size, weight, file.version, group)
-        for file, weight, group in unique.values()
-        if file not in left_out
+        raise ThunderTokError(f"{redact(places[0])}{more}: the corpus is empty. Name files with text.")
+    inputs = [
+        Input(file.name, file.size, weight, file.version, group, cut.shares.get(file.url, 1.0))
+        for file, weight, group in members
+        if file.name not in cut.left_out
     ]
-    return Corpus(join_small(pieces, piece_bytes), entries, options)
+    return Corpus(cut.pieces, Inventory(inputs, left_out), options)
 
 
-def _report(left_out: Mapping[File, str]) -> None:
-    names: dict[str, list[str]] = {}
-    for file, cause in left_out.items():
-        names.setdefault(cause, []).append(file.name)
-    for cause, files in sorted(names.items()):
-        more = f" and {len(files) - 1:,} more" if len(files) > 1 else ""
-        logging.getLogger(__name__).warning("left out %r%s: %s", min(files), more, cause)
+def _each_once(members: Iterable[Member]) -> list[Member]:
+    """In the order of their names."""
+    unique: dict[str, Member] = {}
+    for member in sorted(members, key=lambda member: (member.file.name, member.file.url, *member[1:])):
+        if (other := unique.setdefault(member.file.identity, member).weight) != member.weight:
+            raise ThunderTokError(
+                f"{member.file.name}: has two weights, {other:g} and {member.weight:g}. "
+                "Name sources that do not overlap."
+            )
+    return list(unique.values())

@@ -1,18 +1,20 @@
-"""From a path, folder, glob or URL to the files that it names."""
+"""From paths, folders, globs, URLs and lists to the files that they name."""
 
 import glob
-import logging
-import os
 import re
-import stat
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
-from typing import Any
 
+from thundertok.corpus.inventory import report_left_out
+from thundertok.corpus.names import is_table_or_records, suffix_of
+from thundertok.corpus.path_lists import is_list, read_list
+from thundertok.corpus.waiting import Counter, in_threads
 from thundertok.errors import ThunderTokError
-from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
+from thundertok.storage import web
+from thundertok.storage.file import File
+from thundertok.storage.listing import Tree
+from thundertok.storage.remote import local_path, redact
 
 _NOT_CORPUS = re.compile(
     r"""[.].* | _(success|started|committed|metadata|common_metadata|temporary|delta_log|spark_metadata).*
@@ -31,163 +33,144 @@ _NOT_SOURCE = re.compile(
     | (state|dataset_info|dataset_infos|dataset_dict)[.]json | cache-[0-9a-f]{16}.*[.]arrow""",
     re.VERBOSE,
 )
-_VERSION_KEYS = (
-    "ETag",
-    "etag",
-    "md5Hash",
-    "blob_id",
-    "Content-MD5",
-    "mtime",
-    "LastModified",
-    "Last-Modified",
-)
+# What is published beside a data set's files: its loader, its settings, its pictures.
+_COMPANIONS = {
+    ".py",
+    ".pyc",
+    ".ipynb",
+    ".sh",
+    ".yaml",
+    ".yml",
+    ".toml",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".svg",
+    ".gif",
+}
+_WORTH_A_LISTING = 100  # Files named in one remote folder.
 
 
 class NotFound(ThunderTokError):
     """Nothing is at a location."""
 
 
-@dataclass(frozen=True)
-class File:
-    """`url` may hold credentials; `name` is for people. `size` is None where a server does not tell."""
+@dataclass
+class Found:
+    """The files at a location, and for the name of each that is left out, the cause."""
 
-    url: str = field(repr=False)
-    size: int | None
-    version: str
-    has_ranges: bool = True
-
-    @cached_property
-    def name(self) -> str:
-        return redact(self.url)
-
-    @cached_property
-    def is_local(self) -> bool:
-        return local_path(self.url) is not None
-
-    @property
-    def identity(self) -> str:
-        """Equal for two names of one file."""
-        return os.path.realpath(self.url) if self.is_local else self.url
+    files: list[File] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
 
 
 def find_files(location: str, whole_files: bool = False) -> list[File]:
-    """A file named outright is always taken. Folders and globs leave out what is not corpus."""
-    if not location:
-        raise NotFound("the name of the corpus is empty. Name a file, a folder, a glob or a URL.")
-    path = local_path(location)
-    shown = " ".join(redact(location)[:300].splitlines())
-    unwanted = _NOT_SOURCE if whole_files else _NOT_CORPUS
-    files = retry(
-        lambda: _find_local(path, unwanted) if path else _find_remote(location, unwanted), f"list {shown}"
-    )
-    if files is None:
-        cause = "matches no file" if glob.has_magic(shown) else "no such file or folder"
-        raise NotFound(f"{shown}: {cause}. Check the path.")
-    if not files:
-        raise ThunderTokError(
-            f"{shown}: holds no corpus files. Name text, JSON Lines, Parquet or Arrow files."
-        )
+    """A file named outright is always taken. Folders and globs leave out what is not corpus, and say so."""
+    return find_all_files([location], whole_files)
+
+
+def find_all_files(locations: Sequence[str], whole_files: bool = False) -> list[File]:
+    results = find(locations, whole_files)
+    files = [file for found in results for file in found.files]
+    report_left_out(left_out_of(results))
     return files
 
 
-def _is_corpus(relative_path: str, unwanted: re.Pattern[str], pattern: str = "") -> bool:
-    """Parts that the user's `pattern` spells out are wanted, whatever their names."""
-    spelled = pattern.split("/")
-    return not any(unwanted.fullmatch(part) for part in relative_path.split("/") if part not in spelled)
+def left_out_of(results: Sequence[Found]) -> dict[str, str]:
+    """What one location leaves out, another may name."""
+    taken = {file.name for found in results for file in found.files}
+    return {name: cause for found in results for name, cause in found.left_out.items() if name not in taken}
 
 
-def _find_local(path: str, unwanted: re.Pattern[str]) -> list[File] | None:
-    if "\0" in path:
-        return None
-    if os.path.lexists(path):
-        return list(_walk(Path(path), unwanted, frozenset()))
-    matches = glob.glob(path, recursive=True)  # noqa: PTH207
-    if not matches:
-        return None
+def find(locations: Sequence[str], whole_files: bool = False, as_first_release: bool = False) -> list[Found]:
+    """What is at each location."""
+    lists = {each: read_list(each) for each in locations if is_list(each) and not as_first_release}
+    places = list(dict.fromkeys(place for each in locations for place in lists.get(each, [each])))
+    counter = Counter("found", len(places))
+    results = {}
+    if urls := [place for place in places if web.is_http(place)]:
+        results = {file.url: Found([file]) for file in web.probe(urls, counter.add)}
+    results |= _by_their_folders([place for place in places if place not in results], counter)
+
+    def search(place: str) -> Found:
+        found = _search(place, whole_files)
+        counter.add()
+        return found if whole_files or as_first_release else _without_companions(found, place)
+
+    # Each thread would list a repository of the Hub for itself.
+    far = [place for place in places if place not in results and not _is_near(place)]
+    results |= zip(far, in_threads(search, far), strict=True)
+    results |= {place: search(place) for place in places if place not in results}
+    joined = ([results[place] for place in lists.get(each, [each])] for each in locations)
     return [
-        file
-        for match in matches
-        if _is_corpus(match, unwanted, path)
-        for file in _walk(Path(match), unwanted, frozenset())
+        parts[0] if len(parts) == 1 else Found([f for part in parts for f in part.files], left_out_of(parts))
+        for parts in joined
     ]
 
 
-def _walk(path: Path, unwanted: re.Pattern[str], ancestors: frozenset[tuple[int, int]]) -> Iterator[File]:
-    if unwanted is _NOT_SOURCE and not path.exists() and path.is_symlink():  # To a build's output, often.
-        logging.getLogger(__name__).warning("left out %r: the link leads nowhere", str(path))
-        return
-    status = retry(path.stat, f"read {path}")
-    if stat.S_ISREG(status.st_mode):
-        yield File(str(path), status.st_size, str(status.st_mtime_ns))
-    elif not stat.S_ISDIR(status.st_mode):
-        raise ThunderTokError(f"{path}: a pipe or a device cannot be read twice. Save the text to a file.")
-    elif (inode := (status.st_dev, status.st_ino)) not in ancestors:  # Links may form a loop.
-        for child in retry(lambda: list(path.iterdir()), f"list {path}"):
-            if _is_corpus(child.name, unwanted):
-                yield from _walk(child, unwanted, ancestors | {inode})
+def _is_near(place: str) -> bool:
+    return place.startswith("hf://") or local_path(place) is not None
 
 
-def _find_remote(url: str, unwanted: re.Pattern[str]) -> list[File] | None:
-    fs, path = filesystem(url)
-    if url.lower().startswith(("http://", "https://")):
-        return [_http_file(fs, url)]
+def _by_their_folders(places: Sequence[str], counter: Counter) -> dict[str, Found]:
+    """One request lists a thousand files. Whatever this does not find is then looked for by itself."""
+    folders = defaultdict(set)
+    for place in places:
+        if "::" not in place and local_path(place) is None:
+            folders[place.rpartition("/")[0]].add(place)
 
-    def file(name: str, info: dict[str, Any]) -> File:
-        return File(_sibling(fs, url, path, name), info["size"], _version(info))
+    def named_in(folder: str) -> list[File]:
+        try:
+            tree = Tree(folder)
+            entries = [entry for entry in tree.children(tree.path) if entry.kind == "file"]
+        except ThunderTokError:  # A bucket may let its files be read and not be listed.
+            return []
+        files = tree.files([entry for entry in entries if tree.url(entry.path) in folders[folder]])
+        counter.add(len(files))
+        return files
 
-    def below(folder: str) -> list[File]:
-        return [
-            file(name, info)
-            for name, info in fs.find(folder, detail=True).items()
-            if not name.endswith("/") and _is_corpus(name[len(folder) :].lstrip("/"), unwanted)
-        ]
-
-    try:
-        info = fs.info(path)
-        return below(path) if info["type"] == "directory" else [file(path, info)]
-    except Exception as error:
-        if not is_missing(error):
-            raise
-    matches = fs.glob(path, detail=True) if glob.has_magic(path) else {}
-    files: list[File] = []
-    for name, info in matches.items():
-        if _is_corpus(name, unwanted, path):
-            files += below(name) if info["type"] == "directory" else [file(name, info)]
-    return files if matches else None
+    full = [folder for folder in folders if len(folders[folder]) >= _WORTH_A_LISTING]
+    return {file.url: Found([file]) for files in in_threads(named_in, full) for file in files}
 
 
-def _sibling(fs: Any, url: str, path: str, name: str) -> str:
-    """The URL of `name`, with the host and the outer links of the `url` that led to `path`."""
-    first, chain, outer = url.partition("::")
-    first = first.rstrip("/")
-    if first.endswith(path := path.strip("/")):
-        return f"{first.removesuffix(path)}{name.lstrip('/')}{chain}{outer}"
-    return fs.unstrip_protocol(name) + chain + outer
+def _search(location: str, whole_files: bool) -> Found:
+    if not location:
+        raise NotFound("the name of the corpus is empty. Name a file, a folder, a glob or a URL.")
+    shown = " ".join(redact(location)[:300].splitlines())
+    unwanted, tree = _NOT_SOURCE if whole_files else _NOT_CORPUS, Tree(location)
+    entries = tree.search(lambda name: not unwanted.fullmatch(name))
+    if entries is None:
+        cause = "matches no file" if glob.has_magic(shown) else "no such file or folder"
+        raise NotFound(f"{shown}: {cause}. Check the path.")
+    found = Found(tree.files([entry for entry in entries if entry.kind == "file"]))
+    for entry in (entry for entry in entries if entry.kind != "file"):
+        name = redact(tree.url(entry.path))
+        if entry.kind == "device":
+            raise ThunderTokError(
+                f"{name}: a pipe or a device cannot be read twice. Save the text to a file."
+            )
+        if entry.kind == "passed over":
+            found.left_out[name] = "hidden, or a marker, checksum, licence or description"
+        elif whole_files:  # A link to a build's output, often.
+            found.left_out[name] = "the link leads nowhere"
+        else:
+            raise ThunderTokError(f"{name}: the link leads nowhere. Mend it, or remove it.")
+    if not found.files:
+        raise ThunderTokError(
+            f"{shown}: holds no corpus files. Name text, JSON Lines, Parquet or Arrow files."
+        )
+    return found
 
 
-def _http_file(fs: Any, url: str) -> File:
-    from fsspec.asyn import sync
-
-    async def probe() -> File:
-        # One GET for one byte tells all, and works on a signed URL, which refuses HEAD.
-        session = await fs.set_session()
-        options = {**fs.kwargs}
-        headers = {**options.pop("headers", {}), "Range": "bytes=0-0", "Accept-Encoding": "identity"}
-        async with session.get(fs.encode_url(url), headers=headers, **options) as response:
-            if response.status == 416:
-                return File(url, 0, "")
-            response.raise_for_status()
-            if response.content_type == "text/html":
-                raise ThunderTokError(f"{redact(url)}: is a web page. Give the URL of each file itself.")
-            total = response.headers.get("Content-Range", "").rpartition("/")[2]
-            if response.status == 206 and total.isdigit():
-                return File(url, int(total), _version(response.headers))
-            is_whole = response.status == 200 and "Content-Encoding" not in response.headers
-            size = response.content_length if is_whole else None
-            return File(url, size, _version(response.headers), has_ranges=False)
-
-    return sync(fs.loop, probe)
-
-
-def _version(info: Any) -> str:
-    return next((str(info[key]).strip('"') for key in _VERSION_KEYS if info.get(key)), "")
+def _without_companions(found: Found, location: str) -> Found:
+    """Code is text in a source tree, but not beside records or in a repository of the Hub."""
+    suffixes = [suffix_of(file) for file in found.files]
+    is_data_set = location.startswith("hf://") or any(map(is_table_or_records, suffixes))
+    kept, left_out = [], dict(found.left_out)
+    for file, suffix in zip(found.files, suffixes, strict=True):
+        if suffix == ".paths":
+            left_out[file.name] = "a list of paths"
+        elif is_data_set and suffix in _COMPANIONS:
+            left_out[file.name] = "code, settings or a picture beside the data"
+        else:
+            kept.append(file)
+    return Found(kept, left_out) if kept else found

@@ -2,22 +2,23 @@
 
 import codecs
 import re
-from pathlib import PurePosixPath
+from typing import Any
 
+from thundertok.corpus.delimited import cut_delimited
 from thundertok.corpus.fields import ABSENT, BadRecord, NoTextField, lookup, text_of
-from thundertok.corpus.files import File
+from thundertok.corpus.json_arrays import JsonArrayPiece, is_json_array
 from thundertok.corpus.json_lines import JsonLinesPiece, parse_line
 from thundertok.corpus.lines import TextPiece
-from thundertok.corpus.piece import Piece, ReadOptions, Tally, reject
-from thundertok.corpus.streams import compression_of, open_bytes
-from thundertok.corpus.tables import arrow_pieces, parquet_pieces, split_evenly
+from thundertok.corpus.names import DELIMITED_SUFFIXES, JSON_SUFFIXES, TABLE_SUFFIXES, suffix_of
+from thundertok.corpus.parquet import parquet_pieces
+from thundertok.corpus.piece import Cutting, Piece, ReadOptions, Tally, reject
+from thundertok.corpus.streams import HEAD_BYTES, compression_of, read_head
+from thundertok.corpus.tables import arrow_pieces, split_evenly
+from thundertok.corpus.wet import WetPiece, is_warc
 from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
 
-HEAD_BYTES = 1 << 16
 TYPICAL_COMPRESSION = 3
-_COMPRESSED_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"}
-_JSON_SUFFIXES = {".jsonl", ".ndjson", ".json", ".jsonlines", ".jl"}
-_TABLE_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow"}
 _MARKS = (  # UTF-32 comes first, as its mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -35,14 +36,12 @@ _OTHER_FORMATS = {
 _CONTROLS = re.compile("[\x01-\x08\x0e-\x1a\x1c-\x1f]")
 
 
-def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
+def cut_file(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
     """The pieces of a file. Whatever its first bytes show to be wrong fails here."""
-    head = _head(file, None)
-    if compression := compression_of(head):
-        head = _head(file, compression)
+    head, compression = read_head(file)
     if not head:
         return []
-    suffix = suffix_of(file)
+    suffix, piece_bytes = suffix_of(file), cutting.piece_bytes
 
     is_parquet = head.startswith((b"PAR1\x15", b"PAR1\x00"))
     is_arrow_file = head.startswith(b"ARROW1\x00\x00")
@@ -52,35 +51,30 @@ def cut_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
         raise ThunderTokError(f"{file.name}: is {what}.")
     if is_arrow_file or head.startswith(b"\xff\xff\xff\xff"):
         return list(arrow_pieces(file, options, piece_bytes, not is_arrow_file, compression))
-    if is_parquet or (head.startswith(b"PAR1") and suffix in _TABLE_SUFFIXES):
-        return list(parquet_pieces(file, options, piece_bytes))
-    if suffix in _TABLE_SUFFIXES:
+    if is_parquet or (head.startswith(b"PAR1") and suffix in TABLE_SUFFIXES):
+        return list(parquet_pieces(file, options, cutting))
+    if suffix in TABLE_SUFFIXES:
         raise ThunderTokError(
-            f"{file.name}: is no {_TABLE_SUFFIXES[suffix]} file. Fetch it again, or rename it."
-        )
-    if suffix in (".csv", ".tsv"):
-        raise ThunderTokError(
-            f"{file.name}: CSV and TSV are not read. Convert it to JSON Lines or Parquet, "
-            "or rename it to .txt to train on whole lines."
+            f"{file.name}: is no {TABLE_SUFFIXES[suffix]} file. Fetch it again, or rename it."
         )
 
-    encoding = _encoding(file, head, options)
-    is_json = _is_json_lines(file, head.decode(encoding, "replace"), len(head) < HEAD_BYTES, suffix, options)
-    make = JsonLinesPiece if is_json else TextPiece
-    size = file.size or piece_bytes
+    size = (file.size or piece_bytes) * (TYPICAL_COMPRESSION if compression else 1)
+    whole: dict[str, Any] = {"file": file, "options": options, "size": size, "compression": compression}
+    if is_warc(head) and not cutting.as_first_release:
+        return [WetPiece(**whole)]
+    whole["encoding"] = encoding = _encoding(file, head, options)
+    text, is_whole = head.decode(encoding, "replace").removeprefix("\ufeff"), len(head) < HEAD_BYTES
+    if suffix in DELIMITED_SUFFIXES:
+        return cut_delimited(text, is_whole, suffix, whole)
+    if not cutting.as_first_release and is_json_array(file, text, is_whole, options):
+        return [JsonArrayPiece(**whole)]
+    make = JsonLinesPiece if _is_json_lines(file, text, is_whole, suffix, options) else TextPiece
     if compression or encoding != "utf-8" or not file.has_ranges:
-        size *= TYPICAL_COMPRESSION if compression else 1
-        return [make(file=file, options=options, size=size, compression=compression, encoding=encoding)]
+        return [make(**whole)]
     return [
         make(file=file, options=options, size=len(part), start=part.start, stop=part.stop)
         for part in split_evenly(size, -(-size // piece_bytes))
     ]
-
-
-def suffix_of(file: File) -> str:
-    """In lower case, and looking past that of a compression."""
-    path = PurePosixPath(file.name.partition("::")[0].lower())
-    return (path.with_suffix("") if path.suffix in _COMPRESSED_SUFFIXES else path).suffix
 
 
 def other_format(head: bytes) -> str | None:
@@ -111,11 +105,6 @@ def _is_marked(head: bytes) -> bool:
     return any(head.startswith(mark) for mark, _ in _MARKS)
 
 
-def _head(file: File, compression: str | None) -> bytes:
-    with open_bytes(file, compression) as stream:
-        return stream.read(HEAD_BYTES)
-
-
 def _encoding(file: File, head: bytes, options: ReadOptions) -> str:
     encoding = declared_encoding(head, options)
     if _is_marked(head):
@@ -136,20 +125,18 @@ def _encoding(file: File, head: bytes, options: ReadOptions) -> str:
 
 def _is_json_lines(file: File, head: str, is_whole: bool, suffix: str, options: ReadOptions) -> bool:
     """Decide by the name and the first line, and check that line's field."""
-    lines = re.split("\r\n|\r|\n", head.removeprefix("\ufeff"))
+    lines = re.split("\r\n|\r|\n", head)
     number, line = next(((n, line.strip()) for n, line in enumerate(lines, 1) if line.strip()), (0, ""))
-    is_named = suffix in _JSON_SUFFIXES
+    is_named = suffix in JSON_SUFFIXES
     is_cut = number == len(lines) and not is_whole
     try:
         record = parse_line(line)
     except BadRecord:
         record = None
-    if is_named and (line in ("[", "{") or (suffix == ".json" and line.startswith("["))):
+    if is_named and line == "{":
         raise ThunderTokError(
-            f"{file.name}: is one JSON value, not JSON Lines. Put one object on each line, "
-            "as jq -c '.[]' does for an array."
-            + " For source code, pass --whole-files."
-            * (not options.whole_files)
+            f"{file.name}: is one JSON object, not records. Write an array, or one object on each line, "
+            "as jq -c '.data[]' does." + " For source code, pass --whole-files." * (not options.whole_files)
         )
     if not isinstance(record, dict):
         return is_named or (is_cut and suffix != ".txt" and line.startswith('{"'))

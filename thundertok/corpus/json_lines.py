@@ -12,7 +12,7 @@ import pyarrow.json
 
 from thundertok.corpus.fields import BadRecord, column, label_of, text_of
 from thundertok.corpus.lines import Reject, TextPiece
-from thundertok.corpus.piece import as_batch, invalid_rows, offsets
+from thundertok.corpus.piece import as_batch, concatenate, invalid_rows, offsets
 
 _FEW_LINES = 32
 
@@ -28,9 +28,7 @@ class JsonLinesPiece(TextPiece):
                 return self._parse_each(lines, numbers, columns, bad)
             step = -(-len(lines) // 8)
             parts = (slice(at, at + step) for at in range(0, len(lines), step))
-            return pa.concat_batches(
-                [self._parse(lines[part], numbers[part], columns, bad) for part in parts]
-            )
+            return concatenate([self._parse(lines[part], numbers[part], columns, bad) for part in parts])
         if arrays[0].null_count:
             # Arrow gives null both for a null, which is no text, and for a missing field, which is an error.
             nulls = arrays[0].is_null()

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from thundertok.corpus import piece
-from thundertok.corpus.files import File
 from thundertok.corpus.piece import TOO_LONG, Piece, Tally, as_batch, invalid_rows, reject
 from thundertok.corpus.streams import open_bytes, to_utf8
+from thundertok.storage.file import File
+from thundertok.storage.reader import END
 
 Reject = Callable[[int, str], None]  # Takes the number of a line within the piece, and its problem.
-_TAIL_BYTES = 1 << 16
+_TAIL_BYTES = 1 << 14  # Past a piece's range, where its last line ends as a rule.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,10 @@ class TextPiece(Piece):
 
         After the first piece, the first line is thus an empty stand-in for the previous piece's last.
         """
-        with open_bytes(self.file, self.compression, 1 << 20 if self.compression else _TAIL_BYTES) as stream:
+        span = range(END if self.stop is None else self.stop + _TAIL_BYTES)
+        with open_bytes(
+            self.file, self.compression, 1 << 20 if self.compression else _TAIL_BYTES, [span]
+        ) as stream:
             if self.stop is None:
                 yield from iter(partial(stream.read, size), b"")
                 return
@@ -74,7 +78,7 @@ class TextPiece(Piece):
                 if has_begun:
                     yield chunk
             step = _TAIL_BYTES
-            while has_begun and not chunk.endswith((b"\n", b"\r")) and (chunk := stream.read(step)):
+            while has_begun and not chunk.endswith((b"\n", b"\r")) and (chunk := stream.read1(step)):
                 if (end := _first_line_end(chunk)) >= 0:
                     chunk = chunk[: end + 1]
                 step = min(2 * step, max(size, _TAIL_BYTES))
@@ -90,7 +94,7 @@ class TextPiece(Piece):
         """The lines that end before the one that holds the byte before `start`."""
         if not self.start:
             return 0
-        with open_bytes(self.file) as stream:
+        with open_bytes(self.file, spans=[range(self.start)]) as stream:
             sizes = (min(1 << 22, self.start - at) for at in range(0, self.start, 1 << 22))
             ends = sum(chunk.count(b"\n") for chunk in _with_newlines(map(stream.read, sizes)))
             stream.seek(self.start - 1)

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from thundertok.errors import ThunderTokError
+from thundertok.storage.remote import Patience
 
 RECORD_LIMIT = 256 << 20
 PIECE_BYTES = 16 << 20
@@ -56,14 +57,33 @@ class ReadOptions:
         return record
 
 
+@dataclass(frozen=True)
+class Cutting:
+    """How files become pieces. `columns` will be read beside the text.
+
+    A run that the first release began numbers its pieces, and so goes on `as_first_release` cut and read.
+    """
+
+    piece_bytes: int = PIECE_BYTES
+    columns: tuple[str, ...] = ()
+    as_first_release: bool = False
+    whole_row_groups: bool = False
+
+
 @dataclass
 class Tally:
-    """What has been read, and the first few reasons why a record was skipped."""
+    """What has been read, and the first few reasons why a record was skipped.
+
+    `left_out` has the cause for each file that a worker found to be no corpus. `waited` is the longest that
+    a worker was held up by rate limits, in seconds.
+    """
 
     documents: int = 0
     bytes: int = 0
     skipped: int = 0
     reasons: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    waited: float = field(default=0.0, compare=False)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -71,6 +91,8 @@ class Tally:
             self.bytes + other.bytes,
             self.skipped + other.skipped,
             (self.reasons + other.reasons)[:_REASONS_KEPT],
+            self.left_out | other.left_out,
+            max(self.waited, other.waited),
         )
 
 
@@ -101,7 +123,9 @@ class Piece(ABC):
         self, tally: Tally, batch_bytes: int = BATCH_BYTES, columns: Sequence[str] = ()
     ) -> Iterator[pa.RecordBatch]:
         """As `read`, with further string `columns` beside the first, which is named "text"."""
+        waited = Patience.waited
         for batch in self._decode(tally, batch_bytes, columns):
+            tally.waited, waited = tally.waited + Patience.waited - waited, Patience.waited
             present = lengths(batch.column(0)) > 0
             if batch.column(0).null_count:
                 present &= batch.column(0).is_valid().to_numpy(zero_copy_only=False)
@@ -127,6 +151,11 @@ def as_batch(arrays: Sequence[pa.Array], columns: Sequence[str]) -> pa.RecordBat
     """The texts and further columns as one batch. Columns beyond `arrays` are null."""
     absent = [pa.nulls(len(arrays[0]), pa.large_string()) for _ in columns[len(arrays) - 1 :]]
     return pa.record_batch([*arrays, *absent], names=["text", *columns])
+
+
+def concatenate(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    columns = zip(*(batch.columns for batch in batches), strict=True)
+    return pa.record_batch([pa.concat_arrays(parts) for parts in columns], names=batches[0].schema.names)
 
 
 def offsets(texts: pa.Array) -> np.ndarray:

@@ -1,10 +1,10 @@
-"""Parquet and Arrow files, split by row groups and record batches."""
+"""What files of rows have in common, and Arrow files, which are split by record batches."""
 
 import shutil
 import tempfile
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
@@ -12,11 +12,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from thundertok.corpus import piece
 from thundertok.corpus.fields import check_schema, column
-from thundertok.corpus.files import File
 from thundertok.corpus.piece import (
     TOO_LONG,
     Piece,
@@ -29,13 +27,12 @@ from thundertok.corpus.piece import (
 )
 from thundertok.corpus.streams import open_bytes
 from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
+from thundertok.storage.reader import WHOLE
 
-# A row group and an Arrow stream can only be read from their start, so each part passes over those before
-# it. That is much quicker than training on them, but only while the parts are few.
-_MOST_PARTS_OF_ROW_GROUP = 8
+# An Arrow stream can only be read from its start, so each part passes over those before it. That is much
+# quicker than training on them, but only while the parts are few.
 _MOST_PARTS_OF_STREAM = 256
-# Sizes in a Parquet footer are those after dictionary encoding, and may be far too small.
-_MOST_ROWS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,35 +56,6 @@ class TablePiece(Piece):
     @abstractmethod
     def _place(self, number: int) -> str:
         """Where this piece's row `number` is, counting from 1."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ParquetPiece(TablePiece):
-    """`rows` count from the start of the first of `groups`, which has `rows_before` it in the file."""
-
-    file: File
-    groups: range
-    rows: range
-    rows_before: int
-
-    def _batches(self, batch_bytes: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        step = min(max(1, batch_bytes * len(self.rows) // max(1, self.size)), _MOST_ROWS)
-        with _open(self.file, "Parquet") as source:
-            reader = pq.ParquetFile(
-                source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-            )
-            at = 0
-            for batch in reader.iter_batches(
-                step, self.groups, list(dict.fromkeys(names)), use_threads=False
-            ):
-                if at + len(batch) > self.rows.start:
-                    yield batch[max(0, self.rows.start - at) : self.rows.stop - at]
-                at += len(batch)
-                if at >= self.rows.stop:
-                    return
-
-    def _place(self, number: int) -> str:
-        return f"{self.file.name}, row {self.rows_before + self.rows.start + number}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,36 +84,6 @@ class ArrowPiece(TablePiece):
         return f"{self.file.name}, row {sum(map(len, self._between(0, self.start))) + number}"
 
 
-def parquet_pieces(file: File, options: ReadOptions, piece_bytes: int) -> Iterator[Piece]:
-    with _open(file, "Parquet") as source:
-        reader = pq.ParquetFile(source)
-        footer, schema = reader.metadata, reader.schema_arrow
-    if not footer.num_rows:
-        return
-    check_schema(schema, options.text_field, file.name)
-    leaf = [footer.schema.column(i).path for i in range(footer.num_columns)].index(options.text_field)
-    groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
-    first = size = rows = rows_before = 0
-    for last, group in enumerate(groups, 1):
-        size += group.column(leaf).total_uncompressed_size
-        rows += group.num_rows
-        following = groups[last].column(leaf).total_uncompressed_size if last < len(groups) else None
-        # A file that can only be fetched whole is one piece.
-        if following is not None and (size + following <= piece_bytes or not file.has_ranges):
-            continue
-        parts = min(size // piece_bytes, _MOST_PARTS_OF_ROW_GROUP) if file.has_ranges else 1
-        for part in split_evenly(rows, parts):
-            yield ParquetPiece(
-                file=file,
-                groups=range(first, last),
-                rows=part,
-                rows_before=rows_before,
-                size=size * len(part) // rows,
-                options=options,
-            )
-        first, size, rows, rows_before = last, 0, 0, rows_before + rows
-
-
 def arrow_pieces(
     file: File, options: ReadOptions, piece_bytes: int, is_stream: bool, compression: str | None
 ) -> Iterator[Piece]:
@@ -170,27 +108,36 @@ def split_evenly(count: int, parts: int) -> list[range]:
 
 @contextmanager
 def _open_arrow(file: File, is_stream: bool, compression: str | None) -> Iterator[Any]:
-    with _open(file, "Arrow", compression, seeks=not is_stream) as source:
-        opener = pa.ipc.open_stream if is_stream else pa.ipc.open_file
-        yield opener(source, options=pa.ipc.IpcReadOptions(use_threads=False))
+    source: AbstractContextManager[Any]
+    with explaining_damage(file, "Arrow"):
+        if file.is_local and not compression:
+            source = pa.memory_map(
+                file.url
+            )  # So that batches and columns that are passed over are never read.
+        else:
+            source = open_bytes(file, compression) if is_stream else open_seekable(file)
+        with source as stream:
+            opener = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+            yield opener(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
 
 
 @contextmanager
-def _open(file: File, kind: str, compression: str | None = None, seeks: bool = True) -> Iterator[Any]:
-    try:
-        if kind == "Arrow" and file.is_local and not compression:
-            # Mapped, so that batches and columns that are passed over are never read.
-            with pa.memory_map(file.url) as mapped:
-                yield mapped
+def open_seekable(file: File) -> Iterator[Any]:
+    """A file that can only be fetched whole is copied to this machine first."""
+    with open_bytes(file, spans=() if file.has_ranges else WHOLE) as stream:
+        if file.has_ranges:
+            yield stream
             return
-        with open_bytes(file, compression) as stream:
-            if file.has_ranges or not seeks:
-                yield stream
-                return
-            with tempfile.TemporaryFile() as copy:
-                shutil.copyfileobj(stream, copy, 1 << 20)
-                copy.seek(0)
-                yield copy
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(stream, copy, 1 << 20)
+            copy.seek(0)
+            yield copy
+
+
+@contextmanager
+def explaining_damage(file: File, kind: str) -> Iterator[None]:
+    try:
+        yield
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:

@@ -1,32 +1,31 @@
 """`--whole-files`: a document is a text file, as it is. A piece holds many small files."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
 
 from thundertok.corpus import piece
 from thundertok.corpus.fields import BadRecord, NoTextField
-from thundertok.corpus.files import File
 from thundertok.corpus.formats import (
-    HEAD_BYTES,
     TYPICAL_COMPRESSION,
     cut_file,
     declared_encoding,
     other_format,
-    suffix_of,
     unmarked_wide_encoding,
 )
 from thundertok.corpus.json_lines import parse_line
-from thundertok.corpus.piece import PIECE_BYTES, TOO_LONG, Piece, ReadOptions, Tally, as_batch, reject
-from thundertok.corpus.streams import Damaged, compression_of, read_start
+from thundertok.corpus.names import suffix_of
+from thundertok.corpus.packing import FilesPiece, batches_of
+from thundertok.corpus.piece import TOO_LONG, Cutting, Piece, ReadOptions, Tally, as_batch, reject
+from thundertok.corpus.streams import HEAD_BYTES, Damaged, compression_of, read_start
+from thundertok.corpus.waiting import in_threads
+from thundertok.corpus.wet import is_warc
 from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
 
-_MOST_FILES = 1024  # In a piece. Opening a small file takes longer than reading it, so workers share those.
-_FETCHING_THREADS = 16
 _RECORD_SUFFIXES = {".jsonl", ".ndjson", ".jsonlines", ".parquet", ".arrow", ".arrows"}
 _MAYBE_RECORD_SUFFIXES = {".json", ".jl", ""}
 _TABLE_MAGIC = (b"PAR1\x15", b"PAR1\x00", b"ARROW1\x00\x00")
@@ -40,9 +39,7 @@ class LeftOut(Exception):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WholeFilesPiece(Piece):
-    files: tuple[File, ...]
-
+class WholeFilesPiece(FilesPiece):
     def _decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         def text_or_problem(file: File) -> bytes | BadRecord:
             try:
@@ -50,29 +47,27 @@ class WholeFilesPiece(Piece):
             except BadRecord as problem:
                 return problem
 
-        # A remote file is mostly waiting. Local ones are quicker without threads, of which none then starts.
-        with ThreadPoolExecutor(_FETCHING_THREADS) as pool:
-            for files in _batches(self.files, batch_bytes):
-                results = (
-                    map(text_or_problem, files) if files[0].is_local else pool.map(text_or_problem, files)
-                )
-                texts = []
-                for file, result in zip(files, results, strict=True):
-                    if isinstance(result, BadRecord):
-                        reject(self.options, tally, partial(getattr, file, "name"), str(result))
-                    else:
-                        texts.append(result)
-                yield as_batch([pa.array(texts, pa.large_string())], columns)
+        for files in batches_of(self.files, batch_bytes):
+            is_here = all(file.is_local or file.content is not None for file in files)
+            results = (map if is_here else in_threads)(text_or_problem, files)
+            texts = []
+            for file, result in zip(files, results, strict=True):
+                if isinstance(result, BadRecord):
+                    reject(self.options, tally, partial(getattr, file, "name"), str(result))
+                else:
+                    texts.append(result)
+            yield as_batch([pa.array(texts, pa.large_string())], columns)
 
 
-def cut_whole_file(file: File, options: ReadOptions, piece_bytes: int) -> list[Piece]:
+def cut_whole_file(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
     """One piece for a text file, and the usual pieces for a file of records. May raise `LeftOut`."""
     head = read_start(file, HEAD_BYTES)
-    suffix, size = suffix_of(file), file.size or piece_bytes
+    suffix, size = suffix_of(file), file.size or cutting.piece_bytes
     try:
         if compression := compression_of(head):
             head, size = read_start(file, HEAD_BYTES, compression), size * TYPICAL_COMPRESSION
         has_records = suffix in _RECORD_SUFFIXES or head.startswith(_TABLE_MAGIC)
+        has_records |= is_warc(head) and not cutting.as_first_release
         if not has_records and suffix in _MAYBE_RECORD_SUFFIXES:
             has_records = _starts_with_two_objects(file, head, compression, options)
     except Damaged:
@@ -81,7 +76,7 @@ def cut_whole_file(file: File, options: ReadOptions, piece_bytes: int) -> list[P
         return [WholeFilesPiece(files=(file,), options=options, size=size)]  # A bad record, once it is read.
     if has_records:
         try:
-            return cut_file(file, options, piece_bytes)
+            return cut_file(file, options, cutting)
         except NoTextField as error:
             # It may be a test's fixture, or a corpus with another field. Only the user knows.
             if options.on_error == "skip":
@@ -94,58 +89,6 @@ def cut_whole_file(file: File, options: ReadOptions, piece_bytes: int) -> list[P
     if _is_binary(head[:_SNIFFED_BYTES], options):
         raise LeftOut("binary data")
     return [WholeFilesPiece(files=(file,), options=options, size=size)]
-
-
-def join_small(pieces: Iterable[Piece], piece_bytes: int = PIECE_BYTES) -> list[Piece]:
-    """Join the pieces of whole files that differ in nothing else, such as their weight or group."""
-    runs: list[list[Piece]] = []
-    latest: dict[Piece, tuple[list[Piece], int, int]] = {}  # A kind's open run, with its files and bytes.
-    for part in pieces:
-        if not isinstance(part, WholeFilesPiece):
-            runs.append([part])
-            continue
-        kind = replace(part, files=(), size=0)
-        run, count, size = latest.get(kind, ([], 0, 0))
-        if not run or count + len(part.files) > _MOST_FILES or size + part.size > piece_bytes:
-            run, count, size = [], 0, 0
-            runs.append(run)
-        run.append(part)
-        latest[kind] = run, count + len(part.files), size + part.size
-    return [_with_files(run[0], _files_of(run), sum(part.size for part in run)) for run in runs]
-
-
-def without_files_of(pieces: Iterable[Piece], others: Iterable[Piece]) -> list[Piece]:
-    """What is left of `pieces` without the files that `others` read."""
-    taken = {file.identity for file in _files_of(others)}
-    left = []
-    for part in pieces:
-        files = _files_of([part])
-        kept = [file for file in files if file.identity not in taken]
-        if kept or not files:
-            left.append(_with_files(part, kept, part.size * len(kept) // len(files)) if files else part)
-    return left
-
-
-def _files_of(pieces: Iterable[Piece]) -> list[File]:
-    files: list[File] = []
-    for part in pieces:
-        files += (
-            part.files if isinstance(part, WholeFilesPiece) else [part.file] if hasattr(part, "file") else []
-        )
-    return files
-
-
-def _with_files(part: Piece, files: Sequence[File], size: int) -> Piece:
-    return replace(part, files=tuple(files), size=size) if isinstance(part, WholeFilesPiece) else part
-
-
-def _batches(files: Sequence[File], batch_bytes: int) -> Iterator[Sequence[File]]:
-    start = size = 0
-    for stop, file in enumerate(files, 1):
-        size += file.size or batch_bytes
-        if size >= batch_bytes or stop == len(files):
-            yield files[start:stop]
-            start, size = stop, 0
 
 
 def _starts_with_two_objects(file: File, head: bytes, compression: str | None, options: ReadOptions) -> bool:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from thundertok.corpus import ReadOptions, Sample
-from thundertok.corpus.files import File
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS
 from thundertok.experiment import actions
@@ -17,6 +16,7 @@ from thundertok.lm.models import MODEL_CONFIG
 from thundertok.lm.streams import MANIFEST
 from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
+from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER
 from thundertok.training.config import record_of
 

@@ -11,11 +11,12 @@ import pyarrow.parquet as pq
 
 from thundertok.corpus import ReadOptions, Tally
 from thundertok.corpus.fields import BadRecord
-from thundertok.corpus.files import File, find_files
+from thundertok.corpus.files import find_all_files
 from thundertok.corpus.json_lines import parse_line
 from thundertok.corpus.piece import reject
 from thundertok.corpus.streams import compression_of, open_bytes
 from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
 
 Messages = list[dict[str, str]]
 
@@ -23,7 +24,7 @@ _ROLES = {"system": "system", "user": "user", "human": "user", "assistant": "ass
 
 
 def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files: bool = False) -> list[File]:
-    files = {file.identity: file for location in locations for file in find_files(location, whole_files)}
+    files = {file.identity: file for file in find_all_files(locations, whole_files)}
     for file in without:
         files.pop(file.identity, None)
     return sorted(files.values(), key=lambda file: file.name)
@@ -44,7 +45,7 @@ def read_conversations(
 
 
 def _records(file: File, options: ReadOptions) -> Iterator[tuple[str, Any]]:
-    with open_bytes(file) as stream:
+    with open_bytes(file, spans=()) as stream:
         head = stream.read(16)
     with open_bytes(file, compression_of(head)) as stream:
         if head.startswith(b"PAR1"):

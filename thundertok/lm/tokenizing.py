@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
+from thundertok.corpus.packing import join_small, without_files_of
 from thundertok.corpus.piece import lengths
-from thundertok.corpus.whole_files import join_small, without_files_of
 from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
@@ -19,9 +19,17 @@ from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStrea
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
 from thundertok.storage import Folder
-from thundertok.storage.records import RUN, check_resumable, check_shared, read_record, write_record
+from thundertok.storage.records import (
+    RUN,
+    check_resumable,
+    check_shared,
+    read_json,
+    read_record,
+    write_record,
+)
 from thundertok.utils.progress import Progress
 
+RUN_FORMAT = 2  # Version 1 cut the corpus into other pieces, and a piece is known by its number.
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
 _HELD_OUT = Selection(seed=0x76616C6964, cutoff=0.01)  # A seed of its own, so that no sample lines up.
 
@@ -56,10 +64,12 @@ def tokenize(
     progress, folder = progress or Progress(), Folder(output)
     copy = TokenizerCopy.load(tokenizer)
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
+    is_old = folder.exists(RUN) and read_json(folder, RUN).get("format") == 1
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(ray, workers, progress))
-        source = stack.enter_context(open_corpus(corpus, options, stash=cluster.stash))
-        held = stack.enter_context(open_corpus(valid, options, stash=cluster.stash)) if valid else None
+        opened = partial(open_corpus, options=options, stash=cluster.stash, as_first_release=is_old)
+        source = stack.enter_context(opened(corpus))
+        held = stack.enter_context(opened(valid)) if valid else None
         run = {
             "command": "tokenize",
             "tokenizer": copy.digest,
@@ -70,11 +80,12 @@ def tokenize(
             "valid": held.fingerprint() if held else {},
         }
         parts = _assign(source.pieces, held.pieces if held else [])
-        check_resumable(folder, run)
+        resumes = check_resumable(folder, run, newest=RUN_FORMAT)
         if folder.exists(MANIFEST):
             progress.note(f"{folder} is complete already")
             return TokenStream(folder)
-        write_record(folder, RUN, run)
+        if not resumes:
+            write_record(folder, RUN, {"format": RUN_FORMAT, **run})
         (folder / TOKENIZER_FOLDER).publish(copy.files)
 
         tasks = [_Task(number, *part, folder, dtype) for number, part in enumerate(parts)]
@@ -100,6 +111,8 @@ def tokenize(
         "dtype": dtype,
         "skipped": read.skipped,
         "skipped_reasons": read.reasons,
+        "corpus": source.describe(read, folder),
+        "valid_corpus": held and held.describe(read, folder, "valid-files.jsonl.gz"),
     }
     write_record(folder, MANIFEST, manifest | splits)
     return TokenStream(folder)

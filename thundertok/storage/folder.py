@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from thundertok.errors import ThunderTokError
+from thundertok.storage.listing import protocols
 from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
 
 # A file too large for memory is a function that gives its blocks. A retry calls it again.
@@ -263,8 +264,7 @@ def _info(fs: Any, path: str) -> Any:
 
 
 def _is_object_store(fs: Any) -> bool:
-    protocols = {fs.protocol} if isinstance(fs.protocol, str) else set(fs.protocol)
-    return bool(protocols & {"s3", "gs", "abfs", "hf", "memory"})
+    return bool(protocols(fs) & {"s3", "gs", "abfs", "hf", "memory"})
 
 
 def _scratch_name() -> str:

@@ -1,18 +1,24 @@
 """What reading and writing by URL have in common: drivers, retries, and keeping credentials out of sight."""
 
 import errno
+import logging
 import os
 import random
 import re
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar
 
 from thundertok.errors import ThunderTokError, require
 
 Result = TypeVar("Result")
 
 BACK_OFF_SECONDS = (0.2, 0.5, 1.0, 2.0, 4.0, 8.0)
+# The Hub counts requests in windows of five minutes. A cluster may have to sit out several in a row.
+RATE_LIMIT_SECONDS = 3600
+_UNTOLD_WAITS = (1.0, 60.0)  # The first and the longest, where a server does not say how long.
+_CONNECTIONS = 256  # Each reader keeps one, and a driver's default of 10 would leave the others waiting.
 
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]+(?=://|::)", re.IGNORECASE)
 # A secret key may hold a slash, but "host:8080/a@b" and "hf://datasets/a/b@main" hold no secret.
@@ -45,6 +51,7 @@ _TRANSIENT_CLASSES = {
     "ConnectionError",
     "HTTPClientError",
     "IncompleteReadError",
+    "ResponseParserError",
     "TimeoutError",
     "TransportError",
 }
@@ -82,32 +89,114 @@ def filesystem(url: str) -> tuple[Any, str]:
                 f"{redact(url)}: {scheme}:// takes no credentials in the URL. Put them in the environment."
             )
     try:
-        # HTTP has no cache to turn off, and its options become arguments of each request.
-        return url_to_fs(url) if scheme.startswith("http") else url_to_fs(url, use_listings_cache=False)
+        return url_to_fs(url, **_options(scheme))
     except Exception as error:
         raise ThunderTokError(f"cannot open {redact(url)}: {_reason(error)}") from None
 
 
+def _options(scheme: str) -> dict[str, Any]:
+    from fsspec.config import conf
+
+    if scheme.startswith("http"):  # It has no cache to turn off. Other options would go to each request.
+        return {"get_client": _http_session}
+    options: dict[str, Any] = {"use_listings_cache": False}
+    if scheme in ("s3", "s3a"):
+        own = conf.get("s3", {}).get("config_kwargs", {})
+        options["config_kwargs"] = {"max_pool_connections": _CONNECTIONS} | own
+    return options
+
+
+async def _http_session(**options: Any) -> Any:
+    from urllib.request import getproxies
+
+    import aiohttp
+
+    defaults: dict[str, Any] = {
+        "trust_env": bool(getproxies()),  # It looks for a proxy at each request, which is slow.
+        "timeout": aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=60),
+        "requote_redirect_url": False,  # That would break a signature.
+    }
+    if "connector" not in options:
+        defaults["connector"] = aiohttp.TCPConnector(limit=0)
+    return aiohttp.ClientSession(**defaults | options)
+
+
 def retry(action: Callable[[], Result], what: str) -> Result:
     """Call `action`, and again after a pause if its error may pass. `what` reads like "read FILE"."""
-    pauses = iter(BACK_OFF_SECONDS)
+    patience = Patience(what)
     while True:
         try:
             return action()
-        except (ThunderTokError, MemoryError):
-            raise
         except Exception as error:
-            cause = _cause(error)
-            # The driver's exception is left out of the chain, as it may spell out the credentials.
-            if not _is_transient(cause):
-                raise ThunderTokError(redact(f"cannot {what}: {_reason(cause)}")) from None
-            pause = next(pauses, None)
-            if pause is None:
-                attempts = len(BACK_OFF_SECONDS) + 1
-                raise ThunderTokError(
-                    redact(f"cannot {what} in {attempts} attempts: {_reason(cause)} Check the connection.")
-                ) from None
-            time.sleep(pause * random.uniform(0.5, 1.0))
+            time.sleep(patience.pause_after(error))
+
+
+class Patience:
+    """How long one request is tried again. A rate limit is waited out, and uses up no attempt."""
+
+    waited = 0.0  # The seconds for which rate limits have held up this process.
+    _quiet_until = 0.0  # Many threads meet one limit, and the user is told once.
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._failures = 0
+        self._limited = 0.0
+
+    def pause_after(self, error: Exception) -> float:
+        """The seconds to wait before the next attempt. Raises if there should be none."""
+        if isinstance(error, ThunderTokError | MemoryError):
+            raise error
+        cause = _cause(error)
+        if not _is_transient(cause):
+            self._give_up(f": {_reason(cause)}")
+        if _status(cause) == 429 or (_status(cause) == 503 and _asked_wait(cause)):
+            return self._wait_out(_asked_wait(cause))
+        self._failures += 1
+        if self._failures > len(BACK_OFF_SECONDS):
+            self._give_up(f" in {self._failures} attempts: {_reason(cause)} Check the connection.")
+        return BACK_OFF_SECONDS[self._failures - 1] * random.uniform(0.5, 1.0)
+
+    def _wait_out(self, asked: float | None) -> float:
+        first, longest = _UNTOLD_WAITS
+        pause = max(first, min(self._limited, longest) if asked is None else asked)
+        self._limited += pause
+        if self._limited > RATE_LIMIT_SECONDS:
+            self._give_up(
+                f": the server's rate limit lasts more than {RATE_LIMIT_SECONDS // 60} minutes. "
+                "Try again later, with fewer workers or with an account that may ask more often."
+            )
+        if (now := time.monotonic()) >= Patience._quiet_until:
+            Patience._quiet_until, Patience.waited = now + pause, Patience.waited + pause
+            notice = f"the server limits the rate of requests: waiting {pause:.0f} s to {self._what}"
+            logging.getLogger(__name__).warning(redact(notice))
+        return pause * random.uniform(1.0, 1.1)  # So that the workers do not all come back at once.
+
+    def _give_up(self, why: str) -> NoReturn:
+        # The driver's exception is left out of the chain, as it may spell out the credentials.
+        raise ThunderTokError(redact(f"cannot {self._what}{why}")) from None
+
+
+def _asked_wait(error: BaseException) -> float | None:
+    """The seconds in `Retry-After`, or else in the Hub's `RateLimit: "resolvers";r=0;t=55`."""
+    from email.utils import parsedate_to_datetime
+
+    if metadata := _boto_metadata(error):
+        found = metadata.get("HTTPHeaders")
+    else:
+        found = getattr(error, "headers", None) or getattr(getattr(error, "response", None), "headers", None)
+    headers = {name.lower(): value.strip() for name, value in (found or {}).items()}
+    if (after := headers.get("retry-after", "")).isdecimal():
+        return float(after)
+    with suppress(ValueError, OverflowError):
+        return max(0.0, parsedate_to_datetime(after).timestamp() - time.time())
+    reset = re.search(r"\br=0\s*;\s*t=(\d+)", headers.get("ratelimit", ""))
+    return float(reset[1]) if reset else None
+
+
+def _boto_metadata(error: BaseException) -> dict[str, Any]:
+    """s3fs raises an `OSError`, whose cause holds the server's answer."""
+    response = getattr(error.__cause__ or error, "response", None)
+    return response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
 
 
 def is_missing(error: BaseException) -> bool:
@@ -129,7 +218,8 @@ def _status(error: BaseException) -> int | None:
     for holder, name in ((error, "status"), (response, "status_code"), (error, "code")):
         if isinstance(status := getattr(holder, name, None), int):
             return status
-    return None
+    status = _boto_metadata(error).get("HTTPStatusCode")
+    return status if status in (429, 500, 502, 503, 504) else None  # s3fs names the others better.
 
 
 def _is_transient(error: BaseException) -> bool:

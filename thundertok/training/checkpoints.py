@@ -14,7 +14,7 @@ import pyarrow as pa
 from thundertok.corpus import Corpus, ReadOptions
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
-from thundertok.storage.records import RUN, check_resumable, check_shared
+from thundertok.storage.records import RUN, check_resumable, check_shared, read_record
 from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
 from thundertok.training.config import TrainConfig, record_of
@@ -54,6 +54,11 @@ class WorkFolder:
         if not (resumes := check_resumable(self.folder, run, "--work-dir", FORMAT, _with_later_keys)):
             self.write_json(RUN, {"format": FORMAT, **run})
         return resumes
+
+    def is_of_first_release(self) -> bool:
+        """Whether that began the run here. It found and read files in its own way, and had no such key."""
+        config = read_record(self.folder, RUN, FORMAT).get("config") if self.folder.exists(RUN) else None
+        return isinstance(config, dict) and "sample_percent" not in config
 
     def _damaged(self, name: str) -> ThunderTokError:
         redo = "chunks.json" if name.startswith("chunks/") else "that file"

@@ -59,6 +59,7 @@ class TrainConfig(Settings):
 
     sample_documents: Count | None = None
     sample_bytes: Size | None = None
+    sample_percent: Annotated[Number, Field(gt=0, le=100)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
 
     bos_token: str | None = None

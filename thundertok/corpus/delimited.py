@@ -1,0 +1,107 @@
+"""CSV and TSV, whose first row names the columns."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from thundertok.corpus import piece
+from thundertok.corpus.fields import BadRecord, NoTextField, text_of
+from thundertok.corpus.piece import TOO_LONG, Piece
+from thundertok.corpus.records import RecordsPiece
+from thundertok.corpus.streams import open_text
+from thundertok.errors import ThunderTokError
+
+_DELIMITERS = {".csv": ",;\t|", ".tsv": "\t,;|"}
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?(?:\r\n?|\n)')
+_NUL = "\udc00"  # Stands in for NUL, which the csv module of Python 3.10 refuses.
+
+
+@dataclass(frozen=True, kw_only=True)
+class DelimitedPiece(RecordsPiece):
+    delimiter: str
+    has_quotes: bool
+
+    def _records(self) -> Iterator[tuple[int, Any]]:
+        # The limit is the whole process's, and by default 128 KiB.
+        csv.field_size_limit(max(csv.field_size_limit(), piece.RECORD_LIMIT + 1))
+        number, room, has_nul = 1, piece.RECORD_LIMIT, False  # Of the row that is being read.
+
+        def lines(stream: Any) -> Iterator[str]:
+            nonlocal room, has_nul
+            while line := stream.readline(room + 1):
+                if (room := room - len(line)) < 0:
+                    raise self._damaged(number, f"{TOO_LONG}, or close its quotes")
+                if number == 1 and _EXCEL_HINT.match(line := line.removeprefix("\ufeff")):
+                    line = "\n"
+                has_nul |= "\0" in line
+                yield line.replace("\0", _NUL)
+
+        with open_text(self.file, self.compression, self.encoding) as stream:
+            rows, names = _reader(lines(stream), self.delimiter, self.has_quotes), None
+            try:
+                for row in rows:
+                    if has_nul:
+                        row = [cell.replace(_NUL, "\0") for cell in row]
+                    if names is None:
+                        names = _names(row)
+                    elif len(row) == len(names):
+                        yield number, dict(zip(names, row, strict=True))
+                    elif any(cell.strip() for cell in row):
+                        problem = f"the row has {len(row)} cell(s), and the header {len(names)}"
+                        yield number, BadRecord(f"{problem}. Quote the cells that hold {self.delimiter!r}")
+                    number, room, has_nul = rows.line_num + 1, piece.RECORD_LIMIT, False
+            except csv.Error as error:
+                problem = f"the quotes are wrong, or the file is cut short ({error})"
+                raise self._damaged(number, f'{problem}. Within a quoted cell, write " as ""') from None
+
+    def _place(self, number: int) -> str:
+        return f"{self.file.name}, line {number}"
+
+
+def cut_delimited(head: str, is_whole: bool, suffix: str, fields: dict[str, Any]) -> list[Piece]:
+    """The delimiter is the one under which the header has the text field. `fields` are the piece's."""
+    place, name, delimiters = fields["file"].name, fields["options"].text_field, _DELIMITERS[suffix]
+    if hint := _EXCEL_HINT.match(head):
+        head, delimiters = head[hint.end() :], hint[1]
+    head = head.replace("\0", _NUL)
+    headers = {delimiter: _header(head, delimiter) for delimiter in delimiters}
+    if not any(headers.values()):
+        return []
+    delimiter = max(delimiters, key=lambda each: (name in headers[each], len(headers[each])))
+    try:
+        text_of(dict.fromkeys(headers[delimiter], ""), name)
+    except BadRecord as problem:
+        raise NoTextField(f"{place}: {problem}, or begin the file with a row of column names.") from None
+    if headers[delimiter].count(name) > 1:
+        raise ThunderTokError(f'{place}: two columns are called "{name}". Rename one.')
+    has_quotes = delimiter != "\t" or _has_quotes(head, is_whole, len(headers[delimiter]))
+    return [DelimitedPiece(**fields, delimiter=delimiter, has_quotes=has_quotes)]
+
+
+def _reader(lines: Any, delimiter: str, has_quotes: bool, strict: bool = True) -> Any:
+    quoting: Any = csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE
+    return csv.reader(lines, delimiter=delimiter, quoting=quoting, strict=strict)
+
+
+def _names(row: list[str]) -> list[str] | None:
+    names = [cell.strip() for cell in row]
+    return names if any(names) else None
+
+
+def _header(head: str, delimiter: str) -> list[str]:
+    rows = _reader(io.StringIO(head, newline=""), delimiter, True, strict=False)
+    return next(filter(None, map(_names, rows)), [])
+
+
+def _has_quotes(head: str, is_whole: bool, width: int) -> bool:
+    """Spreadsheets and pandas quote the cells of TSV. Databases do not, and a cell may then start with "."""
+    lines = io.StringIO(head, newline="").readlines()[: None if is_whole else -1]
+    try:
+        list(_reader(lines, "\t", True))
+    except csv.Error as error:
+        if is_whole or "end of data" not in str(error):
+            return any(line.count("\t") != width - 1 for line in lines if line.strip())
+    return True

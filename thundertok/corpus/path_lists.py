@@ -1,0 +1,70 @@
+"""A file that lists the files of a corpus, one a line: `list::FILE`, `list::FILE::BASE` or `wet.paths.gz`."""
+
+import glob
+import re
+
+from thundertok.corpus.names import suffix_of
+from thundertok.corpus.streams import open_text, read_head
+from thundertok.errors import ThunderTokError
+from thundertok.storage import web
+from thundertok.storage.file import File
+from thundertok.storage.listing import Tree
+from thundertok.storage.remote import redact
+
+PREFIX = "list::"
+_LONGEST_LINE = 8192
+
+
+def is_list(location: str) -> bool:
+    if location.startswith(PREFIX):
+        return True
+    named = File(location, None, "")
+    return suffix_of(named) == ".paths" and not glob.has_magic(named.name)
+
+
+def read_list(location: str) -> list[str]:
+    """The locations in it. Those that are relative start from the base, or else from the list's folder."""
+    url, _, base = location.removeprefix(PREFIX).partition("::")
+    file = _file_at(url)
+    head, compression = read_head(file)
+    encoding = "utf-16" if head.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    paths = []
+    with open_text(file, compression, encoding) as text:
+        for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+            if len(line) == _LONGEST_LINE or re.search("[\0\udcff]", line):
+                raise ThunderTokError(
+                    f"{file.name}, line {number}: is no path. Write one path or URL on each line, in UTF-8."
+                )
+            if (path := line.strip()) and not path.startswith("#"):
+                paths.append(path)
+    if not paths:
+        raise ThunderTokError(f"{file.name}: lists no file. Write one path or URL on each line.")
+    folder = file.url.rpartition("/")[0] if file.is_local else file.url.partition("?")[0].rpartition("/")[0]
+    root = base.rstrip("/") if base else _root(folder, paths[0])
+    is_here = file.is_local and not base  # A list on a server names nothing on this machine.
+    places = [
+        path if "://" in path or (is_here and path[0] == "/") else f"{root}/{path.lstrip('/')}"
+        for path in paths
+    ]
+    if not file.is_local and (near := next((p for p in paths if p.lower().startswith("file:")), None)):
+        raise ThunderTokError(f"{file.name}: names {near} on this machine. Download the list to allow that.")
+    return places
+
+
+def _root(folder: str, path: str) -> str:
+    """Common Crawl keeps a list in crawl-data/NAME/, and begins each line with those two folders again."""
+    parts = path.split("/")[:-1]
+    for count in range(len(parts), 1, -1):
+        if folder.endswith(repeated := "/" + "/".join(parts[:count])):
+            return folder.removesuffix(repeated)
+    return folder
+
+
+def _file_at(url: str) -> File:
+    if web.is_http(url):
+        return web.probe([url], lambda: None)[0]
+    tree = Tree(url or ".")
+    entry = tree.look_up(tree.path)
+    if entry is None or entry.kind != "file":
+        raise ThunderTokError(f"{redact(url)}: no such list of files. Check the path.")
+    return tree.files([entry])[0]

@@ -1,0 +1,72 @@
+"""Files behind HTTP: what they are, and a request for their bytes."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from concurrent.futures import as_completed
+from typing import Any
+
+from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
+from thundertok.storage.listing import version_of
+from thundertok.storage.remote import Patience, filesystem, redact
+
+_PROBES_AT_ONCE = 160
+
+
+def is_http(url: str) -> bool:
+    return url[:8].lower().startswith(("http://", "https://"))
+
+
+def probe(urls: Sequence[str], on_each: Callable[[], None]) -> list[File]:
+    """Ask for the size and version of each file, many at a time."""
+    fs = filesystem(urls[0])[0]
+    files: dict[int, File] = {}
+    left = enumerate(urls)
+
+    async def work() -> None:
+        for number, url in left:
+            patience = Patience(f"open {url}")
+            while number not in files:
+                try:
+                    files[number] = await _probe(fs, url)
+                except Exception as error:
+                    await asyncio.sleep(patience.pause_after(error))
+            on_each()
+
+    tasks = [asyncio.run_coroutine_threadsafe(work(), fs.loop) for _ in urls[:_PROBES_AT_ONCE]]
+    try:
+        for task in as_completed(tasks):
+            task.result()
+    finally:
+        for task in tasks:
+            task.cancel()
+    return [files[number] for number in range(len(urls))]
+
+
+async def _probe(fs: Any, url: str) -> File:
+    # One GET for one byte tells all, and works on a signed URL, which refuses HEAD.
+    async with await request(
+        fs, fs.encode_url(url), {"Range": "bytes=0-0"}, auto_decompress=False
+    ) as response:
+        if response.status == 416:
+            return File(url, 0, "")
+        response.raise_for_status()
+        if response.content_type == "text/html":
+            raise ThunderTokError(f"{redact(url)}: is a web page. Give the URL of each file itself.")
+        version = version_of(response.headers)
+        if response.headers.get("Content-Encoding", "identity") != "identity":
+            return File(url, None, version, has_ranges=False)  # Its ranges may count compressed bytes.
+        total = response.headers.get("Content-Range", "").rpartition("/")[2]
+        if response.status == 206 and total.isdigit():
+            await response.content.read(2)  # The connection can then be used again.
+            return File(url, int(total), version)
+        return File(
+            url, response.content_length if response.status == 200 else None, version, has_ranges=False
+        )
+
+
+async def request(fs: Any, url: Any, headers: dict[str, str], **options: Any) -> Any:
+    """An aiohttp response, whose body is still to be read. It heeds the user's settings for fsspec."""
+    session = await fs.set_session()
+    headers = {**fs.kwargs.get("headers", {}), "Accept-Encoding": "identity", **headers}
+    return await session.get(url, **fs.kwargs | options | {"headers": headers})
