@@ -3,30 +3,62 @@
 import math
 import os
 import resource
+import socket
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those around it, in both versions of cgroups.
+
+    Slurm and systemd set their limits on an inner group. A container sees its own group as the root.
+    """
+    lines = ["0::/", f"1:{controller}:/"]
+    with suppress(OSError):
+        lines += _OWN_CGROUPS.read_text(errors="replace").splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            root = _CGROUP_ROOT / controller if controllers else _CGROUP_ROOT
+            own = Path(path.lstrip("/"))
+            yield from (root / group for group in (own, *own.parents))
+
 
 def usable_cores() -> int:
-    """The cores that the process is allowed on, within its container's quota."""
+    """The cores that the process is allowed on, within the quotas of its control groups."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return cores
+    for group in _cgroups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = (int(word) for name in names for word in (group / name).read_text().split())
+                cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores
+
+
+def memory_budgets() -> dict[str, int]:
+    """Three quarters of what is free on this machine, and of each limit of its control groups.
+
+    Processes that draw on the same memory have the same key for it.
+    """
+    machine = socket.gethostname()
+    with suppress(OSError):
+        machine += Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    limits = {machine: psutil.virtual_memory().available}
+    for group in _cgroups("memory"):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits[f"{machine}/{group.stat().st_ino}/{name}"] = int((group / name).read_text())
+    return {key: limit * 3 // 4 for key, limit in limits.items()}
 
 
 def default_memory() -> int:
-    """Three quarters of what is free on this machine, or in its container."""
-    free = psutil.virtual_memory().available
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(path).read_text()))
-    return int(free * 3 // 4)
+    return min(memory_budgets().values())
 
 
 def peak_memory() -> int:
