@@ -102,6 +102,7 @@ def tokenizer_of(scores, byte_level=False, specials=(), pretokenizer=Pretokenize
 def shards_of(corpus, config, workers=1, shards=None):
     corpus = iter(corpus) if isinstance(corpus, list) else corpus
     with open_corpus(corpus) as source, closing(Team(ThreadCluster(workers), config, workers, None)) as team:
+        team.form()
         yield Shards(team, source, config, shards, None, Progress())
 
 

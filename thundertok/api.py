@@ -134,13 +134,15 @@ def run_training(
             )
         )
         team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))
+        with suppress(WorkersLost):  # The first stage then meets the loss, and forms the team again.
+            team.form()
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
 
         shards = Shards(team, source, config, run_options.shards, work, progress)
         learned = learn(shards, config, constraints, StageCache(work, progress))
         read, chosen = shards.tallies()
-        run = TrainingResult(read, chosen, team.size, sum(shards.counts))
+        run = TrainingResult(read, chosen, team.size, shards.count)
         with progress.stage("export"):
             counts = {
                 "documents": chosen.documents,
@@ -163,8 +165,8 @@ def run_training(
                 run.products.append(Product(contents, folders.get(size), chosen.bytes / tokens, groups))
 
         with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
-            peaks, spills = zip(*team.everyone(Worker.report), strict=True)
-            run.worker_peak, run.spilled = max(peaks), sum(spills)
+            for peak, spilled in team.everyone(Worker.report):
+                run.worker_peak, run.spilled = max(run.worker_peak, peak), run.spilled + spilled
         run.driver_peak = peak_memory()
         return run
 

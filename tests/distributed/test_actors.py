@@ -1,13 +1,15 @@
 """Training on simulated nodes. One cluster serves the whole module."""
 
 import logging
-import os
+import random
 import threading
 
 import pytest
 import ray
 
 from tests import s3 as s3_server
+from tests.distributed.helpers import Watch, kill_a_worker, nodes_of, teams  # noqa: F401
+from tests.many_workers import Traffic, played_by
 from tests.s3 import s3  # noqa: F401
 from tests.tools import Bilingual, output_of
 from thundertok import ThunderTokError, TrainConfig, train
@@ -17,7 +19,6 @@ from thundertok.distributed.connection import open_cluster
 from thundertok.distributed.local import local_cluster
 from thundertok.kernel import jit as kernel
 from thundertok.storage import Folder
-from thundertok.training.workers.team import Team
 from thundertok.utils.progress import Progress
 
 CONFIG = TrainConfig(vocab_size=2000)
@@ -34,35 +35,6 @@ def cluster(trained_folder):  # Training once first leaves the kernels compiled 
             yield started
 
 
-@pytest.fixture
-def teams(monkeypatch):
-    made, make = [], Team.__init__
-    monkeypatch.setattr(
-        Team, "__init__", lambda self, *arguments: (made.append(self), make(self, *arguments))[1]
-    )
-    return made
-
-
-def nodes_of(team):
-    return team._cluster.locate(team._actors)
-
-
-class Watch(Progress):
-    """Calls `action` when a stage begins for the n-th time."""
-
-    def __init__(self, action, *moments):
-        super().__init__()
-        self.action, self.moments, self.begun, self.notes = action, moments, [], []
-
-    def begin(self, name, detail):
-        self.begun.append(name)
-        if (name, self.begun.count(name)) in self.moments:
-            self.action()
-
-    def note(self, message):
-        self.notes.append(message)
-
-
 def test_two_nodes_give_the_same_bytes_and_no_text_reaches_the_driver(
     cluster, corpus_files, trained_folder, tmp_path, teams, monkeypatch
 ):
@@ -76,6 +48,26 @@ def test_two_nodes_give_the_same_bytes_and_no_text_reaches_the_driver(
     received = ray.cloudpickle.dumps(seen)
     assert b" of the" in received
     assert "타투를 받는 동안, 아픈지 공을 몇번 세게 쥔다".encode() not in received
+
+
+def test_a_large_team_sends_its_small_parts_past_the_driver(cluster, tmp_path):
+    def received_in_reading(corpus):
+        marks = []
+        watch = Watch(lambda: marks.append(traffic.received()), ("reading", 1), ("seeds", 1))
+        with played_by(2), Traffic().counting() as traffic:
+            options = RunOptions(workers=36, memory="100GB")
+            run_training(corpus, config, tmp_path / "played", options, ReadOptions(), watch)
+        return marks[1] - marks[0]
+
+    rng, config = random.Random(0), TrainConfig(vocab_size=400, seeds=2000)
+    words = ["".join(rng.choices("abcdefgh", k=6)) for _ in range(300)]
+    for part in range(36):
+        lines = (" ".join(rng.choices(words, k=50)) + "\n" for _ in range(600))
+        (tmp_path / f"{part}.txt").write_text("".join(lines))
+    files = sorted(tmp_path.glob("*.txt"))
+    assert 0 < received_in_reading(files) < sum(file.stat().st_size for file in files) / 50
+    train(files, config, output=tmp_path / "threads")
+    assert output_of(tmp_path / "played") == output_of(tmp_path / "threads")
 
 
 def test_an_iterable_and_a_ray_dataset_give_the_same_bytes(cluster, corpus_files, trained_folder, tmp_path):
@@ -112,13 +104,10 @@ def test_a_workers_error_reaches_the_user_as_it_is(cluster, corpus_files, tmp_pa
 
 
 def test_general_with_balance_gives_the_bytes_of_threads_though_workers_are_lost(cluster, tmp_path, teams):
-    def lose_a_worker():
-        os.kill(ray.get(teams[-1]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
-
     files = Bilingual(tmp_path).files
     config = TrainConfig.load("general", balance=True, vocab_size=2500, seeds=60_000)
     train(files, config, output=tmp_path / "threads", workers=1)
-    watch = Watch(lose_a_worker, ("places", 1), ("balancing", 2))
+    watch = Watch(lambda: kill_a_worker(teams[-1]), ("places", 1), ("balancing", 2))
     run_training(files, config, tmp_path / "ray", RunOptions(shards=3, ray="auto"), ReadOptions(), watch)
     assert len([note for note in watch.notes if note.startswith("lost")]) == 2
     for name in ("tokenizer.json", "training.json"):
@@ -135,7 +124,7 @@ def test_a_node_lost_in_each_stage_changes_nothing(
             cluster.kill_node(victims.pop())
             cluster.add_node(1)
         else:
-            os.kill(ray.get(teams[-1]._actors[-1].__ray_call__.remote(lambda _: os.getpid())), 9)
+            kill_a_worker(teams[-1])
 
     for file in corpus_files:
         Folder(s3).write(f"corpus/{file.name}", file.read_bytes())

@@ -12,6 +12,7 @@ import pytest
 import ray
 
 from tests.tools import ROOT
+from thundertok.distributed import waiting
 from thundertok.distributed.local import local_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation import bits, harness
@@ -59,8 +60,11 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
     assert rows == [{"task": task, **row} for task, part in alone["samples"].items() for row in part]
 
 
-def test_more_than_the_cluster_has_is_refused(cluster, model, data_dir):
-    with pytest.raises(ThunderTokError, match=r"needs 3 CPU\(s\), and the cluster has 2"):
-        evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", workers=3)
+def test_fewer_workers_than_asked_for_do_the_work_and_no_gpu_at_all_is_refused(
+    cluster, model, data_dir, monkeypatch
+):
+    spread = evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", workers=3)
+    assert spread["results"] == evaluate(model, ["piqa"], data_dir=data_dir)["results"]
+    monkeypatch.setattr(waiting, "LIMIT_SECONDS", 0)
     with pytest.raises(ThunderTokError, match=r"needs 1 GPU\(s\), and the cluster has 0.*--device cpu"):
         evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", device="gpu")

@@ -15,6 +15,7 @@ from tests import s3 as s3_server
 from tests.lm.helpers import LOOP, Notes, assert_same_run, figures, tiny
 from tests.s3 import s3  # noqa: F401
 from tests.tools import ROOT
+from thundertok.distributed import waiting
 from thundertok.distributed.local import local_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.lm import pretraining
@@ -144,7 +145,8 @@ def test_a_diverged_run_is_not_started_again(cluster, tokens, tmp_path):
     assert len(figures(tmp_path)) < 8
 
 
-def test_more_gpus_or_cpus_than_the_cluster_has_are_refused(cluster, tokens, tmp_path):
+def test_more_gpus_or_cpus_than_the_cluster_has_are_refused(cluster, tokens, tmp_path, monkeypatch):
+    monkeypatch.setattr(waiting, "LIMIT_SECONDS", 0)
     with pytest.raises(ThunderTokError, match=r"needs 2 GPU\(s\), and the cluster has 0"):
         pretrain(tokens, tiny(device="gpu"), str(tmp_path), ray="auto", workers=2)
     with pytest.raises(ThunderTokError, match=r"needs 4 CPU\(s\), and the cluster has 2"):

@@ -28,7 +28,7 @@ def open_cluster(
 ) -> Iterator[Cluster]:
     """It ends only what it started. `cpus` is the size of threads, or of a cluster that is started here."""
     if address is None:
-        yield ThreadCluster(cpus)
+        yield ThreadCluster(cpus, progress)
         return
     if address == "local" and device != "cpu" and ThreadCluster().gpus():  # They would idle without a word.
         raise ThunderTokError(
@@ -39,6 +39,7 @@ def open_cluster(
 
     from thundertok.distributed.ray_cluster import RayCluster
 
+    can_grow = address != "local" or ray.is_initialized()
     with ExitStack() as stack:
         with progress.stage("cluster start"):
             if not ray.is_initialized():
@@ -47,7 +48,7 @@ def open_cluster(
                 _connect(address)
                 stack.callback(ray.shutdown)
         stack.enter_context(_repeating_notice_of_compiling())
-        yield RayCluster(progress)
+        yield RayCluster(progress, can_grow)
 
 
 @contextmanager

@@ -1,27 +1,53 @@
 """The Ray cluster that this process is connected to."""
 
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import ray
 from ray import exceptions
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from thundertok.distributed.cluster import Actor, Cluster, Handle, Node, WorkersLost, last_line
+from thundertok.distributed.actor_set import ActorSet
+from thundertok.distributed.cluster import (
+    LOSSES_A_TASK,
+    POLL_SECONDS,
+    Actor,
+    Cluster,
+    Handle,
+    Messenger,
+    Node,
+    WorkersLost,
+    last_line,
+)
+from thundertok.distributed.waiting import Wait
 from thundertok.errors import ThunderTokError
 from thundertok.utils.progress import Progress
 
-_LOSSES = (exceptions.RayActorError, exceptions.ObjectLostError, exceptions.OutOfMemoryError)
-_START_SECONDS = 900  # Long enough for an autoscaler to bring up machines.
+_LOSSES = (
+    WorkersLost,
+    exceptions.RayActorError,
+    exceptions.ObjectLostError,
+    exceptions.OutOfMemoryError,
+    exceptions.WorkerCrashedError,
+    exceptions.NodeDiedError,
+    exceptions.LocalRayletDiedError,
+)
+_ASIDE = "aside"
+
+
+class _NamedActor(NamedTuple):
+    name: str
+    handle: Any
 
 
 class RayCluster(Cluster):
     name, is_remote = "the cluster", True
 
-    def __init__(self, progress: Progress) -> None:
-        self._progress = progress
+    def __init__(self, progress: Progress, can_grow: bool = True) -> None:
+        self.progress, self.can_grow = progress, can_grow
 
     def nodes(self) -> list[Node]:
         return [
@@ -34,59 +60,50 @@ class RayCluster(Cluster):
 
     def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Handle:
         task = _apply_and_exit if options.pop("own_process", False) else _apply
-        return task.options(**options).remote(function, *arguments)
+        return task.options(max_retries=LOSSES_A_TASK, **options).remote(function, *arguments)
 
     def actor(self, kind: type, *arguments: Any, **options: Any) -> Actor:
-        if node := options.pop("node", None):
-            options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(node, soft=True)
-        return ray.remote(kind).options(**options).remote(*arguments)
+        name = f"thundertok-{uuid.uuid4().hex}"
+        return _NamedActor(name, _actor_class(kind).options(name=name, **options).remote(*arguments))
 
-    def call(self, actor: Actor, method: str, *arguments: Any, parts: int = 0) -> Handle:
-        remote = getattr(actor, method)
-        return (remote.options(num_returns=parts) if parts else remote).remote(*arguments)
+    def call(self, actor: Actor, method: str, *arguments: Any) -> Handle:
+        return getattr(actor.handle, method).remote(*arguments)
 
-    def locate(self, actors: Sequence[Actor], are_new: bool = False) -> list[str | None]:
-        """The question waits behind an actor's other calls, so only for new ones has it a time limit."""
-        replies = [actor.__ray_call__.remote(_own_node) for actor in actors]
-        if are_new:
-            with self._progress.stage("cluster start", "workers"):
-                return self._await_start(replies)
-        return list(map(_unless_lost, replies))
+    def call_aside(self, actor: Actor, method: str, *arguments: Any) -> Handle:
+        return _call_aside(actor.handle, method, arguments)
 
-    def _await_start(self, replies: list[Handle]) -> list[str | None]:
-        deadline = time.monotonic() + _START_SECONDS
-        while waiting := ray.wait(replies, num_returns=len(replies), timeout=30)[1]:
-            state = f"{len(waiting)} of {len(replies)} workers are waiting for a free CPU in the cluster"
-            if time.monotonic() > deadline:
-                raise ThunderTokError(f"{state}. Add nodes, or pass fewer --workers.")
-            self._progress.note(state)
-        try:
-            return self.gather(replies)
-        except WorkersLost as loss:
-            raise ThunderTokError(
-                f"a worker could not start: {last_line(loss.__cause__)}. Every node needs thundertok and its "
-                "dependencies: install them, or submit the job with --working-dir."
-            ) from loss
+    def messenger(self, actors: Sequence[Actor]) -> Messenger:
+        return _Messenger([actor.name for actor in actors])
+
+    def locate(self, actor: Actor) -> Handle:
+        return actor.handle.own_node.remote()
+
+    def grow_to(self, count: int, unit: str, way_out: str) -> None:
+        if not self.can_grow:
+            super().grow_to(count, unit, way_out)
+        claim = {"num_cpus": int(unit == "CPU"), "num_gpus": int(unit == "GPU")}
+        wait = Wait(self.progress)
+        with closing(ActorSet(self, _Placeholder, **claim)) as placeholders:
+            placeholders.ask_for(count)
+            while (have := self.count(unit)) < count:
+                lack = f"nodes: the run needs {count} {unit}(s), and the cluster has {have}"
+                wait.go_on(lack, f"add nodes or {way_out}")
+                time.sleep(POLL_SECONDS)
 
     def stop(self, actors: Sequence[Actor]) -> None:
         for actor in actors:
-            ray.kill(actor)
+            ray.kill(actor.handle)
 
     def wait(self, handles: Sequence[Handle], timeout: float | None = None) -> Handle | None:
-        return next(iter(ray.wait(list(handles), timeout=timeout)[0]), None)
+        return next(iter(ray.wait(list(handles), timeout=timeout, fetch_local=False)[0]), None)
+
+    def finished(self, handles: Sequence[Handle], timeout: float | None = 0) -> list[Handle]:
+        if not handles:
+            return []
+        return ray.wait(list(handles), num_returns=len(handles), timeout=timeout, fetch_local=False)[0]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        try:
-            return ray.get(list(handles))
-        except exceptions.RayError as error:
-            cause: BaseException = error
-            while isinstance(cause, exceptions.RayTaskError):
-                cause = cause.cause
-            if isinstance(cause, _LOSSES):
-                raise WorkersLost(type(cause).__name__) from error
-            if isinstance(cause, ThunderTokError):
-                raise cause from None
-            raise
+        return _gather(handles)
 
     def cancel(self, handles: Sequence[Handle], force: bool = False) -> None:
         for handle in handles:
@@ -98,6 +115,56 @@ class RayCluster(Cluster):
     @staticmethod
     def stash(value: Any) -> Callable[[], Any]:
         return partial(ray.get, ray.put(value))
+
+
+class _Messenger:
+    """It finds actors by name, as the driver would have to keep track of every copy of a handle."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._handles: dict[int, Any] = {}
+
+    def __call__(self, method: str, messages: Mapping[int, tuple[Any, ...]]) -> None:
+        for number in messages.keys() - self._handles.keys():
+            try:
+                self._handles[number] = ray.get_actor(self._names[number])
+            except ValueError as error:
+                raise WorkersLost("ActorDiedError") from error
+        _gather([_call_aside(self._handles[number], method, sent) for number, sent in messages.items()])
+
+
+class _Placeholder:
+    pass
+
+
+@cache
+def _actor_class(kind: type) -> Any:
+    located = type(kind.__name__, (kind,), {"own_node": lambda _: ray.get_runtime_context().get_node_id()})
+    threads: dict[str, Any] = {"concurrency_groups": {_ASIDE: 1}}
+    return ray.remote(**threads)(located)
+
+
+def _call_aside(handle: Any, method: str, arguments: Sequence[Any]) -> Handle:
+    return getattr(handle, method).options(concurrency_group=_ASIDE).remote(*arguments)
+
+
+def _gather(handles: Sequence[Handle]) -> list[Any]:
+    try:
+        return ray.get(list(handles))
+    except exceptions.RayError as error:
+        cause: BaseException = error
+        while isinstance(cause, exceptions.RayTaskError):
+            cause = cause.cause
+        if getattr(cause, "actor_init_failed", False):
+            raise ThunderTokError(
+                f"a worker could not start: {last_line(cause)}. Every node needs thundertok and its "
+                "dependencies: install them, or submit the job with --working-dir."
+            ) from error
+        if isinstance(cause, _LOSSES):
+            raise WorkersLost(cause if isinstance(cause, WorkersLost) else type(cause).__name__) from error
+        if isinstance(cause, ThunderTokError):
+            raise cause from None
+        raise
 
 
 def _offers() -> dict[str, dict[str, float]]:
@@ -112,14 +179,3 @@ def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
 @ray.remote(max_calls=1)  # Ray fixes this for each function, and not for each call.
 def _apply_and_exit(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
-
-
-def _own_node(_: Any) -> str:
-    return ray.get_runtime_context().get_node_id()
-
-
-def _unless_lost(reply: Handle) -> Any:
-    try:
-        return ray.get(reply)
-    except _LOSSES:
-        return None

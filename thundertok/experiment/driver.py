@@ -1,8 +1,9 @@
 """`experiment`: plan the steps, run those that are left, and report on what there is."""
 
 from contextlib import ExitStack, closing
+from functools import partial
 
-from thundertok.distributed.cluster import check_count
+from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.plan import Plan
@@ -32,14 +33,22 @@ def run_experiment(
     with open_cluster(ray, workers, progress, device) as cluster, ExitStack() as stack:
         runner: Runner = SerialRunner(folder, workers, progress)
         if cluster.is_remote:
-            have, on_gpu, _ = cluster.place(device, None, "--set model.device=cpu")
-            most = min(have, workers or have)
-            cpus, gpus = (cluster.cpus(), most) if on_gpu else (most, 0)
-            capacity = Capacity(cpus, gpus, workers_a_run, len(plan.tokenizers))
-            runner = stack.enter_context(closing(ClusterRunner(cluster, folder, capacity)))
+            on_gpu = cluster.place(device, None, "--set model.device=cpu").on_gpu
+            measure = partial(_capacity, cluster, on_gpu, workers, workers_a_run, len(plan.tokenizers))
+            runner = stack.enter_context(closing(ClusterRunner(cluster, folder, measure)))
         write_record(folder, RUN, run)
         forget(folder, left)
         return run_steps(left, runner, folder, progress)
+
+
+def _capacity(
+    cluster: Cluster, on_gpu: bool, workers: int | None, workers_a_run: int, tokenizers: int
+) -> Capacity:
+    """Where nodes may join, steps ask for what the flags name even if it is not there yet."""
+    have = cluster.count("GPU" if on_gpu else "CPU")
+    most = workers or max(have, workers_a_run) if cluster.can_grow else min(have, workers or have)
+    cpus, gpus = (max(cluster.cpus(), 1), most) if on_gpu else (most, 0)
+    return Capacity(cpus, gpus, workers_a_run, tokenizers)
 
 
 def steps_left(plan: Plan, workers_a_run: int) -> list[Step]:

@@ -126,13 +126,18 @@ class Capacity:
 
 
 class ClusterRunner:
-    """A step is a task in a fresh process. One with several workers only drives them, and claims nothing."""
+    """A step is a task in a fresh process. One with several workers only drives them, and claims nothing.
 
-    def __init__(self, cluster: Cluster, folder: Folder, capacity: Capacity) -> None:
-        self._cluster, self._folder, self._capacity = cluster, folder, capacity
+    `measure` gives the capacity, which grows as nodes join. It does not shrink, so lost ones are asked for.
+    """
+
+    def __init__(self, cluster: Cluster, folder: Folder, measure: Callable[[], Capacity]) -> None:
+        self._cluster, self._folder, self._measure = cluster, folder, measure
+        self._capacity = measure()
         self._running: dict[Handle, Step] = {}
 
     def start(self, step: Step) -> bool:
+        self._capacity = max(self._capacity, self._measure(), key=lambda each: (each.gpus, each.cpus))
         if not self._capacity.holds([step, *self._running.values()]):
             return False
         workers, on_gpu = self._capacity.workers(step), self._capacity.takes(step)[1] > 0
@@ -143,7 +148,7 @@ class ClusterRunner:
         return True
 
     def wait(self) -> tuple[Step, StepResult]:
-        handle = self._cluster.wait(list(self._running))
+        handle = self._cluster.wait_for_room(list(self._running), "GPU" if self._capacity.gpus else "CPU")
         try:
             [result] = self._cluster.gather([handle])
         except Exception as error:  # A step reports its own failures, so this is its worker's.

@@ -76,12 +76,16 @@ def add_places(
                 token = at(prefix_link, token)
 
 
-def count_places(tables: tuple[np.ndarray, ...]) -> np.ndarray:
-    """The places of each token, from the tables that all workers have for it."""
+def merge_places(tables: list[np.ndarray]) -> np.ndarray:
+    """One table from those that several workers have for the same tokens."""
     merged = np.zeros_like(tables[0])
     for table in tables:
         _merge(np.ascontiguousarray(table).ravel(), merged)
-    return np.count_nonzero(merged, axis=2).min(axis=1).astype(np.uint8)
+    return merged
+
+
+def count_places(table: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(table, axis=2).min(axis=1).astype(np.uint8)
 
 
 @kernel

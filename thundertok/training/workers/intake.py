@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from thundertok.corpus import Piece, Selection, Tally
-from thundertok.training.chunks import even_bounds, hash_range, sort_by_hash, split_by_hash
+from thundertok.training.chunks import HASHES, even_bounds, hash_range, sort_by_hash, split_by_hash
 from thundertok.training.config import TrainConfig
 from thundertok.training.cutting import Chunks, Cutter, concatenate_chunks, merge_chunks
 from thundertok.training.workers.memory import MemoryPlan
@@ -17,24 +18,67 @@ from thundertok.training.workers.spill import MemoryBudget, SpillList
 _WAVE_BYTES = 8 << 20
 
 
-class Reading(NamedTuple):
-    """How far a worker has read. `chosen` counts the documents that the sample and the weights keep."""
+class Division(NamedTuple):
+    """Which hashes each worker owns. With `shards`, their ranges are made of that many equal ones."""
 
-    tally: Tally
-    chosen: Tally
+    workers: int
+    shards: int | None
+
+    def _first_part(self, worker: int) -> int:
+        return (self.shards or self.workers) * worker // self.workers
+
+    def first_hash(self, worker: int) -> int:
+        return HASHES * self._first_part(worker) // (self.shards or self.workers)
+
+    def shards_of(self, worker: int) -> int | None:
+        return self._first_part(worker + 1) - self._first_part(worker) if self.shards else None
+
+    def split(self, wave: "Wave", workers: list[int]) -> list["Wave"]:
+        parts = split_by_hash(wave.chunks, list(map(self.first_hash, workers)))
+        return [wave._replace(chunks=part) for part in parts]
+
+
+class Wave(NamedTuple):
+    """The chunks of a few megabytes. In an exchange, the numbers become those of the whole team."""
+
+    chunks: Chunks
     estimate_done: int  # In the unit of `Piece.size`.
-    finished: bool
-    group_bytes: Counter[str]  # Of the groups that are to be balanced. It is empty until the end.
+    still_reading: int  # Workers.
+
+
+def join_waves(parts: list[Wave]) -> Wave:
+    chunks, done, reading = zip(*parts, strict=True)
+    return Wave(concatenate_chunks(chunks), sum(done), sum(reading))
+
+
+@dataclass
+class Reading:
+    """What was read. `chosen` counts the documents that the sample and the weights keep."""
+
+    tally: Tally = field(default_factory=Tally)
+    chosen: Tally = field(default_factory=Tally)
+    group_bytes: Counter[str] = field(default_factory=Counter)  # Of the groups that are to be balanced.
+
+    def __add__(self, other: "Reading") -> "Reading":
+        return Reading(
+            self.tally + other.tally, self.chosen + other.chosen, self.group_bytes + other.group_bytes
+        )
 
 
 def read_waves(
-    pieces: Sequence[Piece], selection: Selection, bounds: Sequence[int], config: TrainConfig
-) -> Iterator[list[Chunks | Reading]]:
-    """The chunks of a few megabytes at a time, split by owner, and then the progress. It never ends."""
-    tally, chosen, done = Tally(), Tally(), 0
+    pieces: Sequence[Piece], selection: Selection, config: TrainConfig, reading: Reading
+) -> Iterator[Wave]:
+    """It counts into `reading`, and goes on with empty waves when the pieces are read."""
+    tally, chosen, done = reading.tally, reading.chosen, 0
     cutter, columns = Cutter(config), [config.balance_by] if config.balance_by else []
     held: list[Chunks] = []
     sent_at = 0
+
+    def take_held() -> Chunks:
+        chunks = concatenate_chunks(held)
+        held.clear()
+        return chunks
+
     for piece in pieces:
         start = tally.bytes
         for batch in piece.records(tally, columns=columns):
@@ -43,15 +87,12 @@ def read_waves(
             chosen.documents += int(np.count_nonzero(repeats))
             chosen.bytes += int(np.diff(held[-1].strings.offsets) @ held[-1].counted.counts)
             if tally.bytes - sent_at >= _WAVE_BYTES:
-                progress = Reading(
-                    tally, chosen, done + min(tally.bytes - start, piece.size), False, Counter()
-                )
-                parts, held, sent_at = split_by_hash(concatenate_chunks(held), bounds), [], tally.bytes
-                yield [*parts, progress]
+                sent_at = tally.bytes
+                yield Wave(take_held(), done + min(tally.bytes - start, piece.size), 1)
         done += piece.size
+    reading.group_bytes = cutter.group_bytes
     while True:
-        parts, held = split_by_hash(concatenate_chunks(held), bounds), []
-        yield [*parts, Reading(tally, chosen, done, True, cutter.group_bytes)]
+        yield Wave(take_held(), done, 0)
 
 
 class Inbox:
@@ -62,8 +103,8 @@ class Inbox:
         self._deliveries = SpillList(budget)
         self._bytes = 0
 
-    def add(self, parts: Sequence[Chunks]) -> None:
-        chunks, hashes = sort_by_hash(concatenate_chunks(parts))
+    def add(self, delivery: Chunks) -> None:
+        chunks, hashes = sort_by_hash(delivery)
         self._deliveries.append(*chunks.arrays(), hashes)
         self._bytes += len(chunks.strings.data) + len(hashes)
 

@@ -6,7 +6,8 @@ memory is taken from the arrays that a worker holds, and what spilling cannot fr
 The constants are measured peaks, rounded up.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,22 @@ class MemoryPlan(NamedTuple):
     spare_bytes: int = 1 << 62  # The held arrays and the work on a shard, together.
     memory: int = 0  # The budget of the machine,
     workers: int = 1  # and how many share it.
+
+
+def node_budgets(
+    workers: Sequence[tuple[str, Mapping[str, int]]], allotments: Mapping[str, int]
+) -> dict[str, int]:
+    """What the workers of each node may use together, from each worker's node and `memory_budgets`.
+
+    It is the least of the node's allotment and of its share in a machine or a control group.
+    """
+    on_node = Counter(node for node, _ in workers)
+    sharing = Counter(key for _, limits in workers for key in limits)
+    budgets: dict[str, int] = {}
+    for node, limits in workers:
+        share = min(limit * on_node[node] // sharing[key] for key, limit in limits.items())
+        budgets[node] = min(share, budgets.get(node) or allotments.get(node) or share)
+    return budgets
 
 
 def _fixed_costs(config: TrainConfig, process_each: bool) -> tuple[int, int]:
@@ -102,11 +119,10 @@ def _longest(chunks: Counted) -> int:
     return int(np.diff(chunks.strings.offsets).max(initial=0))
 
 
-def check_chunks(parts: Iterable[Counted], config: TrainConfig, plan: MemoryPlan) -> None:
+def check_chunks(chunks: Counted, config: TrainConfig, plan: MemoryPlan) -> None:
     """Refuse a chunk that can never fit, as soon as it is read."""
-    for chunks in parts:
-        if (needed := _longest(chunks) * _bytes_a_chunk_byte(config)) > plan.spare_bytes:
-            raise _chunk_too_long(chunks, needed, config, plan)
+    if (needed := _longest(chunks) * _bytes_a_chunk_byte(config)) > plan.spare_bytes:
+        raise _chunk_too_long(chunks, needed, config, plan)
 
 
 def room_for_shard(chunks: Counted, config: TrainConfig, plan: MemoryPlan) -> int:

@@ -1,14 +1,13 @@
 """The corpus as the driver sees it: questions that the workers answer together.
 
 Workers are prepared on demand, in three steps: chunks, runs, lattices. So a resumed run does
-only what its remaining questions need, and a lost worker is simply one that is not prepared yet.
+only what its remaining questions need, and a team that was formed anew is one that is not prepared yet.
 The lattices replace the chunks and runs, so after the first round only rounds of the same seeds can follow.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial, wraps
-from itertools import pairwise
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -20,20 +19,23 @@ from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
-from thundertok.training.chunks import HASHES, Counted, even_bounds
+from thundertok.training.chunks import Counted
 from thundertok.training.config import Score, TrainConfig
 from thundertok.training.cutting import check_group_count, group_ids
 from thundertok.training.rounds.scores import total_usage
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import best_of_partitions
+from thundertok.training.workers.intake import Division
 from thundertok.training.workers.memory import matching_bytes
-from thundertok.training.workers.reading import draw_sample, read_corpus
-from thundertok.training.workers.team import Method, Team
-from thundertok.training.workers.worker import STEPS, Matcher, Worker
+from thundertok.training.workers.reading import draw_sample, load_chunks, read_corpus
+from thundertok.training.workers.team import Method, Team, TeamOutgrown
+from thundertok.training.workers.worker import Matcher, Worker
 from thundertok.utils.progress import Progress
 
 _ATTEMPTS = 6
 _CHUNKS = "chunks.json"
+# A larger team begins again, so the more has been done, the larger it must be. In the rounds it never pays.
+_GROWTH_IN_READING, _GROWTH_BEFORE_ROUNDS = 1.2, 2.0
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -44,12 +46,17 @@ def _despite_losses(
 ) -> Callable[Concatenate["Shards", Arguments], Answer]:
     @wraps(question)
     def ask(self: "Shards", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
-        for _ in range(_ATTEMPTS):
+        losses = 0
+        while losses < _ATTEMPTS:
             try:
                 return question(self, *arguments, **keywords)
+            except TeamOutgrown:
+                self._disband()
+                self.progress.note("more workers have joined; sharing the work among all of them")
             except WorkersLost as loss:
-                cause = loss
-                self._replace_lost_workers()
+                cause, size, losses = loss, self._team.size, losses + 1
+                if lost := self._disband():
+                    self.progress.note(f"lost {lost:,} of {size:,} workers; asking for others")
         raise ThunderTokError(
             f"workers were lost {_ATTEMPTS} times in one stage ({cause}). If they run out of memory, lower "
             "--memory or --workers. With --work-dir, the same command resumes."
@@ -70,20 +77,13 @@ class Shards:
     ) -> None:
         self._team, self._corpus, self._config, self._work = team, corpus, config, work
         self.progress = progress
-        self._everyone = set(range(team.size))
-        self._with_chunks: set[int] = set()
-        self._with_runs: set[int] = set()
-        self._with_lattices: set[int] = set()
+        self._shard_count = shard_count
+        self._has_chunks = self._has_runs = self._has_lattices = False
         self._selection: Selection | None = None
         self._stored: Any = work.read_json(_CHUNKS) if work else None
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
         self._groups: dict[str, int] = self._stored.get("groups", {}) if self._stored else {}
-
-        parts = shard_count or team.size
-        firsts = even_bounds(0, parts, team.size)
-        self._bounds = [HASHES * first // parts for first in firsts]
-        self._wanted = [last - first if shard_count else None for first, last in pairwise(firsts)]
-        self.counts = [0] * team.size  # Of shards, by worker.
+        self.count = 0  # Of the shards.
 
     @_despite_losses
     def tallies(self) -> list[Tally]:
@@ -103,8 +103,8 @@ class Shards:
         self._need_chunks()
         counts = np.zeros(CODE_POINTS, np.int64)
         with self.progress.stage("seeds", "characters"):
-            for codes, part in self._team.everyone(Worker.count_characters):
-                counts[codes] += part
+            codes, totals = self._team.total(Worker.count_characters).T
+        counts[codes] = totals
         return counts
 
     @_despite_losses
@@ -112,15 +112,14 @@ class Shards:
         """For each length, how many candidates pass `sieves` in a sample of the runs."""
         self._need_runs()
         with self.progress.stage("seeds", "lengths"):
-            return np.sum(self._team.everyone(Worker.take_census, self._team.share(sieves)), axis=0)
+            return self._team.total(Worker.take_census, self._team.share(sieves))
 
     @_despite_losses
     def sketch(self, sieves: Sieves, limit: int) -> np.ndarray:
         """The global sketch of the candidates that pass `sieves`, each cut to `limit` bytes."""
         self._need_runs()
         with self.progress.stage("seeds", f"sieve {len(sieves.bitmaps) + 1}"):
-            self._on_shards(self._everyone, Worker.fill_sketch, sieves, limit)
-            return np.concatenate(self._exchange(Worker.send_sketch, Worker.sum_sketches))
+            return np.concatenate(self._on_shards(Worker.sketch, sieves, limit))
 
     @_despite_losses
     def survivors(self, sieves: Sieves, wanted: int) -> tuple[Counted, bytes]:
@@ -128,9 +127,8 @@ class Shards:
         self._need_runs()
         team = self._team
         with self.progress.stage("seeds", "exact counts"):
-            self._on_shards(self._everyone, Worker.collect_survivors, sieves)
-            last = min(team.everyone(Worker.last_survivor))
-            self._exchange(Worker.send_survivors, Worker.merge_survivors, wanted, last)
+            last = self._on_shards(Worker.collect_survivors, sieves)[0]
+            team.everyone(Worker.rank_survivors, wanted, last)
             best = best_of_partitions(partial(team.everyone, Worker.best_survivors), team.size, wanted)
             team.everyone(Worker.drop_survivors)
             return best, last
@@ -138,6 +136,7 @@ class Shards:
     @_despite_losses
     def make_room_for_seeds(self, needed: int) -> None:
         """Have the workers spill what they must, so that work on the seeds may take `needed` bytes."""
+        self._need_team()
         self._team.everyone(Worker.make_room_for_seeds, needed)
 
     @_despite_losses
@@ -145,16 +144,14 @@ class Shards:
         """In how many places each seed occurs, up to `min_places`."""
         self._need_lattices(seeds)
         with self.progress.stage("places"):
-            self._on_shards(self._everyone, Worker.find_places)
-            return _interleave(self._exchange(Worker.send_places, Worker.merge_places))
+            return np.concatenate(self._on_shards(Worker.places))
 
     @_despite_losses
     def group_tokens(self, seeds: Strings, log_probabilities: np.ndarray, detail: str) -> np.ndarray:
         """How many tokens the text of each group takes."""
         self._need_lattices(seeds)
         with self.progress.stage("balancing", detail):
-            self._on_shards(self._everyone, Worker.count_tokens, log_probabilities, len(self._groups))
-            return np.sum(self._team.everyone(Worker.group_tokens), axis=0)
+            return self._on_shards(Worker.count_tokens, log_probabilities, len(self._groups))[0]
 
     @_despite_losses
     def evaluate(
@@ -170,72 +167,63 @@ class Shards:
         self._need_lattices(seeds)
         with self.progress.stage(stage, detail):
             score = score or self._config.score
-            self._on_shards(self._everyone, Worker.segment, log_probabilities, score, weights)
-            counts = _interleave(self._exchange(Worker.send_usage, Worker.sum_usage))
+            counts = _interleave(self._on_shards(Worker.segment, log_probabilities, score, weights))
             usage = self._team.share(total_usage(seeds, log_probabilities, counts))
             return {"count": counts, "score": _interleave(self._team.everyone(Worker.score, usage))}
 
-    def _exchange(self, send: Method, receive: Method, *arguments: Any) -> list[Any]:
-        return self._team.gather(self._team.exchange(send, receive, *arguments)[1])
+    def _on_shards(self, method: Method, *arguments: Any) -> list[Any]:
+        return self._team.everyone(method, *map(self._team.share, arguments), shows_progress=True)
 
-    def _on_shards(self, workers: Iterable[int], method: Method, *arguments: Any) -> None:
-        shared = list(map(self._team.share, arguments))
-        steps = [
-            [self._team.call(worker, method, step, *shared) for worker in workers] for step in range(STEPS)
-        ]
-        for step, handles in enumerate(steps):
-            self._team.gather(handles)
-            self.progress.advance((step + 1) / STEPS)
+    def _disband(self) -> int:
+        self._has_chunks = self._has_runs = self._has_lattices = False
+        return self._team.disband()
 
-    def _replace_lost_workers(self) -> None:
-        lost = self._team.replace_lost()
-        for prepared in (self._with_chunks, self._with_runs, self._with_lattices):
-            prepared.difference_update(lost)
-        self.progress.note(
-            f"lost {len(lost)} of {self._team.size} workers; rebuilding their shards elsewhere"
-        )
+    def _need_team(self) -> None:
+        if not self._team.size:
+            self._team.form()
 
     def _need_lattices(self, seeds: Strings) -> None:
         self._need_chunks()
-        if lacking := self._everyone - self._with_lattices:
+        if not self._has_lattices:
             with self.progress.stage("matching"):
                 self._team.everyone(Worker.make_room_for_seeds, matching_bytes(seeds, self._config))
                 automaton, links = build_automaton(seeds, self._config.partial_characters != "none")
-                matcher = Matcher(seeds, automaton, links, group_ids(self._groups))
-                self._on_shards(lacking, Worker.match, matcher)
-            self._with_lattices |= lacking
+                self._on_shards(Worker.match, Matcher(seeds, automaton, links, group_ids(self._groups)))
+            self._has_lattices = True
+            self._team.grow_at(None)
 
     def _need_runs(self) -> None:
         self._need_chunks()
-        if lacking := self._everyone - self._with_runs:
-            with self.progress.stage("suffix arrays", f"{sum(self.counts):,} shards"):
-                self._on_shards(lacking, Worker.sort_suffixes)
-            self._with_runs |= lacking
+        if not self._has_runs:
+            with self.progress.stage("suffix arrays", f"{self.count:,} shards"):
+                self._on_shards(Worker.sort_suffixes)
+            self._has_runs = True
 
     def _need_chunks(self) -> None:
-        team, lacking = self._team, sorted(self._everyone - self._with_chunks)
-        if lacking:
+        self._need_team()
+        team = self._team
+        if not self._has_chunks:
+            team.grow_at(_GROWTH_IN_READING)
             selection = None if self._stored else self._select()
+            division = Division(team.size, self._shard_count)
             with self.progress.stage("reading", "from the work folder" if self._stored else ""):
-                team.gather([team.call(w, Worker.open_inbox, *self._bounds[w : w + 2]) for w in lacking])
                 if selection is None:
-                    files = team.share([ShardFile(*file) for file in self._stored["files"]])
-                    team.gather(
-                        [team.call(worker, Worker.load_chunks, self._work, files) for worker in lacking]
+                    assert self._work is not None
+                    load_chunks(
+                        team, self._work, [ShardFile(*file) for file in self._stored["files"]], division
                     )
                 else:
-                    pieces = self._corpus.pieces
-                    self._tallies, groups = read_corpus(team, pieces, selection, self._bounds, self.progress)
-                    check_group_count(len(groups), self._config)
-                    self._groups = dict(sorted(groups.items()))
-                counts = team.gather([team.call(w, Worker.close_inbox, self._wanted[w]) for w in lacking])
-            for worker, count in zip(lacking, counts, strict=True):
-                self.counts[worker] = count
-            self._with_chunks.update(lacking)
+                    reading = read_corpus(team, self._corpus.pieces, selection, division)
+                    check_group_count(len(reading.group_bytes), self._config)
+                    self._tallies = [reading.tally, reading.chosen]
+                    self._groups = dict(sorted(reading.group_bytes.items()))
+                self.count = sum(team.everyone(Worker.close_inbox, division))
+            self._has_chunks = True
+            team.grow_at(_GROWTH_BEFORE_ROUNDS)
 
         if self._work and not self._stored:
             with self.progress.stage("checkpoint", "chunks"):
-                files = [file for saved in team.everyone(Worker.save_chunks, self._work) for file in saved]
+                files = [file for saved in self._on_shards(Worker.save_chunks, self._work) for file in saved]
                 read, chosen = map(asdict, self._tallies)
                 record = {"read": read, "chosen": chosen, "groups": self._groups, "files": files}
                 self._work.write_json(_CHUNKS, record)
