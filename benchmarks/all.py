@@ -17,6 +17,7 @@ SCRIPTS = (
     "training",
     "start_up",
     "scaling",
+    "corpora",
     "faults",
     "encoding",
     "in_transformers",

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.corpus.helpers import json_lines, save
 from tests.lm.helpers import Notes, assert_same_run, tiny
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
-from thundertok.corpus import ReadOptions
+from thundertok.corpus import ReadOptions, opening
 from thundertok.experiment.config import ExperimentConfig
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import digest
+from thundertok.lm import tokenizing
 from thundertok.lm.generation import Sampling, TextGenerator
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.streams import TokenStream, Windows
@@ -54,14 +56,41 @@ def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
         train(iter(TEXTS), config, work_dir=tmp_path / "work", whole_files=True)
 
 
-def test_a_stored_token_stream_resumes(tmp_path):
-    folder, notes = shutil.copytree(STORED / "tokens-1", tmp_path / "tokens"), Notes()
+@pytest.mark.parametrize("stream", ["tokens-1", "tokens-2"])
+def test_a_stored_token_stream_resumes(tmp_path, stream):
+    folder, notes = shutil.copytree(STORED / stream, tmp_path / "tokens"), Notes()
     (folder / "tokens.json").unlink()
     (folder / "pieces/000001.json").unlink()
     tokenize(str(STORED / "tokenizer-1"), iter(TEXTS * 4), str(folder), valid=iter(TEXTS[:3]), progress=notes)
     assert "resuming: 1 of 2 pieces are done" in notes.notes
     shard = "valid/000001-0000.bin"
-    assert (folder / shard).read_bytes() == (STORED / "tokens-1" / shard).read_bytes()
+    assert (folder / shard).read_bytes() == (STORED / stream / shard).read_bytes()
+
+
+def test_a_stream_of_many_files_that_the_first_release_began_keeps_its_pieces(tmp_path, monkeypatch):
+    """That made a piece of each file. A stored sample cannot show it, as it would hold the files' paths."""
+    for number, text in enumerate(["one", "two", "three"]):
+        save(tmp_path / f"corpus/{number}.txt", text)
+    arguments = str(STORED / "tokenizer-1"), tmp_path / "corpus", str(tmp_path / "tokens")
+    with monkeypatch.context() as patch:
+        patch.setattr(tokenizing, "RUN_FORMAT", 1)
+        expected = tokenize(*arguments).digest
+    for name in ("tokens.json", "pieces/000001.json"):
+        (tmp_path / "tokens" / name).unlink()
+    monkeypatch.setattr(opening, "_FEW_FILES", 2)
+    assert tokenize(*arguments).digest == expected != tokenize(*arguments[:2], str(tmp_path / "new")).digest
+
+
+def test_a_run_that_the_first_release_began_keeps_the_code_beside_its_data(tmp_path):
+    files = [save(tmp_path / "corpus/a.jsonl", json_lines({"text": text} for text in TEXTS))]
+    files.append(save(tmp_path / "corpus/loader.py", "import datasets"))
+    config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
+    expected = train(files, config, work_dir=tmp_path / "work", workers=1)
+    run = json.loads((tmp_path / "work/run.json").read_text())
+    del run["config"]["sample_percent"]
+    save(tmp_path / "work/run.json", json.dumps(run))
+    resumed = train(tmp_path / "corpus", config, work_dir=tmp_path / "work", workers=1)
+    assert resumed.encode_batch(TEXTS) == expected.encode_batch(TEXTS)
 
 
 def test_an_experiments_steps_keep_the_marks_that_the_first_release_stored():

@@ -24,23 +24,22 @@ COMPRESS = {
 messy = st.lists(st.sampled_from(["a", "한", " ", "\n", "\r", "\r\n", "word"]), max_size=30).map("".join)
 
 
-@pytest.fixture(scope="module")
-def scratch(tmp_path_factory):
-    return tmp_path_factory.mktemp("lines") / "a.txt"
-
-
 @given(text=messy, piece_bytes=st.integers(1, 20), batch_bytes=st.integers(1, 20))
 def test_any_split_gives_each_line_once(scratch, text, piece_bytes, batch_bytes):
     text += "z"
     expected = [line + "\n" for line in re.split("\r\n|\r|\n", text) if line.strip()]
-    assert read(save(scratch, text), piece_bytes=piece_bytes, batch_bytes=batch_bytes) == expected
+    assert read(save(scratch / "a.txt", text), piece_bytes=piece_bytes, batch_bytes=batch_bytes) == expected
 
 
 @given(text=messy, piece_bytes=st.integers(1, 20), batch_bytes=st.integers(1, 20))
 def test_an_error_names_the_true_line_within_any_range(scratch, text, piece_bytes, batch_bytes):
     line = len(re.split("\r\n|\r|\n", text))
     with pytest.raises(ThunderTokError, match=rf"a\.txt, line {line}: not valid utf-8.*--encoding"):
-        read(save(scratch, text.encode() + b"\xc0!\nok\n"), piece_bytes=piece_bytes, batch_bytes=batch_bytes)
+        read(
+            save(scratch / "a.txt", text.encode() + b"\xc0!\nok\n"),
+            piece_bytes=piece_bytes,
+            batch_bytes=batch_bytes,
+        )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
@@ -83,6 +82,13 @@ def test_a_truncated_download_is_an_error(tmp_path, suffix):
     data = COMPRESS[suffix](random.Random(0).randbytes(200_000).hex("\n", 20).encode())
     with pytest.raises(ThunderTokError, match="damaged or cut short"):
         read(save(tmp_path / f"a.txt.{suffix}", data[:-100]))
+
+
+def test_zstd_with_its_longest_window_is_read(tmp_path):
+    """The frame that `zstd --long=31` writes from a pipe: a window of 2 GiB, and here one raw block."""
+    header = b"\x28\xb5\x2f\xfd\x00" + bytes([31 - 10 << 3])
+    block = (len(TEXT.encode()) << 3 | 1).to_bytes(3, "little") + TEXT.encode()
+    assert read(save(tmp_path / "a.txt.zst", header + block)) == LINES
 
 
 def test_a_line_of_100_megabytes_is_one_document(tmp_path):

@@ -102,6 +102,6 @@ def _has_quotes(head: str, is_whole: bool, width: int) -> bool:
     try:
         list(_reader(lines, "\t", True))
     except csv.Error as error:
-        if is_whole or "end of data" not in str(error):
+        if "end of data" not in str(error):
             return any(line.count("\t") != width - 1 for line in lines if line.strip())
     return True

@@ -1,6 +1,7 @@
 """Telling what a file is from its first bytes and its name, and cutting it into pieces."""
 
 import codecs
+import logging
 import re
 from typing import Any
 
@@ -60,8 +61,11 @@ def cut_file(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
 
     size = (file.size or piece_bytes) * (TYPICAL_COMPRESSION if compression else 1)
     whole: dict[str, Any] = {"file": file, "options": options, "size": size, "compression": compression}
-    if is_warc(head) and not cutting.as_first_release:
-        return [WetPiece(**whole)]
+    if is_warc(head):
+        if not cutting.as_first_release:
+            return [WetPiece(**whole)]
+        notice = "%s: this run began by reading its headers as text, and goes on so. A new run would not."
+        logging.getLogger(__name__).warning(notice, file.name)
     whole["encoding"] = encoding = _encoding(file, head, options)
     text, is_whole = head.decode(encoding, "replace").removeprefix("\ufeff"), len(head) < HEAD_BYTES
     if suffix in DELIMITED_SUFFIXES:

@@ -13,6 +13,7 @@ from thundertok.storage.remote import redact
 
 PREFIX = "list::"
 _LONGEST_LINE = 8192
+_SERVERS = ("http://", "https://", "s3://", "gs://", "hf://")
 
 
 def is_list(location: str) -> bool:
@@ -41,14 +42,19 @@ def read_list(location: str) -> list[str]:
         raise ThunderTokError(f"{file.name}: lists no file. Write one path or URL on each line.")
     folder = file.url.rpartition("/")[0] if file.is_local else file.url.partition("?")[0].rpartition("/")[0]
     root = base.rstrip("/") if base else _root(folder, paths[0])
-    is_here = file.is_local and not base  # A list on a server names nothing on this machine.
-    places = [
+    if not file.is_local:  # Someone else may have written it.
+        drivers = (*_SERVERS, f"{file.url.partition('://')[0]}://")
+        for path in paths:
+            if "::" in path or ("://" in path and not path.startswith(drivers)):
+                raise ThunderTokError(
+                    f"{file.name}: names {redact(path)}, which may be on this machine. "
+                    "Download the list to allow that."
+                )
+    is_here = file.is_local and not base
+    return [
         path if "://" in path or (is_here and path[0] == "/") else f"{root}/{path.lstrip('/')}"
         for path in paths
     ]
-    if not file.is_local and (near := next((p for p in paths if p.lower().startswith("file:")), None)):
-        raise ThunderTokError(f"{file.name}: names {near} on this machine. Download the list to allow that.")
-    return places
 
 
 def _root(folder: str, path: str) -> str:

@@ -12,7 +12,7 @@ from thundertok.corpus.piece import TOO_LONG
 from thundertok.corpus.records import RecordsPiece
 from thundertok.corpus.streams import open_bytes
 
-_VERSION = re.compile(rb"(?:\xef\xbb\xbf)?WARC/\d\.\d+\r?\n")
+_VERSION = re.compile(rb"(?:\xef\xbb\xbf)?WARC/\d\.\d+[\r\n]")
 _HEADER_BYTES = 1 << 20
 _WITHOUT_TEXT = {"warcinfo", "metadata", "request", "revisit"}
 _CUT_SHORT = "the file is damaged or cut short. Fetch it again"
@@ -33,9 +33,9 @@ class WetPiece(RecordsPiece):
                     pass
                 if not line:
                     return
-                if not is_warc(line):
+                if not is_warc(line) or line.endswith(b"\r\r\n"):
                     raise self._damaged(
-                        number - 1,
+                        max(1, number - 1),
                         "the record does not end where its Content-Length says. "
                         "Fetch the file again, and leave its line ends as they are",
                     )

@@ -16,6 +16,7 @@ END = sys.maxsize
 WHOLE = (range(END),)
 _BLOCK_BYTES = 32 << 20  # Of one request, where a driver cannot stream.
 _SKIP_BYTES = 1 << 20
+_BUFFERED_BYTES = 1 << 18  # aiohttp reads ahead by twice what it is asked for, and drops that after an error.
 
 
 class _Answer(NamedTuple):
@@ -163,7 +164,7 @@ def _streamed(fs: Any, body: Any, close: Callable[[], Any], start: int) -> _Answ
     async def read(size: int) -> bytes:
         parts = []
         try:
-            while size and not failures and (part := await body.read(size)):
+            while size and not failures and (part := await body.read(min(size, _BUFFERED_BYTES))):
                 parts.append(part)
                 size -= len(part)
         except Exception as error:
