@@ -13,7 +13,8 @@ FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --qu
 # The core, less the files that need Transformers, Ray or an S3 server.
 QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_docstrings.py \
 	$(addprefix --ignore tests/,tokenizer/test_interchange.py training/test_base.py corpus/test_ray_data.py \
-	corpus/test_urls.py corpus/test_whole_files.py)
+	corpus/test_urls.py corpus/test_hub.py corpus/test_listing.py \
+	corpus/test_many_files.py corpus/test_whole_files.py)
 
 .PHONY: demo quick test lint check-wheel install install-dev
 
