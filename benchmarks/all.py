@@ -18,6 +18,7 @@ SCRIPTS = (
     "start_up",
     "scaling",
     "corpora",
+    "many_workers",
     "faults",
     "encoding",
     "in_transformers",

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 from thundertok.utils.resources import usable_cores
 
 ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(ROOT))  # Some benchmarks use the servers and meters of the tests.
 THUNDERTOK = [sys.executable, "-m", "thundertok"]
 VOCAB_SIZE = 128_000
 LANGUAGES = ("en", "ko")

@@ -1,4 +1,7 @@
-"""Trains en/ through `ray job submit` on three simulated nodes and a local S3, while things are killed."""
+"""Trains en/ through `ray job submit` on simulated nodes, while things are killed.
+
+The head offers no CPU, and one request in twenty to the local S3 server fails.
+"""
 
 import logging
 import os
@@ -13,12 +16,14 @@ import psutil
 import ray
 import s3fs
 from common import ROOT, VOCAB_SIZE, Bench, print_table
-from moto.server import ThreadedMotoServer
 from ray._private import state
 
+from tests import s3 as s3_server
+from tests.faulty_s3 import FaultyS3
 from thundertok.distributed.local import LocalCluster, local_cluster
 
 STAGES = ("reading", "checkpoint", "suffix arrays", "seeds (sieve", "matching", "rounds")
+NODES = 2
 
 
 def submit(cluster: LocalCluster, name: str, on_line: Callable[[str], None]) -> tuple[int, list[str]]:
@@ -48,32 +53,54 @@ def unbroken(cluster: LocalCluster) -> str:
     return f"exit {status}; {next(line for line in log if 'actor(s)' in line)}"
 
 
+def worker_homes() -> list[str]:
+    """The node of every worker that the cluster has ever started."""
+    workers = (actor for actor in state.actors().values() if actor["ActorClassName"] == "_WorkerActor")
+    return [actor["Address"]["NodeID"] for actor in workers]
+
+
+def lost_during(log: list[str]) -> str:
+    stages = [
+        next(earlier for earlier in reversed(log[:index]) if earlier.endswith("...")).removesuffix(" ...")
+        for index, line in enumerate(log)
+        if line.startswith("lost")
+    ]
+    return f"lost during: {', '.join(stages)}"
+
+
 def nodes(cluster: LocalCluster) -> str:
-    """Each victim is a node that has a worker. Another joins in its place."""
-    ray.init(address=cluster.address, logging_level=logging.ERROR, log_to_driver=False)
+    """One node is killed in each stage, and another joins in its place."""
     waiting, recovered = list(STAGES), True
 
     def on_line(line: str) -> None:
         nonlocal recovered
         if line.startswith("lost"):
             recovered = True
-        elif line.startswith("cluster start (workers):"):
-            cluster.add_node()
         elif waiting and recovered and line.startswith(waiting[0]) and line.endswith("..."):
-            living = (actor for actor in state.actors().values() if actor["State"] == "ALIVE")
-            homes = {actor["Address"]["NodeID"] for actor in living if actor["ActorClassName"] == "_Actor"}
-            cluster.kill_node(next(node for node in cluster.nodes[1:] if node in homes))
+            cluster.kill_node(cluster.nodes[1])
             cluster.add_node()
             waiting.pop(0)
             recovered = False
 
     status, log = submit(cluster, "nodes", on_line)
-    during = [
-        next(earlier for earlier in reversed(log[:index]) if earlier.endswith("...")).removesuffix(" ...")
-        for index, line in enumerate(log)
-        if line.startswith("lost")
-    ]
-    return f"exit {status}; lost during: {', '.join(during)}"
+    return f"exit {status}; {lost_during(log)}"
+
+
+def all_nodes(cluster: LocalCluster) -> str:
+    """All are killed, in reading and again in a round. Others join only once the run says that it waits."""
+    waiting = ["reading", "rounds"]
+
+    def on_line(line: str) -> None:
+        if len(cluster.nodes) == 1:
+            for _ in range(NODES if line.startswith("waiting for") else 0):
+                cluster.add_node()
+        elif waiting and line.startswith(waiting[0]) and line.endswith("..."):
+            waiting.pop(0)
+            for node in cluster.nodes[1:]:
+                cluster.kill_node(node)
+
+    status, log = submit(cluster, "all-nodes", on_line)
+    return f"exit {status}; {lost_during(log)}"
 
 
 def driver(cluster: LocalCluster) -> str:
@@ -92,36 +119,27 @@ def driver(cluster: LocalCluster) -> str:
 
 
 if __name__ == "__main__":
-    bench = Bench(__doc__, ("unbroken", "nodes", "driver"))
+    stories = {"unbroken": unbroken, "nodes": nodes, "all-nodes": all_nodes, "driver": driver}
+    bench = Bench(__doc__, tuple(stories))
     expected = (bench.tokenizer("en", "default") / "tokenizer.json").read_bytes()
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    os.environ.update(
-        AWS_ENDPOINT_URL="http://{}:{}".format(*server.get_host_and_port()),
-        AWS_ACCESS_KEY_ID="bench",
-        AWS_SECRET_ACCESS_KEY="bench",
-        AWS_DEFAULT_REGION="us-east-1",
-        AWS_EC2_METADATA_DISABLED="true",
-    )
-    s3 = s3fs.S3FileSystem(use_listings_cache=False)
+    os.environ.update(s3_server.environment())
+    s3 = s3fs.S3FileSystem(endpoint_url=s3_server.endpoint(), use_listings_cache=False)
     s3.mkdir("bench")
     for file in bench.training_files("en"):
         s3.put_file(str(file), f"bench/en/{file.name}")
 
     rows = []
-    with local_cluster(nodes=3, cpus_per_node=1, dashboard=True) as started:
-        for part in bench.parts:
-            began = time.perf_counter()
-            story = {"unbroken": unbroken, "nodes": nodes, "driver": driver}[part](started)
-            result = f"bench/{part}/out/tokenizer.json"
-            rows.append(
-                [
-                    part,
-                    s3.exists(result) and s3.cat_file(result) == expected,
-                    f"{time.perf_counter() - began:.0f}",
-                    story,
-                ]
-            )
-    print_table("Three nodes and S3", ["Run", "Same bytes as threads", "Time, s", "What happened"], rows)
-    sys.exit(not all(row[1] for row in rows))
+    with FaultyS3(s3_server.endpoint(), one_in=20) as proxy:
+        os.environ["AWS_ENDPOINT_URL"] = proxy.url
+        with local_cluster(nodes=NODES, cpus_per_node=1, dashboard=True, idle_head=True) as started:
+            ray.init(address=started.address, logging_level=logging.ERROR, log_to_driver=False)
+            for part in bench.parts:
+                began, faults, earlier = time.perf_counter(), proxy.faults.total(), worker_homes()
+                story, result = stories[part](started), f"bench/{part}/out/tokenizer.json"
+                is_same = s3.exists(result) and s3.cat_file(result) == expected
+                homes, head = worker_homes(), started.nodes[0]
+                counts = homes.count(head), len(homes) - len(earlier), proxy.faults.total() - faults
+                rows.append([part, is_same, *counts, f"{time.perf_counter() - began:.0f}", story])
+    header = ["Same bytes as threads", "Workers on the head", "Workers", "Failed requests", "Time, s"]
+    print_table(f"{NODES} nodes and S3", ["Run", *header, "What happened"], rows)
+    sys.exit(not all(row[1] and not row[2] for row in rows))

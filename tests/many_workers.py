@@ -6,9 +6,10 @@ import socket
 import struct
 import threading
 import uuid
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from pathlib import Path
 from unittest import mock
@@ -56,6 +57,10 @@ class _Player:
     async def call_aside(self, number, method, *arguments):
         return getattr(self._actors[number][0], method)(*arguments)
 
+    async def call_each(self, method, messages):
+        for number, arguments in messages:
+            await self.call_aside(number, method, *arguments)
+
     async def locate(self):
         return ray.get_runtime_context().get_node_id()
 
@@ -66,7 +71,7 @@ def _player(name):
 
 
 class PlayedCluster(RayCluster):
-    """Every call of the driver, and every message between two workers, is still a call through Ray."""
+    """The driver calls each worker through Ray. A worker's messages to one process travel together."""
 
     def __init__(self, processes):
         super().__init__(Progress(), can_grow=False)
@@ -92,8 +97,10 @@ class PlayedCluster(RayCluster):
 
     def messenger(self, actors):
         def send(method, messages):
-            addressed = ((*actors[rank], arguments) for rank, arguments in messages.items())
-            ray.get([_player(name).call_aside.remote(n, method, *sent) for name, n, sent in addressed])
+            by_player = defaultdict(list)
+            for rank, arguments in messages.items():
+                by_player[actors[rank][0]].append((actors[rank][1], arguments))
+            ray.get([_player(name).call_each.remote(method, sent) for name, sent in by_player.items()])
 
         return send
 
@@ -106,9 +113,9 @@ class PlayedCluster(RayCluster):
 
 
 @contextmanager
-def played_by(processes):
-    """Within the block, training runs on a `PlayedCluster`."""
-    cluster = PlayedCluster(processes)
+def played_by(processes, piece_bytes):
+    """Within the block, training runs on a `PlayedCluster`. Small pieces give every worker some to read."""
+    cluster, open_corpus = PlayedCluster(processes), partial(api.open_corpus, piece_bytes=piece_bytes)
 
     @contextmanager
     def open_cluster(address, cpus, progress):
@@ -116,7 +123,7 @@ def played_by(processes):
         yield cluster
 
     try:
-        with mock.patch.object(api, "open_cluster", open_cluster):
+        with mock.patch.multiple(api, open_cluster=open_cluster, open_corpus=open_corpus):
             yield
     finally:
         cluster.close()
@@ -129,10 +136,10 @@ class Traffic:
         self._sockets, self._in_shared_memory = {}, 0
 
     def received(self):
-        for descriptor in [int(path.name) for path in Path("/proc/self/fd").iterdir()]:
-            with suppress(OSError, struct.error), socket.fromfd(descriptor, socket.AF_INET, 1) as copy:
+        for path in filter(Path.is_socket, Path("/proc/self/fd").iterdir()):
+            with suppress(OSError, struct.error), socket.socket(fileno=os.dup(int(path.name))) as copy:
                 info = copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_RECEIVED.size)
-                [self._sockets[os.fstat(descriptor).st_ino]] = _BYTES_RECEIVED.unpack(info)
+                [self._sockets[os.fstat(copy.fileno()).st_ino]] = _BYTES_RECEIVED.unpack(info)
         return sum(self._sockets.values()) + self._in_shared_memory
 
     @contextmanager

@@ -54,14 +54,14 @@ def test_a_large_team_sends_its_small_parts_past_the_driver(cluster, tmp_path):
     def received_in_reading(corpus):
         marks = []
         watch = Watch(lambda: marks.append(traffic.received()), ("reading", 1), ("seeds", 1))
-        with played_by(2), Traffic().counting() as traffic:
-            options = RunOptions(workers=36, memory="100GB")
+        with played_by(2, piece_bytes=250_000), Traffic().counting() as traffic:
+            options = RunOptions(workers=18, memory="100GB")
             run_training(corpus, config, tmp_path / "played", options, ReadOptions(), watch)
         return marks[1] - marks[0]
 
     rng, config = random.Random(0), TrainConfig(vocab_size=400, seeds=2000)
     words = ["".join(rng.choices("abcdefgh", k=6)) for _ in range(300)]
-    for part in range(36):
+    for part in range(18):
         lines = (" ".join(rng.choices(words, k=50)) + "\n" for _ in range(600))
         (tmp_path / f"{part}.txt").write_text("".join(lines))
     files = sorted(tmp_path.glob("*.txt"))

@@ -35,10 +35,10 @@ def joined(parts):
     return [item for part in parts for item in part]
 
 
-@pytest.mark.parametrize("size", [1, 2, 32, 33, 100, 512, 1024, 1025, 5000])
+@pytest.mark.parametrize("size", [1, 2, 16, 17, 100, 256, 257, 512, 4096])
 def test_a_worker_has_few_partners_and_they_expect_it(size):
     routes = [plan_stages(rank, size, exchange.FAN_OUT) for rank in range(size)]
-    assert {len(route) for route in routes} == {1 + (size > 32) + (size > 1024)}
+    assert {len(route) for route in routes} == {1 + (size > 16) + (size > 256)}
     for stages in zip(*routes, strict=True):
         sent = Counter((rank, target) for rank, stage in enumerate(stages) for target in stage.targets)
         assert sent == Counter(
@@ -47,7 +47,7 @@ def test_a_worker_has_few_partners_and_they_expect_it(size):
         assert max(max(len(stage.targets), len(stage.sources)) for stage in stages) <= exchange.FAN_OUT + 1
 
 
-@pytest.mark.parametrize("fan_out", [2, 3, 32])
+@pytest.mark.parametrize("fan_out", [2, 3, 16])
 @pytest.mark.parametrize("size", [1, 2, 5, 8, 11, 37])
 def test_everything_arrives_once_where_it_belongs(size, fan_out, monkeypatch):
     def work(peers):

@@ -127,8 +127,9 @@ class Cluster(Protocol):
 
     def grow_to(self, count: int, unit: str, way_out: str) -> None:
         """Return when it has that many CPUs or GPUs. One that `can_grow` asks its autoscaler and waits."""
+        have = self.count(unit)
         raise ThunderTokError(
-            f"the run needs {count} {unit}(s), and {self.name} has {self.count(unit)}. Add some, or {way_out}."
+            f"the run needs {count} {unit}(s), and {self.name} has {have}. Add some, or {way_out}."
         )
 
     def cpus(self) -> int:

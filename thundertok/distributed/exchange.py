@@ -2,7 +2,7 @@
 
 Each item belongs to one worker. An exchange cuts the team into at most `FAN_OUT` groups, and every worker
 sends each group's items to one member of that group. Each group then does the same within itself, until
-the groups are single workers. So a team of 1,024 needs two stages and 64 messages a worker.
+the groups are single workers. So a team of 256 needs two stages, and one of 4,096 three.
 
 There is exactly one path from any worker to any other. A number that is put into every part, and added up
 on arrival, therefore becomes the team's total at every worker.
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from thundertok.distributed.cluster import Messenger
 
-FAN_OUT = 32
+FAN_OUT = 16
 
 Value = TypeVar("Value")
 Split = Callable[[Value, list[int]], Sequence[Value]]  # Gives a part for the workers between each two bounds.
