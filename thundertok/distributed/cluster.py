@@ -96,7 +96,7 @@ class Cluster(Protocol):
         try:
             while True:
                 if not at_once and time.monotonic() - counted_at > 5:
-                    most, counted_at = max(2 * self.cpus(), 1), time.monotonic()
+                    most, counted_at = max(most, 2 * self.cpus(), 1), time.monotonic()
                 running += islice(started, max(most - len(running), 0))
                 if not running:
                     return

@@ -82,7 +82,7 @@ class Team:
         self._actors: list[Actor] = []
         self._unanswered: list[Handle] = []
         self._growth: float | None = None
-        self._ready_when_formed, self._looked_at = 0, 0.0
+        self._ready_when_formed, self._most_seen, self._looked_at = 0, 1, 0.0
 
     @property
     def size(self) -> int:
@@ -188,7 +188,8 @@ class Team:
 
     def _wanted(self) -> int:
         fitting = (min(node.cpus, self._most(self._memory or node.memory)) for node in self._cluster.nodes())
-        return self._size_given or max(sum(fitting), 1)
+        self._most_seen = max(self._most_seen, sum(fitting))  # So that lost nodes are asked for again.
+        return self._size_given or self._most_seen
 
     def _most(self, memory: int) -> int:
         return most_workers(memory, self._config, self._cluster.is_remote)
