@@ -65,6 +65,8 @@ def serve(listener: socket.socket, folder: Path, counts: Any) -> None:
         else:
             with (folder / key).open("rb") as file:
                 body = os.pread(file.fileno(), stop - start, start)
+        if "Range" not in request.headers:
+            return web.Response(body=body)
         headers = {"Content-Range": f"bytes {start}-{stop - 1}/{size}", "ETag": "1"}
         return web.Response(status=206, body=body, headers=headers)
 

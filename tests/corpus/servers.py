@@ -17,6 +17,8 @@ class Handler(BaseHTTPRequestHandler):
         self.server.requests.append(self.path)
         self.server.answer(self)
 
+    do_POST = do_GET
+
     def reply(self, status, body=b"", headers=(), is_cut=False):
         self.send_response(status)
         for name, value in {**dict(headers), "Content-Length": len(body)}.items():
@@ -101,7 +103,7 @@ class Hub(Server):
         self.cdn, self.now, self.used, self._lock = cdn, 0, Counter(), threading.Lock()
 
     def answer(self, request):
-        url = urlsplit(request.path)
+        url, sent = urlsplit(request.path), request.rfile.read(int(request.headers["Content-Length"] or 0))
         path, query = unquote(url.path), parse_qs(url.query)
         bucket = "resolvers" if "/resolve/" in path else "api"
         window, passed = divmod(int(self.now), self.WINDOW)
@@ -119,6 +121,10 @@ class Hub(Server):
         if bucket == "resolvers":
             name = path.partition("/resolve/main/")[2]
             return request.reply(302, headers=headers | {"Location": f"{self.cdn.url}/{quote(name)}"})
+        if "/paths-info/" in path:
+            (wanted,) = parse_qs(sent.decode())["paths"]
+            entries = [entry for entry in self._tree("", True) if entry["path"] == wanted]
+            return request.reply(200, json.dumps(entries).encode(), headers)
         if "/tree/" not in path:
             return request.reply(200, b'{"id": "owner/name"}', headers)
         entries = self._tree(

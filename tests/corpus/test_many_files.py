@@ -16,7 +16,7 @@ from thundertok import ThunderTokError
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions, Tally, files, open_corpus, opening, waiting
 from thundertok.corpus.drawing import draw
-from thundertok.storage import Folder
+from thundertok.storage import Folder, web
 
 
 @pytest.fixture
@@ -78,11 +78,11 @@ def test_a_list_on_a_server_names_nothing_on_this_machine(server, tmp_path, pref
 def test_urls_are_asked_for_many_at_a_time_with_progress(server, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "thundertok")
     monkeypatch.setattr(waiting, "_NOTICE_SECONDS", 0)
-    server.files = {f"{number}.txt": b"words" for number in range(100)}
-    together, answer = threading.Barrier(100, timeout=30), server.answer
+    server.files = {f"{number}.txt": b"words" for number in range(50)}
+    together, answer = threading.Barrier(50, timeout=30), server.answer
     server.answer = lambda request: (together.wait(), answer(request))
-    assert len(files.find_all_files([f"{server.url}/{name}" for name in server.files])) == 100
-    assert "found 50 of 100 files" in caplog.text
+    assert len(files.find_all_files([f"{server.url}/{name}" for name in server.files])) == 50
+    assert "found 25 of 50 files" in caplog.text
 
 
 def test_small_files_are_packed_unopened_and_cost_a_worker_one_request_each(server):
@@ -92,6 +92,21 @@ def test_small_files_are_packed_unopened_and_cost_a_worker_one_request_each(serv
     server.forget()
     assert texts_of(pieces) == [f"line {number}\n" for number in range(300)]
     assert len(server.requests) == 300
+
+
+def test_of_very_many_urls_the_driver_asks_for_few_and_the_workers_lose_none(server, monkeypatch, few):
+    monkeypatch.setattr(files, "_MOST_PROBES", 10)
+    monkeypatch.setattr(web, "_PROBES_FOR_A_GUESS", 2)
+    long = noise(1000, 2000)
+    server.files = {f"{number:02}": f"{number}".encode() for number in range(20)}
+    server.files |= {"20": b"", "21": parquet({"text": long})}
+    corpus = open_corpus(location := listed(server))
+    assert len(server.requests) < 10 and corpus.describe()["file_count"] == 22
+    assert texts_of(corpus.pieces) == [*(f"{number}\n" for number in range(20)), *long]
+    assert 0 < open_corpus(location, percent=25).describe()["file_count"] < 8
+    del server.files["07"]
+    with pytest.raises(ThunderTokError, match="07: not found"):
+        texts_of(corpus.pieces)
 
 
 def test_files_that_are_named_in_one_remote_folder_are_found_by_listing_it(s3, proxy, monkeypatch):

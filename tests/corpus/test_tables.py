@@ -44,7 +44,9 @@ def test_invalid_utf8_has_its_row(tmp_path, kind):
     ids=str,
 )
 def test_every_kind_of_string_column_is_read(tmp_path, kind, type_):
-    assert read(write(tmp_path / "a", pa.table({"text": pa.array(TEXTS).cast(type_)}), kind)) == TEXTS
+    if (type_, kind) == (pa.string_view(), "row groups") and pa.cpp_version_info.major < 21:
+        pytest.skip("this Arrow cannot write views to Parquet")
+    assert read(write(tmp_path / "a", pa.table({"text": pa.array([*TEXTS, None], type_)}), kind)) == TEXTS
 
 
 @pytest.mark.parametrize("kind", KINDS)

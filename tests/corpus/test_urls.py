@@ -5,10 +5,12 @@ import time
 import traceback
 from contextlib import suppress
 from email.utils import formatdate
+from functools import partial
 
-import fsspec
+import aiohttp
 import pyarrow as pa
 import pytest
+from fsspec.implementations.http import HTTPFileSystem
 
 from tests.corpus.helpers import noise, parquet, read, texts_of
 from tests.corpus.servers import FileServer, Handler, Server
@@ -101,13 +103,13 @@ def test_a_stream_is_one_request_and_resumes_at_its_byte(server):
     assert len(server.sent) == 2 and server.sent[1] < len(data)
 
 
-def test_each_piece_in_a_bucket_is_one_request(s3, proxy):
-    lines = noise(4000, 2000)
+def test_a_piece_in_a_bucket_is_one_request_and_one_more_for_a_long_last_line(s3, proxy):
+    lines = noise(200, 40_000)  # A piece's last line ends well past its range.
     Folder(s3).write("a.txt", data := "".join(lines).encode())
     pieces = open_corpus(f"{s3}/a.txt", piece_bytes=3 << 20).pieces
     proxy.requests, proxy.bytes = [], 0
     assert texts_of(pieces) == lines
-    assert len(proxy.requests) == len(pieces) == 3 and proxy.bytes < 1.01 * len(data)
+    assert len(proxy.requests) <= 2 * len(pieces) == 6 and proxy.bytes < 1.03 * len(data)
 
 
 def test_a_bucket_that_often_fails_gives_every_document(s3, proxy, monkeypatch):
@@ -179,7 +181,7 @@ class Tunnel(Handler):
             pour(self.connection, target)
 
 
-def test_https_goes_through_the_proxy_that_the_environment_names(monkeypatch):
+def test_https_goes_through_the_proxy_that_the_environment_names(monkeypatch, request):
     from werkzeug.serving import generate_adhoc_ssl_context
 
     secure = FileServer(FILES)
@@ -189,6 +191,8 @@ def test_https_goes_through_the_proxy_that_the_environment_names(monkeypatch):
         for name in ("no_proxy", "NO_PROXY", "https_proxy"):
             monkeypatch.delenv(name, raising=False)
         monkeypatch.setenv("HTTPS_PROXY", tunnel.url)
-        monkeypatch.setitem(fsspec.config.conf, "https", {"ssl": False})  # The certificate is made up.
+        monkeypatch.setattr(aiohttp, "TCPConnector", partial(aiohttp.TCPConnector, ssl=False))  # Self-signed.
+        HTTPFileSystem.clear_instance_cache()
+        request.addfinalizer(HTTPFileSystem.clear_instance_cache)
         assert read(f"https://127.0.0.1:{secure.server_port}/a.txt") == LINES
         assert set(tunnel.requests) == {f"127.0.0.1:{secure.server_port}"}

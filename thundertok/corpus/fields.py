@@ -71,6 +71,10 @@ def column(batch: pa.RecordBatch, name: str) -> pa.Array:
     if pa.types.is_nested(array.type):
         labels = (None if value is None else json.dumps(value, default=str) for value in array.to_pylist())
         return pa.array(labels, pa.large_string())
+    if str(array.type).endswith("_view") and pa.cpp_version_info.major < 18:  # It cannot cast them.
+        array = pa.array(
+            [value.as_buffer().to_pybytes() if value.is_valid else None for value in array], pa.large_binary()
+        )
     return pc.cast(array, options=pc.CastOptions(pa.large_string(), allow_invalid_utf8=True))
 
 

@@ -48,6 +48,7 @@ _COMPANIONS = {
     ".svg",
     ".gif",
 }
+_MOST_PROBES = 5000  # HTTP has no listings, so the size of each file costs a request.
 _WORTH_A_LISTING = 100  # Files named in one remote folder.
 
 
@@ -85,14 +86,16 @@ def find(locations: Sequence[str], whole_files: bool = False, as_first_release: 
     """What is at each location."""
     lists = {each: read_list(each) for each in locations if is_list(each) and not as_first_release}
     places = list(dict.fromkeys(place for each in locations for place in lists.get(each, [each])))
-    counter = Counter("found", len(places))
+    counter, listed = Counter("found", len(places)), Counter("listed")
     results = {}
     if urls := [place for place in places if web.is_http(place)]:
-        results = {file.url: Found([file]) for file in web.probe(urls, counter.add)}
+        asks_all = len(urls) <= _MOST_PROBES or as_first_release
+        files = web.probe(urls, counter.add) if asks_all else web.probe_some(urls)
+        results = {file.url: Found([file]) for file in files}
     results |= _by_their_folders([place for place in places if place not in results], counter)
 
     def search(place: str) -> Found:
-        found = _search(place, whole_files)
+        found = _search(place, whole_files, listed)
         counter.add()
         return found if whole_files or as_first_release else _without_companions(found, place)
 
@@ -132,11 +135,11 @@ def _by_their_folders(places: Sequence[str], counter: Counter) -> dict[str, Foun
     return {file.url: Found([file]) for files in in_threads(named_in, full) for file in files}
 
 
-def _search(location: str, whole_files: bool) -> Found:
+def _search(location: str, whole_files: bool, listed: Counter) -> Found:
     if not location:
         raise NotFound("the name of the corpus is empty. Name a file, a folder, a glob or a URL.")
     shown = " ".join(redact(location)[:300].splitlines())
-    unwanted, tree = _NOT_SOURCE if whole_files else _NOT_CORPUS, Tree(location)
+    unwanted, tree = _NOT_SOURCE if whole_files else _NOT_CORPUS, Tree(location, listed.add)
     entries = tree.search(lambda name: not unwanted.fullmatch(name))
     if entries is None:
         cause = "matches no file" if glob.has_magic(shown) else "no such file or folder"

@@ -45,7 +45,7 @@ class Cut:
 def cut_members(members: Sequence[Member], options: ReadOptions, cutting: Cutting) -> Cut:
     result, later = Cut(), set()
     if not cutting.as_first_release:
-        remote = sum(file.size or 0 for file, *_ in members if not file.is_local)
+        remote = sum(file.likely_size or 0 for file, *_ in members if not file.is_local)
         grown = min(remote // _ENOUGH_PIECES, _MOST_GROWTH * cutting.piece_bytes)
         cutting = replace(cutting, piece_bytes=max(cutting.piece_bytes, grown))
         if len(members) > _FEW_FILES:
@@ -59,7 +59,7 @@ def cut_members(members: Sequence[Member], options: ReadOptions, cutting: Cuttin
             result.pieces += opened[member]
         elif member.file.size != 0 and member.file.name not in result.left_out:
             file, weight, group = member
-            size = (file.size or cutting.piece_bytes) * (
+            size = (file.likely_size or cutting.piece_bytes) * (
                 TYPICAL_COMPRESSION if is_named_compressed(file) else 1
             )
             result.pieces.append(
@@ -74,7 +74,7 @@ def cut_sample(
 ) -> Cut:
     """Files are drawn first, so that few are opened, and then the parts of those that are drawn in part."""
     chance = random.Random(seed)
-    sizes = [cutting.piece_bytes if file.size is None else file.size for file, *_ in members]
+    sizes = [cutting.piece_bytes if file.likely_size is None else file.likely_size for file, *_ in members]
     wanted = share * sum(sizes)
     # A file that can be divided gives a piece's worth, so that the sample comes from many.
     most = [

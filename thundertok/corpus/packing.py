@@ -47,7 +47,7 @@ def without_files_of(pieces: Iterable[Piece], others: Iterable[Piece]) -> list[P
 def batches_of(files: Sequence[File], batch_bytes: int) -> Iterator[Sequence[File]]:
     start = size = 0
     for stop, file in enumerate(files, 1):
-        size += file.size or batch_bytes
+        size += file.likely_size or batch_bytes
         if size >= batch_bytes or stop == len(files):
             yield files[start:stop]
             start, size = stop, 0

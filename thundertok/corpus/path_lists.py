@@ -68,7 +68,7 @@ def _root(folder: str, path: str) -> str:
 
 def _file_at(url: str) -> File:
     if web.is_http(url):
-        return web.probe([url], lambda: None)[0]
+        return web.probe([url])[0]
     tree = Tree(url or ".")
     entry = tree.look_up(tree.path)
     if entry is None or entry.kind != "file":

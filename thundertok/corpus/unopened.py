@@ -11,6 +11,7 @@ from thundertok.corpus.piece import Cutting, Piece, ReadOptions, Tally, concaten
 from thundertok.corpus.streams import read_start
 from thundertok.corpus.waiting import in_threads
 from thundertok.corpus.whole_files import LeftOut, cut_whole_file
+from thundertok.storage import web
 from thundertok.storage.file import File
 
 SMALL_BYTES = 1 << 20  # Such a file is fetched whole, in one request.
@@ -47,8 +48,11 @@ def cut(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
 
 
 def is_small(file: File) -> bool:
-    return file.size is not None and file.size <= SMALL_BYTES
+    return file.likely_size is not None and file.likely_size <= SMALL_BYTES
 
 
 def _fetched(file: File) -> File:
-    return replace(file, content=read_start(file, SMALL_BYTES), has_ranges=True) if is_small(file) else file
+    """With its content if it is small, and in any case with its true size."""
+    if is_small(file) and len(content := read_start(file, SMALL_BYTES + 1)) <= SMALL_BYTES:
+        return replace(file, content=content, size=len(content), has_ranges=True)
+    return web.probe([file.url])[0] if file.guessed_size else file

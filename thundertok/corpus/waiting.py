@@ -28,13 +28,14 @@ def in_threads(action: Callable[[Item], Result], items: Sequence[Item]) -> list[
 class Counter:
     """Says "opened 1,200 of 100,000 files" every few seconds, and so nothing of quick work."""
 
-    def __init__(self, verb: str, total: int) -> None:
+    def __init__(self, verb: str, total: int | None = None) -> None:
         self._verb, self._total, self._done = verb, total, 0
         self._lock, self._told_at = threading.Lock(), time.monotonic()
 
     def add(self, count: int = 1) -> None:
         with self._lock:
             self._done += count
-            if time.monotonic() - self._told_at >= _NOTICE_SECONDS:
+            if time.monotonic() - self._told_at >= _NOTICE_SECONDS and self._done != self._total:
                 self._told_at = time.monotonic()
-                logging.getLogger(__name__).info(f"{self._verb} {self._done:,} of {self._total:,} files")
+                total = f" of {self._total:,}" if self._total else ""
+                logging.getLogger(__name__).info(f"{self._verb} {self._done:,}{total} files")

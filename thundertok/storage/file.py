@@ -15,6 +15,7 @@ class File:
     size: int | None
     version: str
     has_ranges: bool = True
+    guessed_size: int | None = None  # Of a URL that nobody has asked for yet.
     hub_address: str = field(default="", repr=False)  # Where to fetch it, so that a worker need not ask.
     content: bytes | None = field(default=None, repr=False, compare=False)  # If it has been fetched already.
 
@@ -25,6 +26,10 @@ class File:
     @cached_property
     def is_local(self) -> bool:
         return local_path(self.url) is not None
+
+    @property
+    def likely_size(self) -> int | None:
+        return self.guessed_size if self.size is None else self.size
 
     @property
     def identity(self) -> str:

@@ -6,11 +6,13 @@ import errno
 import glob
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
+from thundertok.errors import ThunderTokError
 from thundertok.storage import hub
 from thundertok.storage.file import File
 from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
@@ -45,9 +47,13 @@ class Entry(NamedTuple):
 
 
 class Tree:
-    """The storage that holds a location. `path` is the location within it."""
+    """The storage that holds a location. `path` is the location within it.
 
-    def __init__(self, location: str) -> None:
+    `on_listed` is told how many more files and folders have been listed.
+    """
+
+    def __init__(self, location: str, on_listed: Callable[[int], None] = lambda count: None) -> None:
+        self._on_listed = on_listed
         self._location, path = location, local_path(location)
         self.fs: Any  # None on this machine.
         self.fs, self.path = (None, path) if path else filesystem(location)
@@ -95,13 +101,29 @@ class Tree:
         return None if "\0" in path else retry(attempt, f"list {self._shown(path)}")
 
     def children(self, folder: str) -> list[Entry]:
-        def attempt() -> list[Entry]:
-            if self.fs is None:
-                return [_local_entry(os.path.join(folder, name)) for name in os.listdir(folder)]  # noqa: PTH118, PTH208
-            entries = (_remote_entry(info["name"], info) for info in self.fs.ls(folder, detail=True))
-            return [entry for entry in entries if entry.path != folder.rstrip("/")]
+        if self.fs is not None:
+            return self._remote_entries(folder.rstrip("/"), is_deep=False)
 
-        return retry(attempt, f"list {self._shown(folder)}")
+        def attempt() -> list[Entry]:
+            return [_local_entry(os.path.join(folder, name)) for name in os.listdir(folder)]  # noqa: PTH118, PTH208
+
+        entries = retry(attempt, f"list {self._shown(folder)}")
+        self._on_listed(len(entries))
+        return entries
+
+    def _remote_entries(self, folder: str, is_deep: bool) -> list[Entry]:
+        what, entries = f"list {self._shown(folder)}", []
+        pages: Iterable[Iterable[dict[str, Any]]]
+        if "s3" in protocols(self.fs) and not self.fs.version_aware:
+            pages = _s3_pages(self.fs, folder, is_deep, what)
+        elif is_deep:
+            pages = [retry(lambda: self.fs.find(folder, detail=True), what).values()]
+        else:
+            pages = [retry(lambda: self.fs.ls(folder, detail=True), what)]
+        for page in pages:
+            entries += (listed := [_remote_entry(info["name"], info) for info in page])
+            self._on_listed(len(listed))
+        return [entry for entry in entries if entry.path != folder]
 
     def _matches(self, at: Entry, pattern: list[str], is_wanted: Callable[[str], bool]) -> Iterator[Entry]:
         if at.kind != "folder":
@@ -141,17 +163,13 @@ class Tree:
 
     def _below_at_once(self, folder: str, is_wanted: Callable[[str], bool]) -> Iterator[Entry]:
         passed = set()
-        for path, info in retry(
-            lambda: self.fs.find(folder, detail=True), f"list {self._shown(folder)}"
-        ).items():
-            if path.endswith("/"):  # What a console writes to make an empty folder.
-                continue
-            parts = path[len(folder) :].lstrip("/").split("/")
+        for entry in self._remote_entries(folder, is_deep=True):
+            parts = entry.path[len(folder) :].lstrip("/").split("/")
             depth = next((depth for depth, part in enumerate(parts, 1) if not is_wanted(part)), None)
-            if depth is None:
-                yield _remote_entry(path, info)
-            else:
+            if depth is not None:
                 passed.add("/".join([folder, *parts[:depth]]))
+            elif entry.kind == "file":
+                yield entry
         yield from (Entry(path, "passed over") for path in passed)
 
     def _shown(self, path: str) -> str:
@@ -165,6 +183,29 @@ def protocols(fs: Any) -> set[str]:
 def version_of(info: Any) -> str:
     """From a driver's description of a file, or from the headers of an answer."""
     return next((str(info[key]).strip('"') for key in _VERSION_KEYS if info.get(key)), "")
+
+
+def _s3_pages(fs: Any, folder: str, is_deep: bool, what: str) -> Iterator[list[dict[str, Any]]]:
+    """s3fs would tell nothing until the last page, and after an error start again from the first."""
+    bucket, _, key = folder.partition("/")
+    query = {"Bucket": bucket, "Prefix": key and f"{key}/", **fs.req_kw} | (
+        {} if is_deep else {"Delimiter": "/"}
+    )
+    while True:
+        page = retry(partial(fs.call_s3, "list_objects_v2", **query), what)
+        items = [
+            *page.get("Contents", ()),
+            *({"Key": each["Prefix"]} for each in page.get("CommonPrefixes", ())),
+        ]
+        yield [
+            item | {"name": f"{bucket}/{item['Key']}", "type": "file", "size": item.get("Size")}
+            for item in items
+        ]
+        if not page.get("IsTruncated"):
+            return
+        if "NextContinuationToken" not in page:
+            raise ThunderTokError(f"cannot {what}: the server gives only a part. Name smaller folders.")
+        query["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def _starts_with(names: Sequence[str], pattern: Sequence[str]) -> bool:

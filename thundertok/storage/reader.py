@@ -87,8 +87,9 @@ class Reader(io.RawIOBase):
         file, start = self._file, self._position
         goes_on = self._answer is not None and start == self._left.stop
         self._drop()
-        self._growth = max(size, 2 * self._growth * goes_on)
-        stop = next((span.stop for span in self._spans if start in span), start + self._growth)
+        stop = next((span.stop for span in self._spans if start in span), 0)
+        self._growth = 0 if stop else max(size, 2 * self._growth * goes_on)
+        stop = stop or start + self._growth
         stop = min(stop, file.size or END) if file.has_ranges else END
         self._answer = _open(file, start, stop)
         self._left = range(self._answer.start, stop)
@@ -131,14 +132,25 @@ def _open_http(file: File, start: int, stop: int) -> _Answer:
         response = await web.request(fs, url, headers)
         if response.status != 416:
             response.raise_for_status()
+        if file.guessed_size:
+            web.refuse_page(response, file.url)
         return response
 
     response = sync(fs.loop, begin)
-    answer = _streamed(fs, response.content, response.release, start if response.status == 206 else 0)
+    answer = _streamed(
+        fs, response.content, partial(_release, response), start if response.status == 206 else 0
+    )
     if response.status == 416 or not _has_size(file, response.headers.get("Content-Range", "")):
         answer.close()
         raise _changed(file)
     return answer
+
+
+def _release(response: Any) -> None:
+    # aiohttp 3.10 may pause a connection whose last answer lies unread, and then use it for the next request.
+    with suppress(Exception):
+        response.content.read_nowait()
+    response.release()
 
 
 def _open_s3(file: File, start: int, stop: int) -> _Answer:
@@ -193,7 +205,7 @@ def _open_in_blocks(file: File, start: int, stop: int) -> _Answer:
 
 def _has_size(file: File, content_range: str) -> bool:
     total = content_range.rpartition("/")[2]
-    return not total.isdigit() or int(total) == file.size
+    return file.size is None or not total.isdigit() or int(total) == file.size
 
 
 def _changed(file: File) -> ThunderTokError:

@@ -112,7 +112,7 @@ async def _http_session(**options: Any) -> Any:
     import aiohttp
 
     defaults: dict[str, Any] = {
-        "trust_env": bool(getproxies()),  # It looks for a proxy at each request, which is slow.
+        "trust_env": bool({"http", "https"} & getproxies().keys()),  # It slows each request down.
         "timeout": aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=60),
         "requote_redirect_url": False,  # That would break a signature.
     }

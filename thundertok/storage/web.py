@@ -10,14 +10,16 @@ from thundertok.storage.file import File
 from thundertok.storage.listing import version_of
 from thundertok.storage.remote import Patience, filesystem, redact
 
-_PROBES_AT_ONCE = 160
+_PROBES_AT_ONCE = 64
+_PROBES_FOR_A_GUESS = 256
+_UNKNOWN_BYTES = 1 << 20
 
 
 def is_http(url: str) -> bool:
     return url[:8].lower().startswith(("http://", "https://"))
 
 
-def probe(urls: Sequence[str], on_each: Callable[[], None]) -> list[File]:
+def probe(urls: Sequence[str], on_each: Callable[[], None] = lambda: None) -> list[File]:
     """Ask for the size and version of each file, many at a time."""
     fs = filesystem(urls[0])[0]
     files: dict[int, File] = {}
@@ -43,6 +45,15 @@ def probe(urls: Sequence[str], on_each: Callable[[], None]) -> list[File]:
     return [files[number] for number in range(len(urls))]
 
 
+def probe_some(urls: Sequence[str]) -> list[File]:
+    """Ask for a few, and guess that the others are of their mean size."""
+    asked = {file.url: file for file in probe(sorted(urls)[:: len(urls) // _PROBES_FOR_A_GUESS + 1])}
+    guess = (
+        sum(_UNKNOWN_BYTES if file.size is None else file.size for file in asked.values()) // len(asked) + 1
+    )
+    return [asked.get(url) or File(url, None, "", has_ranges=False, guessed_size=guess) for url in urls]
+
+
 async def _probe(fs: Any, url: str) -> File:
     # One GET for one byte tells all, and works on a signed URL, which refuses HEAD.
     async with await request(
@@ -51,8 +62,7 @@ async def _probe(fs: Any, url: str) -> File:
         if response.status == 416:
             return File(url, 0, "")
         response.raise_for_status()
-        if response.content_type == "text/html":
-            raise ThunderTokError(f"{redact(url)}: is a web page. Give the URL of each file itself.")
+        refuse_page(response, url)
         version = version_of(response.headers)
         if response.headers.get("Content-Encoding", "identity") != "identity":
             return File(url, None, version, has_ranges=False)  # Its ranges may count compressed bytes.
@@ -63,6 +73,12 @@ async def _probe(fs: Any, url: str) -> File:
         return File(
             url, response.content_length if response.status == 200 else None, version, has_ranges=False
         )
+
+
+def refuse_page(response: Any, url: str) -> None:
+    if response.content_type == "text/html":
+        response.close()
+        raise ThunderTokError(f"{redact(url)}: is a web page. Give the URL of each file itself.")
 
 
 async def request(fs: Any, url: Any, headers: dict[str, str], **options: Any) -> Any:
