@@ -97,6 +97,8 @@ def tokenize(
         with progress.stage("tokenizing"):
             for result in stack.enter_context(closing(_encode_all(cluster, left, workers, copy))):
                 results.append(result)
+                if cluster.is_remote and (waited := result["read"]["waited"]):
+                    progress.note(f"rate limits held a worker up for {waited:,.0f} s")
                 progress.advance(len(results) / len(tasks))
 
     results.sort(key=lambda result: result["piece"])
