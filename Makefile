@@ -2,10 +2,16 @@ PYTHON ?= python3
 BIN = .venv/bin
 # A prefix for the test run, such as a wrapper that cuts off the network.
 SANDBOX ?=
+# The environments for development are filled by uv, which is many times faster than pip. It compiles no
+# bytecode, so Python must be free to keep what it compiles on import.
+UV = .venv-uv/bin/uv
+export UV_HTTP_TIMEOUT ?= 180
+unexport PYTHONDONTWRITEBYTECODE
 # Without a GPU: the CPU build from wherever pip is set to look, or else through uv, which knows where it is.
-CPU_TORCH = $(BIN)/pip install --quiet torch==2.13.0+cpu 2> /dev/null \
-	|| { $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --python $(BIN)/python --torch-backend cpu torch==2.13.0; } \
-	|| $(BIN)/pip install --quiet torch==2.13.0
+TORCH = $(BIN)/pip install --quiet --no-deps --no-compile
+CPU_TORCH = $(TORCH) torch==2.13.0+cpu 2> /dev/null \
+	|| $(UV) pip install --quiet --python .venv --torch-backend cpu torch==2.13.0 \
+	|| $(TORCH) torch==2.13.0
 # Each program gets a folder of its own, as Ollama crashes when it finds llama.cpp's libraries beside it.
 FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --quiet --yes \
 	--prefix $(CURDIR)/.venv-peers/$(1) --override-channels --channel conda-forge '$(1)=$(2)=cpu*'
@@ -16,7 +22,12 @@ QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_d
 	corpus/test_urls.py corpus/test_hub.py corpus/test_listing.py \
 	corpus/test_many_files.py corpus/test_whole_files.py)
 
-.PHONY: demo quick test lint check-wheel install install-dev
+# What is tested at the lower bound of every range: the parts that lean most on other libraries.
+OLDEST_EXTRAS = s3 gcs hf http data mecab
+OLDEST_TESTS = $(addprefix tests/,test_ranges.py distributed/test_ray_hooks.py \
+	$(addprefix corpus/test_,hub.py parquet.py records.py tables.py urls.py))
+
+.PHONY: demo quick test test-oldest lint check-wheel install install-dev
 
 demo: install
 	mkdir -p output
@@ -34,12 +45,15 @@ quick: .venv/installed-quick
 test: install-dev
 	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-lint: install-dev
+test-oldest: .venv-oldest/installed
+	THUNDERTOK_TEST_OLDEST="$(OLDEST_EXTRAS)" $(SANDBOX) .venv-oldest/bin/python -m pytest --quiet $(OLDEST_TESTS)
+
+lint: .venv/installed-dev | $(UV)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
-	$(BIN)/pip check
+	$(UV) pip check --python .venv
 
 check-wheel:
 	PYTHON=$(PYTHON) SANDBOX="$(SANDBOX)" .ci/check-install wheel
@@ -52,29 +66,43 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/install
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-quick: pyproject.toml
+$(UV):
+	$(PYTHON) -m venv .venv-uv
+	.venv-uv/bin/pip install --quiet uv
+
+.venv/installed-quick: pyproject.toml | $(UV)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[quick]'
+	$(UV) pip install --quiet --python .venv --editable '.[quick]'
 	touch $@ .venv/installed
 
-.venv/installed-dev: pyproject.toml
+.venv/installed-dev: pyproject.toml | $(UV)
 	$(PYTHON) -m venv .venv
 	command -v nvidia-smi > /dev/null && nvidia-smi -L > /dev/null || $(CPU_TORCH)
-	DS_BUILD_OPS=0 $(BIN)/pip install --quiet --editable '.[dev]'
+	DS_BUILD_OPS=0 $(UV) pip install --quiet --python .venv --editable '.[dev]'
 	touch $@ .venv/installed-quick .venv/installed
 
+# Our own dependencies are pinned to their lower bounds. What they need in turn, and the test tools, are new,
+# but for pandas: the oldest Ray Data fails with pandas 3.
+.venv-oldest/installed: pyproject.toml Makefile | $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) .venv-oldest
+	$(UV) pip compile --quiet --python .venv-oldest --resolution lowest-direct --no-deps \
+		$(addprefix --extra ,$(OLDEST_EXTRAS)) --output-file .venv-oldest/pins.txt pyproject.toml
+	$(UV) pip install --quiet --python .venv-oldest --editable . --requirement .venv-oldest/pins.txt \
+		'ray[data]' 'pandas<3' pytest hypothesis 'moto[s3]' flask flask-cors
+	touch $@
+
 # Transformers pins tokenizers below 1.0, so that version is tested from an environment of its own.
-.venv-tokenizers1/installed:
-	$(PYTHON) -m venv .venv-tokenizers1
-	.venv-tokenizers1/bin/pip install --quiet 'tokenizers>=1,<2'
+.venv-tokenizers1/installed: | $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) .venv-tokenizers1
+	$(UV) pip install --quiet --python .venv-tokenizers1 'tokenizers>=1,<2'
 	touch $@
 
 # The programs that read our exports. The tests use small parts of them, so they come without their
-# dependencies, in a folder that `pip check` does not see. The tests in JavaScript skip without npm,
+# dependencies, in a folder that `make lint` does not see. The tests in JavaScript skip without npm,
 # and those of llama.cpp and Ollama without micromamba.
-.venv-peers/installed: tests/export/peers.txt Makefile | .venv/installed-dev
+.venv-peers/installed: tests/export/peers.txt Makefile | $(UV)
 	rm -rf .venv-peers
-	$(BIN)/pip install --quiet --no-deps --target .venv-peers/python --requirement $<
+	$(UV) pip install --quiet --python $(PYTHON) --no-deps --target .venv-peers/python --requirement $<
 	! command -v npm > /dev/null || npm install --prefix .venv-peers --loglevel error --no-audit --no-fund \
 		--no-save --no-package-lock --ignore-scripts @huggingface/tokenizers@0.2.0
 	$(call FROM_CONDA_FORGE,llama.cpp,9222)

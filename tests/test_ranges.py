@@ -3,8 +3,9 @@
 import hashlib
 import os
 import random
+import sysconfig
 import tomllib
-from importlib.metadata import version
+from importlib.metadata import distributions
 
 import pytest
 from packaging.requirements import Requirement
@@ -33,7 +34,9 @@ def test_what_is_installed_is_the_lower_bound_of_each_range():
         if bound.operator == ">="
     }
     assert lowest.keys() >= {requirement.name for requirement in requirements([])}
-    assert {name: Version(version(name)) for name in lowest} == lowest
+    place = [sysconfig.get_path("purelib")]  # Ray puts a copy of psutil before it on the path.
+    found = {name: next(iter(distributions(name=name, path=place))).version for name in lowest}
+    assert {name: Version(version) for name, version in found.items()} == lowest
 
 
 def test_the_ranges_admit_what_datasets_3_asks_for():
