@@ -55,8 +55,8 @@ lint: .venv/installed-dev | $(UV)
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(UV) pip check --python .venv
 
-check-wheel:
-	PYTHON=$(PYTHON) SANDBOX="$(SANDBOX)" .ci/check-install wheel
+check-wheel: | $(UV)
+	PYTHON=$(PYTHON) UV=$(UV) SANDBOX="$(SANDBOX)" .ci/check-install wheel
 
 install: .venv/installed
 install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/installed
