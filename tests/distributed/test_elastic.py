@@ -17,6 +17,7 @@ from thundertok.distributed import actor_set, waiting
 from thundertok.distributed.cluster import Placement
 from thundertok.distributed.local import local_cluster
 from thundertok.distributed.ray_cluster import RayCluster
+from thundertok.storage.remote import Patience
 from thundertok.training.workers import shards, team
 from thundertok.training.workers.worker import Worker
 
@@ -135,6 +136,19 @@ def test_a_cpu_that_another_job_holds_is_left_to_it_and_a_node_keeps_to_its_allo
         until(lambda: cpus_asked_for(cluster) == 0)
         assert len(formed.everyone(Worker.report)) == 1
     ray.kill(other_job)
+
+
+def test_a_rate_limit_that_holds_up_a_worker_is_told_at_the_driver(cluster):
+    def meet_a_limit(worker):
+        refusal = OSError("Too Many Requests")
+        refusal.status, refusal.headers = 429, {"Retry-After": "55"}
+        Patience("read a file").pause_after(refusal)
+
+    watch = Watch(None)
+    with closing(team.Team(RayCluster(watch), CONFIG, 1, None)) as formed:
+        formed.form()
+        formed.everyone(meet_a_limit, shows_progress=True)
+    assert has_said(watch, "workers wait 55 s")
 
 
 def test_tasks_outlast_the_loss_of_every_node(cluster):

@@ -14,6 +14,7 @@ from typing import Any
 from thundertok.distributed.actor_set import ActorSet
 from thundertok.distributed.cluster import POLL_SECONDS, Actor, Cluster, Handle, Messenger, WorkersLost
 from thundertok.distributed.exchange import Peers
+from thundertok.storage.remote import Patience
 from thundertok.training.config import TrainConfig
 from thundertok.training.workers.allocator import return_large_blocks_at_once
 from thundertok.training.workers.memory import MemoryPlan, most_workers, node_budgets, plan_memory
@@ -65,8 +66,9 @@ class _WorkerActor:
         if worker := self._worker:
             worker.peers.deliver(*message)
 
-    def fraction_done(self) -> float:
-        return worker.fraction_done if (worker := self._worker) else 0
+    def progress(self) -> tuple[float, float]:
+        """The fraction that is done, and the seconds for which rate limits have held up the process."""
+        return worker.fraction_done if (worker := self._worker) else 0, Patience.waited
 
     def interrupt(self) -> None:
         if worker := self._worker:
@@ -82,6 +84,7 @@ class Team:
         self._actors: list[Actor] = []
         self._unanswered: list[Handle] = []
         self._growth: float | None = None
+        self._waited = 0.0
         self._ready_when_formed, self._most_seen, self._looked_at = 0, 1, 0.0
 
     @property
@@ -157,7 +160,7 @@ class Team:
             answers.update(zip(ready, self._cluster.gather(ready), strict=True))
             self._unanswered = [handle for handle in self._unanswered if handle not in answers]
             if shows_progress:
-                self._cluster.progress.advance(self._fraction_done() if self._unanswered else 1)
+                self._show_progress()
             if not self._unanswered:
                 return [answers[handle] for handle in handles]
             self._look_for_room()
@@ -174,9 +177,13 @@ class Team:
     def _interrupt(self) -> list[Handle]:
         return [self._cluster.call_aside(actor, "interrupt") for actor in self._actors]
 
-    def _fraction_done(self) -> float:
-        watched = self._actors[:_WORKERS_WATCHED]
-        return min(self._cluster.gather([self._cluster.call_aside(a, "fraction_done") for a in watched]))
+    def _show_progress(self) -> None:
+        cluster, watched = self._cluster, self._actors[:_WORKERS_WATCHED]
+        done, waits = zip(*cluster.gather([cluster.call_aside(a, "progress") for a in watched]), strict=True)
+        cluster.progress.advance(min(done) if self._unanswered else 1)
+        if cluster.is_remote and max(waits) > self._waited:  # A thread says so itself.
+            seconds, self._waited = max(waits) - self._waited, max(waits)
+            cluster.progress.note(f"the server limits the rate of requests: workers wait {seconds:.0f} s")
 
     def _look_for_room(self) -> None:
         if self._growth and time.monotonic() - self._looked_at > _LOOK_FOR_ROOM_SECONDS:
