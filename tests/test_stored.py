@@ -67,7 +67,7 @@ def test_a_stored_token_stream_resumes(tmp_path, stream):
     assert (folder / shard).read_bytes() == (STORED / stream / shard).read_bytes()
 
 
-def test_a_stream_of_many_files_that_the_first_release_began_keeps_its_pieces(tmp_path, monkeypatch):
+def test_a_stream_of_many_files_begun_in_version_1_keeps_its_pieces(tmp_path, monkeypatch):
     """That made a piece of each file. A stored sample cannot show it, as it would hold the files' paths."""
     for number, text in enumerate(["one", "two", "three"]):
         save(tmp_path / f"corpus/{number}.txt", text)
@@ -81,7 +81,7 @@ def test_a_stream_of_many_files_that_the_first_release_began_keeps_its_pieces(tm
     assert tokenize(*arguments).digest == expected != tokenize(*arguments[:2], str(tmp_path / "new")).digest
 
 
-def test_a_run_that_the_first_release_began_keeps_the_code_beside_its_data(tmp_path):
+def test_a_run_begun_by_the_old_rules_keeps_the_code_beside_its_data(tmp_path):
     files = [save(tmp_path / "corpus/a.jsonl", json_lines({"text": text} for text in TEXTS))]
     files.append(save(tmp_path / "corpus/loader.py", "import datasets"))
     config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])

@@ -130,7 +130,7 @@ def run_training(
                 columns=columns,
                 percent=config.sample_percent,
                 seed=config.seed,
-                as_first_release=bool(work and work.is_of_first_release()),
+                by_old_rules=bool(work and work.follows_old_rules()),
             )
         )
         team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))

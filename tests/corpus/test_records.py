@@ -28,9 +28,9 @@ def wet(texts):
 
 
 def table(texts, **dialect):
-    rows = [("id", "text"), *enumerate(text.replace("\0", "\udc00") for text in texts)]
+    rows = [("id", "text"), *enumerate(texts)]
     csv.writer(written := io.StringIO(), **dialect).writerows(rows)
-    return written.getvalue().replace("\udc00", "\0").encode()
+    return written.getvalue().encode()
 
 
 WRITERS = {

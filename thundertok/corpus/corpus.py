@@ -121,7 +121,7 @@ def open_corpus(
     columns: Sequence[str] = (),
     percent: float | None = None,
     seed: int = 0,
-    as_first_release: bool = False,
+    by_old_rules: bool = False,
 ) -> Corpus:
     """Find and check a corpus, and cut it into pieces of about `piece_bytes`.
 
@@ -131,11 +131,11 @@ def open_corpus(
     its records, only the text and `columns` are kept.
 
     With `percent`, a seeded sample of files and of their parts stands for a corpus of files.
-    `as_first_release` finds and cuts files as that did, for a run that it began.
+    `Cutting` explains `by_old_rules`.
     """
     if percent is not None and not (isinstance(percent, Real) and 0 < percent <= 100):
         raise ThunderTokError(f"--sample-percent is a number above 0 and up to 100, not {percent!r}.")
-    cutting = Cutting(piece_bytes, tuple(columns), as_first_release)
+    cutting = Cutting(piece_bytes, tuple(columns), by_old_rules)
     open_files = partial(_open_files, options=options, cutting=cutting, percent=percent, seed=seed)
     if isinstance(corpus, str | os.PathLike | Source):
         return open_files([corpus])
@@ -199,7 +199,7 @@ def _open_files(
     if not sources:
         raise ThunderTokError("the corpus is an empty list. Name a file, a folder, a glob or a URL.")
     places = [os.fspath(source.location) for source in sources]
-    results = find(places, options.whole_files, cutting.as_first_release)
+    results = find(places, options.whole_files, cutting.by_old_rules)
     members = _each_once(
         Member(file, float(source.weight), group)
         for source, group, found in zip(sources, map(redact, places), results, strict=True)

@@ -16,7 +16,6 @@ from thundertok.errors import ThunderTokError
 
 _DELIMITERS = {".csv": ",;\t|", ".tsv": "\t,;|"}
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?(?:\r\n?|\n)')
-_NUL = "\udc00"  # Stands in for NUL, which the csv module of Python 3.10 refuses.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,24 +26,21 @@ class DelimitedPiece(RecordsPiece):
     def _records(self) -> Iterator[tuple[int, Any]]:
         # The limit is the whole process's, and by default 128 KiB.
         csv.field_size_limit(max(csv.field_size_limit(), piece.RECORD_LIMIT + 1))
-        number, room, has_nul = 1, piece.RECORD_LIMIT, False  # Of the row that is being read.
+        number, room = 1, piece.RECORD_LIMIT  # Of the row that is being read.
 
         def lines(stream: Any) -> Iterator[str]:
-            nonlocal room, has_nul
+            nonlocal room
             while line := stream.readline(room + 1):
                 if (room := room - len(line)) < 0:
                     raise self._damaged(number, f"{TOO_LONG}, or close its quotes")
                 if number == 1 and _EXCEL_HINT.match(line := line.removeprefix("\ufeff")):
                     line = "\n"
-                has_nul |= "\0" in line
-                yield line.replace("\0", _NUL)
+                yield line
 
         with open_text(self.file, self.compression, self.encoding) as stream:
             rows, names = _reader(lines(stream), self.delimiter, self.has_quotes), None
             try:
                 for row in rows:
-                    if has_nul:
-                        row = [cell.replace(_NUL, "\0") for cell in row]
                     if names is None:
                         names = _names(row)
                     elif len(row) == len(names):
@@ -52,7 +48,7 @@ class DelimitedPiece(RecordsPiece):
                     elif any(cell.strip() for cell in row):
                         problem = f"the row has {len(row)} cell(s), and the header {len(names)}"
                         yield number, BadRecord(f"{problem}. Quote the cells that hold {self.delimiter!r}")
-                    number, room, has_nul = rows.line_num + 1, piece.RECORD_LIMIT, False
+                    number, room = rows.line_num + 1, piece.RECORD_LIMIT
             except csv.Error as error:
                 problem = f"the quotes are wrong, or the file is cut short ({error})"
                 raise self._damaged(number, f'{problem}. Within a quoted cell, write " as ""') from None
@@ -66,7 +62,6 @@ def cut_delimited(head: str, is_whole: bool, suffix: str, fields: dict[str, Any]
     place, name, delimiters = fields["file"].name, fields["options"].text_field, _DELIMITERS[suffix]
     if hint := _EXCEL_HINT.match(head):
         head, delimiters = head[hint.end() :], hint[1]
-    head = head.replace("\0", _NUL)
     headers = {delimiter: _header(head, delimiter) for delimiter in delimiters}
     if not any(headers.values()):
         return []

@@ -82,14 +82,14 @@ def left_out_of(results: Sequence[Found]) -> dict[str, str]:
     return {name: cause for found in results for name, cause in found.left_out.items() if name not in taken}
 
 
-def find(locations: Sequence[str], whole_files: bool = False, as_first_release: bool = False) -> list[Found]:
+def find(locations: Sequence[str], whole_files: bool = False, by_old_rules: bool = False) -> list[Found]:
     """What is at each location."""
-    lists = {each: read_list(each) for each in locations if is_list(each) and not as_first_release}
+    lists = {each: read_list(each) for each in locations if is_list(each) and not by_old_rules}
     places = list(dict.fromkeys(place for each in locations for place in lists.get(each, [each])))
     counter, listed = Counter("found", len(places)), Counter("listed")
     results = {}
     if urls := [place for place in places if web.is_http(place)]:
-        asks_all = len(urls) <= _MOST_PROBES or as_first_release
+        asks_all = len(urls) <= _MOST_PROBES or by_old_rules
         files = web.probe(urls, counter.add) if asks_all else web.probe_some(urls)
         results = {file.url: Found([file]) for file in files}
     results |= _by_their_folders([place for place in places if place not in results], counter)
@@ -97,7 +97,7 @@ def find(locations: Sequence[str], whole_files: bool = False, as_first_release: 
     def search(place: str) -> Found:
         found = _search(place, whole_files, listed)
         counter.add()
-        return found if whole_files or as_first_release else _without_companions(found, place)
+        return found if whole_files or by_old_rules else _without_companions(found, place)
 
     # Each thread would list a repository of the Hub for itself.
     far = [place for place in places if place not in results and not _is_near(place)]

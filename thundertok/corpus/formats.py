@@ -62,7 +62,7 @@ def cut_file(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
     size = (file.size or piece_bytes) * (TYPICAL_COMPRESSION if compression else 1)
     whole: dict[str, Any] = {"file": file, "options": options, "size": size, "compression": compression}
     if is_warc(head):
-        if not cutting.as_first_release:
+        if not cutting.by_old_rules:
             return [WetPiece(**whole)]
         notice = "%s: this run began by reading its headers as text, and goes on so. A new run would not."
         logging.getLogger(__name__).warning(notice, file.name)
@@ -70,7 +70,7 @@ def cut_file(file: File, options: ReadOptions, cutting: Cutting) -> list[Piece]:
     text, is_whole = head.decode(encoding, "replace").removeprefix("\ufeff"), len(head) < HEAD_BYTES
     if suffix in DELIMITED_SUFFIXES:
         return cut_delimited(text, is_whole, suffix, whole)
-    if not cutting.as_first_release and is_json_array(file, text, is_whole, options):
+    if not cutting.by_old_rules and is_json_array(file, text, is_whole, options):
         return [JsonArrayPiece(**whole)]
     make = JsonLinesPiece if _is_json_lines(file, text, is_whole, suffix, options) else TextPiece
     if compression or encoding != "utf-8" or not file.has_ranges:

@@ -44,7 +44,7 @@ class Cut:
 
 def cut_members(members: Sequence[Member], options: ReadOptions, cutting: Cutting) -> Cut:
     result, later = Cut(), set()
-    if not cutting.as_first_release:
+    if not cutting.by_old_rules:
         remote = sum(file.likely_size or 0 for file, *_ in members if not file.is_local)
         grown = min(remote // _ENOUGH_PIECES, _MOST_GROWTH * cutting.piece_bytes)
         cutting = replace(cutting, piece_bytes=max(cutting.piece_bytes, grown))

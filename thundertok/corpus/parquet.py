@@ -77,7 +77,7 @@ def parquet_pieces(file: File, options: ReadOptions, cutting: Cutting) -> Iterat
     groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
     sizes = [group.column(leaf).total_uncompressed_size for group in groups]
     excerpt_of = excerpts_of(footer, schema, (options.text_field, *cutting.columns))
-    is_cheap = file.is_local or (cutting.as_first_release and file.has_ranges)
+    is_cheap = file.is_local or (cutting.by_old_rules and file.has_ranges)
     most_parts = _MOST_PARTS_OF_ROW_GROUP if is_cheap and not cutting.whole_row_groups else 1
     first = size = rows = rows_before = 0
     for last, group in enumerate(groups, 1):

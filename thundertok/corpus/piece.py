@@ -61,12 +61,13 @@ class ReadOptions:
 class Cutting:
     """How files become pieces. `columns` will be read beside the text.
 
-    A run that the first release began numbers its pieces, and so goes on `as_first_release` cut and read.
+    A run knows its pieces by number. So one that began before there was a `sample_percent` goes on
+    `by_old_rules`: no lists, WET or JSON arrays, no scripts left out, and every file opened by the driver.
     """
 
     piece_bytes: int = PIECE_BYTES
     columns: tuple[str, ...] = ()
-    as_first_release: bool = False
+    by_old_rules: bool = False
     whole_row_groups: bool = False
 
 

@@ -67,7 +67,7 @@ def cut_whole_file(file: File, options: ReadOptions, cutting: Cutting) -> list[P
         if compression := compression_of(head):
             head, size = read_start(file, HEAD_BYTES, compression), size * TYPICAL_COMPRESSION
         has_records = suffix in _RECORD_SUFFIXES or head.startswith(_TABLE_MAGIC)
-        has_records |= is_warc(head) and not cutting.as_first_release
+        has_records |= is_warc(head) and not cutting.by_old_rules
         if not has_records and suffix in _MAYBE_RECORD_SUFFIXES:
             has_records = _starts_with_two_objects(file, head, compression, options)
     except Damaged:

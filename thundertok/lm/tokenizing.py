@@ -67,7 +67,7 @@ def tokenize(
     is_old = folder.exists(RUN) and read_json(folder, RUN).get("format") == 1
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(ray, workers, progress))
-        opened = partial(open_corpus, options=options, stash=cluster.stash, as_first_release=is_old)
+        opened = partial(open_corpus, options=options, stash=cluster.stash, by_old_rules=is_old)
         source = stack.enter_context(opened(corpus))
         held = stack.enter_context(opened(valid)) if valid else None
         run = {

@@ -55,8 +55,8 @@ class WorkFolder:
             self.write_json(RUN, {"format": FORMAT, **run})
         return resumes
 
-    def is_of_first_release(self) -> bool:
-        """Whether that began the run here. It found and read files in its own way, and had no such key."""
+    def follows_old_rules(self) -> bool:
+        """Whether the run here was begun by a release that found and read files by the old rules."""
         config = read_record(self.folder, RUN, FORMAT).get("config") if self.folder.exists(RUN) else None
         return isinstance(config, dict) and "sample_percent" not in config
 
