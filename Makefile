@@ -25,6 +25,7 @@ QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_d
 # What is tested at the lower bound of every range: the parts that lean most on other libraries.
 OLDEST_EXTRAS = s3 gcs hf http data mecab
 OLDEST_TESTS = $(addprefix tests/,test_ranges.py distributed/test_ray_hooks.py \
+	tokenizer/test_tokenizer.py::test_batches_equal_single_calls \
 	$(addprefix corpus/test_,hub.py parquet.py records.py tables.py urls.py))
 
 .PHONY: demo quick test test-oldest lint check-wheel install install-dev

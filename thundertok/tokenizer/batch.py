@@ -55,6 +55,8 @@ def _arrow_slices(texts: Any) -> Iterator[Strings]:
         raise ThunderTokError(
             f"{texts.null_count} of the texts are null. Use .drop_null() or .fill_null('')."
         )
+    if pa.types.is_string_view(texts.type) and pa.cpp_version_info.major < 18:  # It cannot cast them.
+        texts = pa.array(texts.to_pylist(), pa.large_string())
     if pa.types.is_string_view(texts.type) or pa.types.is_dictionary(texts.type):
         texts = texts.cast(pa.large_string())
     if texts.type not in (pa.string(), pa.large_string()):
