@@ -37,6 +37,7 @@ def submit(cluster: LocalCluster, name: str, on_line: Callable[[str], None]) -> 
     ) as process:
         for line in process.stdout:
             log.append(line.partition(" ")[2].strip())
+            print(line, end="", file=sys.stderr, flush=True)
             on_line(log[-1])
     return process.returncode, log
 

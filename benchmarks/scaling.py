@@ -1,5 +1,6 @@
 """How training scales with workers, on Ray, and with the corpus under a fixed memory budget."""
 
+import json
 import re
 from itertools import count
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, texts_of
+from mix import PARTS, corpus_of
 
 from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
@@ -88,8 +90,36 @@ def memory(bench: Bench) -> None:
     print_table("Under --memory 2GB", ["Text", "Time, s", "Ratio", "Peak, GB"], rows)
 
 
+def recipes(bench: Bench) -> None:
+    """What the sizing page is fitted to: a part that is fixed, and one for each GB of text."""
+    warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
+    measure([*THUNDERTOK, "train", *warm_up, "--config", "general", "--balance"])
+    general = ["--config", "general"]
+    cases = {
+        "English, default": (bench.training_files("en"), []),
+        "The mix, default": (corpus_of(bench.data), []),
+        "The mix, `general`": (corpus_of(bench.data), general),
+        "The mix, `general --balance`": (corpus_of(bench.data), [*general, "--balance"]),
+    }
+    rows = []
+    for name, (corpus, flags) in cases.items():
+        points = []
+        for percent in (30, 100):
+            cost, _ = train(
+                bench, corpus, *flags, "--sample-percent", percent, "--memory", "2GB", "--workers", 2
+            )
+            record = json.loads((bench.work / "scaling/training.json").read_bytes())
+            points.append((record["corpus"]["text_bytes"] / 1e9, 2 * cost.seconds))
+            print(name, *cost.output.splitlines()[-4:], sep="\n  ")
+        slope, fixed = np.polyfit(*zip(*points, strict=True), 1)
+        measured = (f"{1e3 * size:.0f} MB in {seconds / 2:.0f} s" for size, seconds in points)
+        rows.append([name, *measured, f"{fixed / 2:.0f}", f"{slope:.0f}"])
+    header = ["Corpus and recipe", "A sample", "All of it", "Fixed, s", "Core-seconds per GB"]
+    print_table("Two workers, under --memory 2GB", header, rows)
+
+
 if __name__ == "__main__":
-    bench = Bench(__doc__, ("workers", "memory"))
+    bench = Bench(__doc__, ("workers", "memory", "recipes"))
     bench.compile_kernels()
     for part in bench.parts:
-        {"workers": workers, "memory": memory}[part](bench)
+        {"workers": workers, "memory": memory, "recipes": recipes}[part](bench)
