@@ -151,6 +151,23 @@ def test_a_rate_limit_that_holds_up_a_worker_is_told_at_the_driver(cluster):
     assert has_said(watch, "workers wait 55 s")
 
 
+def test_a_failed_start_is_tried_again_and_one_that_always_fails_is_explained(cluster, tmp_path):
+    class Fragile:
+        def __init__(self, failures):
+            (tmp_path / str(starts := len(list(tmp_path.iterdir())))).touch()
+            if starts < failures:
+                raise ImportError("no module named numba")
+
+    with closing(actor_set.ActorSet(RayCluster(Watch(None)), Fragile, 1, num_cpus=1)) as actors:
+        actors.wait_for(lambda: 1)
+        assert list(actors.ready.values()) == cluster.nodes[1:]
+    with (
+        closing(actor_set.ActorSet(RayCluster(Watch(None)), Fragile, 99, num_cpus=1)) as actors,
+        pytest.raises(ThunderTokError, match=r"could not start: ImportError: no module named numba\. Every"),
+    ):
+        actors.wait_for(lambda: 1)
+
+
 def test_tasks_outlast_the_loss_of_every_node(cluster):
     def home(item):
         time.sleep(0.2)

@@ -22,19 +22,21 @@ class ActorSet:
         self.unit = "GPU" if options.get("num_gpus") else "CPU"
         self.ready: dict[Actor, str] = {}  # With the node of each.
         self._starting: dict[Handle, Actor] = {}
-        self._failed_starts = 0
+        self._failed_starts, self._failure = 0, ""
 
     def __len__(self) -> int:
         """How many are asked for."""
         return len(self.ready) + len(self._starting)
 
     def ask_for(self, count: int) -> None:
+        if self._failed_starts > _FAILED_STARTS_EACH * count:
+            return
         for _ in range(count - len(self)):
             actor = self._make()
             self._starting[self._cluster.locate(actor)] = actor
 
     def poll(self, timeout: float = 0) -> list[Actor]:
-        """Those that have become ready. One that was lost while it started is asked for again."""
+        """Those that have become ready. One that fails to start is asked for again, up to a limit."""
         count, started = len(self), []
         for handle in self._cluster.finished(list(self._starting), timeout):
             actor = self._starting.pop(handle)
@@ -44,11 +46,16 @@ class ActorSet:
             except WorkersLost as loss:
                 self._cluster.stop([actor])
                 self._failed_starts += 1
-                if self._failed_starts > _FAILED_STARTS_EACH * count:
-                    raise ThunderTokError(
-                        f"workers keep ending as they start: {last_line(loss.__cause__)}. See Ray's logs."
-                    ) from loss
+                self._failure = last_line(loss.__cause__)
         self.ask_for(count)
+        if len(self) < count:
+            problem = f"a worker could not start: {self._failure}"
+            if not len(self):
+                raise ThunderTokError(
+                    f"{problem}. Every node needs thundertok and its dependencies: install them, or submit "
+                    "the job with --working-dir."
+                )
+            self._cluster.progress.note(f"{problem}; going on without it")
         return started
 
     def wait_for(self, wanted: Callable[[], int]) -> None:
@@ -56,6 +63,8 @@ class ActorSet:
         wait, changed = Wait(self._cluster.progress), time.monotonic()
         while len(self.ready) < (count := wanted()):
             self.ask_for(count)
+            if not self._starting:  # The others cannot start.
+                break
             if self.poll(POLL_SECONDS):
                 changed = time.monotonic()
             elif self.ready and time.monotonic() - changed > SETTLE_SECONDS:
@@ -63,7 +72,6 @@ class ActorSet:
             else:
                 lacking = f"{count - len(self.ready):,} of {count:,} workers"
                 wait.go_on(f"a free {self.unit} in the cluster for {lacking}", may_end=not self.ready)
-        self._failed_starts = 0
 
     def drop_lost(self) -> list[Actor]:
         """Ask every ready one for a sign of life. The question waits behind its other calls."""
@@ -78,6 +86,7 @@ class ActorSet:
 
     def drop(self, actors: Collection[Actor]) -> None:
         self._cluster.stop(list(actors))
+        self._failed_starts = 0  # Those that replace them may get other nodes.
         for actor in actors:
             del self.ready[actor]
 

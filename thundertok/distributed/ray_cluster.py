@@ -20,7 +20,6 @@ from thundertok.distributed.cluster import (
     Messenger,
     Node,
     WorkersLost,
-    last_line,
 )
 from thundertok.distributed.waiting import Wait
 from thundertok.errors import ThunderTokError
@@ -98,7 +97,7 @@ class RayCluster(Cluster):
         return next(iter(ray.wait(list(handles), timeout=timeout, fetch_local=False)[0]), None)
 
     def finished(self, handles: Sequence[Handle], timeout: float | None = 0) -> list[Handle]:
-        if not handles:
+        if not handles:  # Ray refuses to wait for none.
             return []
         return ray.wait(list(handles), num_returns=len(handles), timeout=timeout, fetch_local=False)[0]
 
@@ -155,11 +154,6 @@ def _gather(handles: Sequence[Handle]) -> list[Any]:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
             cause = cause.cause
-        if getattr(cause, "actor_init_failed", False):
-            raise ThunderTokError(
-                f"a worker could not start: {last_line(cause)}. Every node needs thundertok and its "
-                "dependencies: install them, or submit the job with --working-dir."
-            ) from error
         if isinstance(cause, _LOSSES):
             raise WorkersLost(cause if isinstance(cause, WorkersLost) else type(cause).__name__) from error
         if isinstance(cause, ThunderTokError):
