@@ -93,20 +93,18 @@ def memory(bench: Bench) -> None:
 def recipes(bench: Bench) -> None:
     """What the sizing page is fitted to: a part that is fixed, and one for each GB of text."""
     warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
-    measure([*THUNDERTOK, "train", *warm_up, "--config", "general", "--balance"])
-    general = ["--config", "general"]
+    measure([*THUNDERTOK, "train", *warm_up, "--config", "general"])
     cases = {
         "English, default": (bench.training_files("en"), []),
         "The mix, default": (corpus_of(bench.data), []),
-        "The mix, `general`": (corpus_of(bench.data), general),
-        "The mix, `general --balance`": (corpus_of(bench.data), [*general, "--balance"]),
+        "The mix, `general`": (corpus_of(bench.data), ["--config", "general"]),
     }
     rows = []
     for name, (corpus, flags) in cases.items():
         points = []
         for percent in (30, 100):
             cost, _ = train(
-                bench, corpus, *flags, "--sample-percent", percent, "--memory", "2GB", "--workers", 2
+                bench, corpus, *flags, "--sample-percent", percent, "--memory", "4GB", "--workers", 2
             )
             record = json.loads((bench.work / "scaling/training.json").read_bytes())
             points.append((record["corpus"]["text_bytes"] / 1e9, 2 * cost.seconds))
@@ -115,7 +113,7 @@ def recipes(bench: Bench) -> None:
         measured = (f"{1e3 * size:.0f} MB in {seconds / 2:.0f} s" for size, seconds in points)
         rows.append([name, *measured, f"{fixed / 2:.0f}", f"{slope:.0f}"])
     header = ["Corpus and recipe", "A sample", "All of it", "Fixed, s", "Core-seconds per GB"]
-    print_table("Two workers, under --memory 2GB", header, rows)
+    print_table("Two workers, under --memory 4GB", header, rows)
 
 
 if __name__ == "__main__":

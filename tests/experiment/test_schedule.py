@@ -2,7 +2,9 @@ import pytest
 
 from tests.lm.helpers import Notes
 from thundertok import ThunderTokError
-from thundertok.experiment.schedule import Capacity, SerialRunner, run_steps
+from thundertok.distributed.threads import ThreadCluster
+from thundertok.experiment.driver import _capacity
+from thundertok.experiment.schedule import Capacity, ClusterRunner, SerialRunner, run_steps
 from thundertok.experiment.steps import Step
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, write_record
@@ -34,6 +36,18 @@ def test_nothing_runs_beside_a_timing(gpus):
 def test_a_run_that_could_never_start_is_refused():
     with pytest.raises(ThunderTokError, match=r"needs 8 GPU\(s\), and the experiment has 4"):
         Capacity(cpus=64, gpus=4, workers_a_run=8, tokenizers=4)
+
+
+def test_steps_use_nodes_that_join_and_ask_for_what_the_flags_name(tmp_path):
+    cluster, folder = ThreadCluster(), Folder(tmp_path)
+    cluster.can_grow, cluster.cpus, cluster.submit = True, lambda: 1, lambda *_, **__: object()
+    runner = ClusterRunner(cluster, folder, lambda: _capacity(cluster, False, None, 1, 1))
+    assert [runner.start(step()) for _ in range(2)] == [True, False]
+    cluster.cpus = lambda: 2
+    assert [runner.start(step()) for _ in range(2)] == [True, False]
+    assert _capacity(cluster, False, 16, 4, 1).cpus == 16
+    cluster.can_grow = False
+    assert _capacity(cluster, False, 16, 1, 1).cpus == 2
 
 
 def test_a_crash_is_logged_and_stops_only_what_needs_that_step(tmp_path):
