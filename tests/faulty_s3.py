@@ -9,40 +9,29 @@ import threading
 from collections import Counter
 from contextlib import closing
 from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote
+
+from tests.loopback import LoopbackServer
 
 FAULTS = (500, 503, "dropped", "short")
 _CODES = {403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
 _OF_ONE_HOP = {"connection", "content-length", "expect", "transfer-encoding"}
 
 
-class FaultyS3(ThreadingHTTPServer):
+class FaultyS3(LoopbackServer):
     """One request of every `one_in` fails, in each of the ways of FAULTS in turn. With 0, none does.
 
     `requests` lists each as "GET /bucket/key", `faults` counts the failures by kind, and `bytes` is the size
     of the bodies sent back. A request that contains a key of `refused` always gets that key's status.
     """
 
-    request_queue_size = 256
-
     def __init__(self, upstream, one_in=0, seed=0):
-        super().__init__(("127.0.0.1", 0), _Handler)
-        self.upstream, self.url = upstream.removeprefix("http://"), f"http://127.0.0.1:{self.server_port}"
+        super().__init__(_Handler)
+        self.upstream = upstream.removeprefix("http://")
         self.one_in, self.refused = one_in, {}
         self.requests, self.faults, self.bytes = [], Counter(), 0
         self.lock, self._random, self._turns = threading.Lock(), random.Random(seed), []
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
-        return self
-
-    def __exit__(self, *exception):
-        self.shutdown()
-        self.server_close()
-
-    def handle_error(self, request, address):
-        """Clients hang up once they have seen enough."""
 
     def fault_of(self, request):
         with self.lock:

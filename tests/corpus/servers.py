@@ -5,8 +5,10 @@ import hashlib
 import json
 import threading
 from collections import Counter
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qs, quote, unquote, urlsplit
+
+from tests.loopback import LoopbackServer
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -32,25 +34,12 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-class Server(ThreadingHTTPServer):
+class Server(LoopbackServer):
     """`requests` has the path of each request, and `sent` the size of each answer, read or not."""
 
-    request_queue_size = 256
-
     def __init__(self, handler=Handler):
-        super().__init__(("127.0.0.1", 0), handler)
-        self.url, self.requests, self.sent = f"http://127.0.0.1:{self.server_port}", [], []
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
-        return self
-
-    def __exit__(self, *exception):
-        self.shutdown()
-        self.server_close()
-
-    def handle_error(self, request, address):
-        """Readers hang up once they have seen enough."""
+        super().__init__(handler)
+        self.requests, self.sent = [], []
 
     def forget(self):
         self.requests.clear()

@@ -1,6 +1,7 @@
 """Watching a team of workers, and harming it."""
 
 import os
+import time
 
 import pytest
 import ray
@@ -16,6 +17,13 @@ def teams(monkeypatch):
         Team, "__init__", lambda self, *arguments: (made.append(self), make(self, *arguments))[1]
     )
     return made
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
 
 
 def nodes_of(team):

@@ -8,7 +8,7 @@ import pytest
 import ray
 from ray.autoscaler.v2.sdk import get_cluster_status
 
-from tests.distributed.helpers import Watch, nodes_of, teams  # noqa: F401
+from tests.distributed.helpers import Watch, eventually, nodes_of, teams  # noqa: F401
 from tests.tools import output_of
 from thundertok import ThunderTokError, TrainConfig
 from thundertok.api import RunOptions, run_training
@@ -44,15 +44,8 @@ def cluster(started, monkeypatch):
         started.kill_node(node)
     if len(started.nodes) == 1:
         started.add_node()
-    until(lambda: sum(node["Alive"] for node in ray.nodes()) == 2)
+    eventually(lambda: sum(node["Alive"] for node in ray.nodes()) == 2)
     return started
-
-
-def until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
 
 
 def cpus_asked_for(cluster):
@@ -72,7 +65,7 @@ def autoscaler(cluster, condition):
     """Adds one node when a CPU is asked for and the condition holds."""
 
     def scale():
-        until(lambda: condition() and cpus_asked_for(cluster))
+        eventually(lambda: condition() and cpus_asked_for(cluster))
         cluster.add_node()
 
     thread = threading.Thread(target=scale, daemon=True)
@@ -131,9 +124,9 @@ def test_a_cpu_that_another_job_holds_is_left_to_it_and_a_node_keeps_to_its_allo
         assert {*nodes_of(formed), taken} == set(cluster.nodes[1:])
         assert has_said(watch, "going on with 1 of 2 workers")
         assert formed.everyone(lambda worker: worker._plan.memory)[0] <= NODE_MEMORY
-        until(lambda: cpus_asked_for(cluster) == 1)
+        eventually(lambda: cpus_asked_for(cluster) == 1)
         formed.grow_at(None)
-        until(lambda: cpus_asked_for(cluster) == 0)
+        eventually(lambda: cpus_asked_for(cluster) == 0)
         assert len(formed.everyone(Worker.report)) == 1
     ray.kill(other_job)
 

@@ -5,7 +5,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 import urllib.error
 import urllib.request
 from contextlib import suppress
@@ -16,6 +15,7 @@ import pytest
 import ray
 from packaging.version import Version
 
+from tests.distributed.helpers import eventually
 from thundertok import ThunderTokError
 from thundertok.distributed.local import LocalCluster, local_cluster
 
@@ -27,13 +27,6 @@ with local_cluster(cpus_per_node=1) as cluster:
     print(json.dumps([str(cluster.folder), [process.pid for process in cluster.processes()]]), flush=True)
     time.sleep(600)
 """
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
 
 
 def alive(process):
