@@ -121,7 +121,7 @@ class Team:
                 for rank, actor in enumerate(self._actors)
             ]
         )
-        if self.size < (wanted := self._wanted()) and self._ready_when_formed < wanted:
+        if self._ready_when_formed < (wanted := self._wanted()):
             self._cluster.progress.note(
                 f"going on with {self.size:,} of {wanted:,} workers; the others stay asked for"
             )
@@ -194,9 +194,11 @@ class Team:
                 raise TeamOutgrown
 
     def _wanted(self) -> int:
+        if self._size_given:
+            return self._size_given
         fitting = (min(node.cpus, self._most(self._memory or node.memory)) for node in self._cluster.nodes())
         self._most_seen = max(self._most_seen, sum(fitting))  # So that lost nodes are asked for again.
-        return self._size_given or self._most_seen
+        return self._most_seen
 
     def _most(self, memory: int) -> int:
         return most_workers(memory, self._config, self._cluster.is_remote)
