@@ -26,8 +26,8 @@ def printable(name: str) -> str:
     return display(name.encode(errors="backslashreplace"))
 
 
-def signed(change: float) -> str:
-    return f"{change:+.1%}".replace("-", "−")
+def signed(change: float, digits: int = 1) -> str:
+    return f"{change:+.{digits}%}".replace("-", "−")
 
 
 def describe(group: Group) -> str:

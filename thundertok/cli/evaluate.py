@@ -37,8 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--data-dir", metavar="DIR", help="a folder or URL with TASK/SPLIT.jsonl (the Hub)")
     group.add_argument("--limit", type=int, metavar="N", help="take the first N rows of each benchmark")
     group.add_argument(
-        "--max-tokens", type=int, metavar="N", help="of a response (1,280 for IFEval, 256 for GSM8K)"
+        "--max-tokens", type=int, metavar="N", help="of a response (IFEval 1,280; GSM8K 256; Ko-GSM8K 2,048)"
     )
+    group.add_argument("--prompt-bytes", type=int, metavar="N", help="keep the last N bytes of each prompt (all)")
     group.add_argument(
         "--chat",
         action=argparse.BooleanOptionalAction,
@@ -48,6 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group(f"{BITS_PER_BYTE} and {INFERENCE_TIME}")
     corpus_flags.add_text_flag(group, "held-out text: files, folders, quoted globs or URLs, measured as one")
+    group.add_argument(
+        "--window-bytes", type=int, metavar="N", help="the text that the model sees at once (3 a position)"
+    )
+    group.add_argument("--by", metavar="COLUMN", help="give bits per byte for each value of this column too")
     group.add_argument("--sentences", type=int, default=1000, metavar="N", help="how many to time (1000)")
     corpus_flags.add_reading_flags(parser)
     parser.add_argument(
@@ -78,6 +83,9 @@ def run(arguments: argparse.Namespace) -> None:
             text=arguments.text and corpus_flags.sources(arguments.text, arguments),
             options=corpus_flags.read_options(arguments),
             limit=arguments.limit,
+            by=arguments.by,
+            window_bytes=arguments.window_bytes,
+            prompt_bytes=arguments.prompt_bytes,
             sentences=arguments.sentences,
             max_tokens=arguments.max_tokens,
             chat=arguments.chat,
@@ -111,6 +119,7 @@ def _print(report: dict[str, Any]) -> None:
         figure = f"{bits['bits_per_byte,none']:.4f} {_spread(bits['bits_per_byte_stderr,none'], 1, 4)}"
         size = f"{bits['bytes,none']:,} bytes, {bits['tokens,none']:,} tokens"
         print_rows([("bits/byte", f"{figure.strip()} over {size}")])
+        print_rows([(group, f"{figure:.4f}") for group, figure in bits.get("groups", {}).items()])
     if time := results.get(INFERENCE_TIME):
         size = f"{time['sentences,none']:,} sentences, {time['tokens,none']:,} tokens"
         speed = f"{time['ms_per_token,none']:.2f} ms a token"

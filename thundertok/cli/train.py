@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     started = time.perf_counter()
     from thundertok.api import RunOptions, run_training
     from thundertok.cli.progress import show_progress
-    from thundertok.training.workers.allocator import return_large_blocks_at_once
+    from thundertok.utils.allocator import return_large_blocks_at_once
 
     return_large_blocks_at_once()
     config = _config(arguments)

@@ -7,12 +7,12 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from thundertok import __version__
-from thundertok.corpus import Corpus, ReadOptions, open_corpus
+from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.bits import bits_per_byte
+from thundertok.evaluation.bits import Window, bits_per_byte
 from thundertok.evaluation.pool import Pool, open_pool
-from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
+from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand, version_of
 from thundertok.evaluation.timing import inference_time
 from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
@@ -34,7 +34,10 @@ def evaluate(
     text: Any = None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
     limit: int | None = None,
+    by: str | None = None,
+    window_bytes: int | None = None,
     sentences: int = 1000,
+    prompt_bytes: int | None = None,
     max_tokens: int | None = None,
     chat: bool | None = None,
     samples: bool = False,
@@ -50,10 +53,12 @@ def evaluate(
     """
     progress, names = progress or Progress(), expand(tasks)
     measures = [name for name in (BITS_PER_BYTE, INFERENCE_TIME) if name in names]  # Timing comes last.
-    _check(names, device, workers, ray, {"limit": limit, "sentences": sentences, "max-tokens": max_tokens})
+    counts = {"limit": limit, "sentences": sentences, "max-tokens": max_tokens, "prompt-bytes": prompt_bytes}
+    _check(names, device, workers, ray, counts)
     if measures and text is None:
         raise ThunderTokError(f"{measures[0]} is measured on held-out text. Pass --text CORPUS.")
-    location = StoredModel(model).location
+    source = StoredModel(model)
+    location, window = source.location, Window.of(source, window_bytes)
     has_template = bool(TokenizerCopy.load(location).chat_template)
     if chat and not has_template:
         raise ThunderTokError(f"{redact(model)}: has no chat template. Fine-tune it, or leave --chat out.")
@@ -62,13 +67,14 @@ def evaluate(
     report |= {section: {} for section in (*_SECTIONS, "n-samples", "changes", *["samples"] * samples)}
     with ExitStack() as stack:
         # Bad input shows before a cluster starts or a weight is read.
-        corpus = stack.enter_context(open_corpus(text, options)) if measures else None
+        corpus = stack.enter_context(open_corpus(text, options, columns=[by] if by else [])) if measures else None
         loaded, report["missing"] = _load([name for name in names if name in BENCHMARKS], data_dir, progress)
         report["config"] = {
             "model": redact(location),
             "data_dir": data_dir and redact(data_dir),
             "text": corpus and corpus.describe(),
             "limit": limit,
+            "prompt_bytes": prompt_bytes,
             "thundertok": __version__,
             **{
                 package: version(package)
@@ -80,15 +86,20 @@ def evaluate(
             report["config"] |= {"device": "gpu" if pool.on_gpu else "cpu", "workers": pool.size}
             progress.note(f"evaluating on {pool.size} {'GPU' if pool.on_gpu else 'CPU'} worker(s)")
         for name, task in loaded.items():
-            from thundertok.evaluation.harness import run_task
+            from thundertok.evaluation.harness import Prompting, run_task
 
             with progress.stage(name):
-                part = run_task(task, pool, limit, has_template and chat is not False, max_tokens, progress)
+                prompting = Prompting(has_template and chat is not False, max_tokens, prompt_bytes)
+                part = run_task(task, pool, limit, prompting, progress)
             _merge(report, part)
         for name in measures:
             assert corpus is not None
             with progress.stage(name):
-                _merge(report, _measure(name, pool, corpus, sentences, progress))
+                if name == BITS_PER_BYTE:
+                    figures, count = bits_per_byte(pool, corpus, window, by, progress)
+                else:
+                    figures, count = inference_time(pool, corpus, sentences)
+                _merge(report, _entries(name, figures, count))
     for suite in tasks:
         if suite in SUITES and report["missing"].keys().isdisjoint(SUITES[suite]):
             _merge(report, _average(suite, report["results"]))
@@ -134,15 +145,12 @@ def _merge(report: dict[str, Any], part: dict[str, Any]) -> None:
         report[section] |= part[section]
 
 
-def _measure(name: str, pool: Pool, corpus: Corpus, sentences: int, progress: Progress) -> dict[str, Any]:
-    if name == BITS_PER_BYTE:
-        (figures, count), metrics = bits_per_byte(pool, corpus, progress), ["bits_per_byte"]
-    else:
-        (figures, count), metrics = inference_time(pool, corpus, sentences), ["seconds", "ms_per_token"]
+def _entries(name: str, figures: dict[str, Any], count: int) -> dict[str, Any]:
+    metrics = ["bits_per_byte"] if name == BITS_PER_BYTE else ["seconds", "ms_per_token"]
     entries = {
         "results": {"alias": name, **figures},
         "configs": {"task": name},
-        "versions": 1.0,
+        "versions": version_of(name),
         "n-shot": 0,
         "higher_is_better": dict.fromkeys(metrics, False),
         "n-samples": {"original": count, "effective": count},

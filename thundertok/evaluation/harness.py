@@ -3,7 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from lm_eval.api.instance import Instance
@@ -19,21 +19,32 @@ _CALL_REQUESTS = 128
 _CHANGES = Reply._fields[1:]
 
 
+class Prompting(NamedTuple):
+    chat: bool
+    max_tokens: int | None
+    prompt_bytes: int | None
+
+    def shortened(self, prompt: str) -> str:
+        """Its last `prompt_bytes`, which are the same text for every tokenizer."""
+        return prompt.encode()[-self.prompt_bytes :].decode(errors="ignore") if self.prompt_bytes else prompt
+
+
 class _Adapter(LM):
-    def __init__(self, pool: Pool, chat: bool, max_tokens: int | None, progress: Progress) -> None:
+    def __init__(self, pool: Pool, prompting: Prompting, progress: Progress) -> None:
         super().__init__()
-        self._pool, self._chat, self._max_tokens, self._progress = pool, chat, max_tokens, progress
+        self._pool, self._prompting, self._progress = pool, prompting, progress
         self.changes: dict[int, Counter[str]] = defaultdict(Counter)  # By row.
 
     def loglikelihood(self, requests: list[Instance]) -> list[tuple[float, bool]]:
-        pairs = [request.args for request in requests]
+        pairs = [(self._prompting.shortened(request.args[0]), request.args[1]) for request in requests]
         calls = (pairs[start : start + _CALL_REQUESTS] for start in range(0, len(pairs), _CALL_REQUESTS))
         replies = self._pool.map(EvaluatedModel.likelihoods, calls)
         return self._record(requests, (reply for part in replies for reply in part))
 
     def generate_until(self, requests: list[Instance]) -> list[str]:
+        (chat, max_tokens, _), shortened = self._prompting, self._prompting.shortened
         prompts = (
-            Prompt(text, tuple(wanted["until"]), self._max_tokens or wanted["max_gen_toks"], self._chat)
+            Prompt(shortened(text), tuple(wanted["until"]), max_tokens or wanted["max_gen_toks"], chat)
             for text, wanted in (request.args for request in requests)
         )
         return self._record(requests, self._pool.map(EvaluatedModel.respond, prompts))
@@ -51,12 +62,12 @@ class _Adapter(LM):
 
 
 def run_task(
-    task: Task, pool: Pool, limit: int | None, chat: bool, max_tokens: int | None, progress: Progress
+    task: Task, pool: Pool, limit: int | None, prompting: Prompting, progress: Progress
 ) -> dict[str, Any]:
     """lm-eval's results as plain JSON, with its samples and our count of "changes" to the requests."""
     name, recipe = task.task_name, task.recipe
-    chat = chat and recipe["metadata"].get("chat", False)
-    adapter = _Adapter(pool, chat, max_tokens, progress)
+    chat, max_tokens = prompting.chat and recipe["metadata"].get("chat", False), prompting.max_tokens
+    adapter = _Adapter(pool, prompting._replace(chat=chat), progress)
     results = evaluate(adapter, {"tasks": {name: task}}, limit=limit, log_samples=True)
 
     def counts(changes: Counter[str]) -> dict[str, int]:

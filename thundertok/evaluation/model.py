@@ -31,12 +31,16 @@ class Prompt(NamedTuple):
     chat: bool
 
 
+def window_of(architecture: Any) -> int:
+    return getattr(architecture, "max_position_embeddings", _USUAL_WINDOW)
+
+
 class EvaluatedModel:
     def __init__(self, model: str, on_gpu: bool) -> None:
         self._generator = TextGenerator(model, on_gpu)
         self.name, self.model = self._generator.name, self._generator.model
         self.tokenizer, self.eos_id = self._generator.copy.tokenizer, self._generator.copy.eos_id
-        self.window: int = getattr(self.model.config, "max_position_embeddings", _USUAL_WINDOW)
+        self.window, self.byte_lengths = window_of(self.model.config), self._generator.copy.byte_lengths()
         rows = self.model.get_input_embeddings().num_embeddings
         if self.tokenizer.vocab_size > rows:
             raise ThunderTokError(

@@ -9,13 +9,14 @@ from thundertok.errors import ThunderTokError
 
 @dataclass(frozen=True)
 class Benchmark:
-    """`metrics` are the paper's, as keys into the task's results."""
+    """`metrics` are the paper's, as keys into the task's results. `version` rises when scores change."""
 
     title: str
     language: str
     metrics: tuple[str, ...]
     shots: int = 0
     generates: bool = False
+    version: float = 1.0
 
 
 _ACC = ("acc,none",)
@@ -24,22 +25,22 @@ _FOLLOWED = ("prompt_level_loose_acc,none", "prompt_level_strict_acc,none")
 _EXACT = ("exact_match,flexible-extract",)
 
 BENCHMARKS: dict[str, Benchmark] = {
-    "arc_challenge": Benchmark("ARC-Challenge", "en", _NPSQ, shots=25),
-    "hellaswag": Benchmark("HellaSwag", "en", _NPSQ),
-    "winogrande": Benchmark("WinoGrande", "en", _ACC, shots=5),
+    "arc_challenge": Benchmark("ARC-Challenge", "en", _NPSQ, shots=25, version=2.0),
+    "hellaswag": Benchmark("HellaSwag", "en", _NPSQ, version=2.0),
+    "winogrande": Benchmark("WinoGrande", "en", _ACC, shots=5, version=2.0),
     "commonsense_qa": Benchmark("CommonsenseQA", "en", _ACC),
-    "piqa": Benchmark("PIQA", "en", _NPSQ),
+    "piqa": Benchmark("PIQA", "en", _NPSQ, version=2.0),
     "race_high": Benchmark("RACE", "en", _ACC),
     "ifeval": Benchmark("IFEval", "en", _FOLLOWED, generates=True),
     "gsm8k": Benchmark("GSM8K", "en", _EXACT, shots=5, generates=True),
-    "snu_ko_arc_challenge": Benchmark("Ko-ARC", "ko", _NPSQ, shots=5),
-    "kobest_hellaswag": Benchmark("KoBEST HellaSwag", "ko", _NPSQ),
-    "snu_ko_winogrande": Benchmark("Ko-WinoGrande", "ko", _ACC),
-    "click": Benchmark("CLIcK", "ko", _NPSQ),
+    "snu_ko_arc_challenge": Benchmark("Ko-ARC", "ko", _NPSQ, shots=5, version=2.0),
+    "kobest_hellaswag": Benchmark("KoBEST HellaSwag", "ko", _NPSQ, version=2.0),
+    "snu_ko_winogrande": Benchmark("Ko-WinoGrande", "ko", _ACC, version=2.0),
+    "click": Benchmark("CLIcK", "ko", _NPSQ, version=2.0),
     "kobest_copa": Benchmark("KoBEST COPA", "ko", _ACC),
     "snu_ko_lambada": Benchmark("Ko-LAMBADA", "ko", _ACC),
-    "snu_ko_ifeval": Benchmark("Ko-IFEval", "ko", _FOLLOWED, generates=True),
-    "snu_ko_gsm8k": Benchmark("Ko-GSM8K", "ko", _EXACT, shots=5, generates=True),
+    "snu_ko_ifeval": Benchmark("Ko-IFEval", "ko", _FOLLOWED, generates=True, version=2.0),
+    "snu_ko_gsm8k": Benchmark("Ko-GSM8K", "ko", _EXACT, shots=5, generates=True, version=2.0),
 }
 
 SUITES: dict[str, list[str]] = {
@@ -52,6 +53,11 @@ SUITES: dict[str, list[str]] = {
 
 BITS_PER_BYTE = "bits_per_byte"
 INFERENCE_TIME = "inference_time"
+BYTES_A_POSITION = 3  # Text of this size a token fits a model's context with most tokenizers.
+
+
+def version_of(task: str) -> float:
+    return BENCHMARKS[task].version if task in BENCHMARKS else {BITS_PER_BYTE: 2.0, INFERENCE_TIME: 1.0}[task]
 
 
 def expand(names: Iterable[str]) -> list[str]:

@@ -46,6 +46,7 @@ class Task(NpsqTask):
     def __init__(self, name: str, data_dir: str | None) -> None:
         self.recipe = load_yaml(TASK_FILES / f"{name}.yaml")
         self.recipe |= {"task": name, "num_fewshot": BENCHMARKS[name].shots}
+        self.recipe["metadata"]["version"] = BENCHMARKS[name].version
         if splitter := self.recipe["metadata"].get("sentence_splitter"):
             self.recipe["metadata"]["sentence_splitter"] = splitter()
         self._folder = None if data_dir is None else Folder(data_dir) / name

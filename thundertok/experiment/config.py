@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.suites import BENCHMARKS, expand
+from thundertok.evaluation.suites import BENCHMARKS, BYTES_A_POSITION, expand
 from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
 from thundertok.training.config import TrainConfig
 from thundertok.utils.settings import Count, Settings, Size
@@ -57,6 +57,7 @@ class ExperimentConfig(Settings):
     sample_bytes: Size | None = None
 
     model: _Keys
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
     base_model: str | None = None
     seeds: Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(min_length=1)] = (0,)
 
@@ -67,6 +68,8 @@ class ExperimentConfig(Settings):
     data_dir: str | None = None
     limit: Count | None = None
     max_tokens: Count | None = None
+    prompt_bytes: Count | None = None
+    by: Annotated[str, Field(min_length=1)] | None = None
     sentences: Annotated[int, Field(ge=0)] = 1000
 
     @classmethod
@@ -81,25 +84,34 @@ class ExperimentConfig(Settings):
     def _check_sections(self) -> Self:
         if len(set(self.seeds)) < len(self.seeds):
             raise ValueError("seeds names one seed twice. Give each once.")
-        if "seed" in self.model:
+        if any("seed" in keys for keys in (self.model, *self.variants.values())):
             raise ValueError("model sets seed. List it under seeds.")
         taken = {ORIGINAL} if self.base_model else set()
-        for name in self.tokenizers:
-            if not _NAME.fullmatch(name) or name.lower() in taken:
-                raise ValueError(
-                    f"tokenizers: {name!r} cannot name a folder of its own. Use letters, digits and hyphens, "
-                    "and a name that no other has."
-                )
-            taken.add(name.lower())
-            self.recipe(name)
-        training = self.training(self.seeds[0])
-        if not (training.steps or training.tokens):
-            raise ValueError("model needs steps or tokens, so that every tokenizer gets the same budget.")
+        for section, names in (("tokenizers", self.tokenizers), ("variants", self.variants)):
+            for name in names:
+                if not _NAME.fullmatch(name) or name.lower() in taken:
+                    raise ValueError(
+                        f"{section}: {name!r} cannot name a folder of its own. Use letters, digits and "
+                        "hyphens, and a name that no other has."
+                    )
+                taken.add(name.lower())
+        for name, tokenizer in self.rows().items():
+            if tokenizer not in self.tokenizers:
+                raise ValueError(f"variants.{name}: set tokenizer to one of {', '.join(self.tokenizers)}.")
+            self.recipe(tokenizer)
+            training = self.training(self.seeds[0], name)
+            if not (training.steps or training.tokens):
+                raise ValueError("model needs steps or tokens, so that every tokenizer gets the same budget.")
         if self.finetune_data and self.finetune is None:
             raise ValueError("finetune_data is set without finetune. Add `finetune: {}` for its defaults.")
         self.tuning(self.seeds[0])
         self.benchmarks()
         return self
+
+    def rows(self) -> dict[str, str]:
+        """The name of each row of the report that is trained, and its tokenizer."""
+        variants = {name: str(keys.get("tokenizer")) for name, keys in self.variants.items()}
+        return {name: name for name in self.tokenizers} | variants
 
     def recipe(self, name: str) -> Recipe:
         keys = dict(self.tokenizers[name] or {})
@@ -123,14 +135,21 @@ class ExperimentConfig(Settings):
                 raise ThunderTokError("vocab_size is a list. Give each size a name of its own.")
             return recipe
 
-    def training(self, seed: int) -> PretrainConfig | AdaptConfig:
-        keys = self.model | {"seed": seed}
-        with _section("model"):
+    def training(self, seed: int, row: str = "") -> PretrainConfig | AdaptConfig:
+        own = {key: value for key, value in self.variants.get(row, {}).items() if key != "tokenizer"}
+        no_budget = dict.fromkeys(BUDGETS) if own.keys() & BUDGETS else {}
+        keys = self.model | no_budget | own | {"seed": seed}
+        with _section(f"variants.{row}" if own else "model"):
             return _load(AdaptConfig, keys) if self.base_model else _load(PretrainConfig, keys)
 
     def tuning(self, seed: int) -> FinetuneConfig | None:
         with _section("finetune"):
             return None if self.finetune is None else _load(FinetuneConfig, self.finetune | {"seed": seed})
+
+    def window_bytes(self) -> int:
+        """In which bits per byte are measured: the same for every row, and within what each was trained on."""
+        loops = [self.training(0, row) for row in self.rows()]
+        return min(loop.window_bytes or BYTES_A_POSITION * loop.sequence_length for loop in loops)
 
     def benchmarks(self) -> list[str]:
         """Bits per byte and inference time are measured whether or not `tasks` names them."""

@@ -8,7 +8,7 @@ from thundertok.experiment.config import Baseline, Existing, ExperimentConfig
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import Step
 from thundertok.lm.adaptation import outline_with
-from thundertok.lm.config import PretrainConfig
+from thundertok.lm.config import PretrainConfig, StreamConfig
 from thundertok.lm.loop import uses_bf16
 from thundertok.lm.models import NewLlama, StoredModel
 from thundertok.lm.sizing import Sizes, measure
@@ -17,6 +17,7 @@ from thundertok.training.config import sizes_of
 from thundertok.utils.sizes import format_size
 
 _SUSTAINED_FLOPS = 100e12
+_USUAL_BYTES_A_TOKEN = 4
 
 
 def plan_tables(plan: Plan, left: Sequence[Step], workers_a_run: int) -> list[Table]:
@@ -35,12 +36,12 @@ def plan_tables(plan: Plan, left: Sequence[Step], workers_a_run: int) -> list[Ta
 
 
 def _cost_table(plan: Plan, left: Sequence[Step], workers: int) -> Table:
-    loop = plan.config.training(0)
-    tokens = loop.total_steps(0) * loop.batch_size * loop.sequence_length
     rows, flops, notes = [], 0, []
-    for name in plan.tokenizers:
-        runs = sum(run.tokenizer == name and run.training in left for run in plan.runs)
-        cells = [name, str(runs), f"{tokens:,}"]
+    for name in plan.config.rows():
+        loop, tokens_a_row = plan.config.training(0, name), _tokens_a_row(plan.config.training(0, name))
+        tokens = loop.total_steps(0, tokens_a_row) * loop.batch_size * tokens_a_row
+        runs = sum(run.name == name and run.training in left for run in plan.runs)
+        cells = [name, str(runs), f"{'about ' * bool(loop.window_bytes)}{tokens:,}"]
         try:
             sizes = _sizes(plan.config, name, workers)
         except ThunderTokError as error:  # The plan is of use on a machine that cannot reach the model.
@@ -59,8 +60,12 @@ def _cost_table(plan: Plan, left: Sequence[Step], workers: int) -> Table:
     return Table(f"Cost, with {workers} worker(s) a run", headers, [rows], notes=tuple(dict.fromkeys(notes)))
 
 
-def _sizes(config: ExperimentConfig, tokenizer: str, workers: int) -> Sizes:
-    recipe, loop = config.recipe(tokenizer), config.training(0)
+def _tokens_a_row(loop: StreamConfig) -> int:
+    return loop.window_bytes // _USUAL_BYTES_A_TOKEN if loop.window_bytes else loop.sequence_length
+
+
+def _sizes(config: ExperimentConfig, row: str, workers: int) -> Sizes:
+    recipe, loop = config.recipe(config.rows()[row]), config.training(0, row)
     if isinstance(recipe, Existing):
         ids = load_tokenizer(recipe.location).vocab_size
     else:
@@ -69,4 +74,4 @@ def _sizes(config: ExperimentConfig, tokenizer: str, workers: int) -> Sizes:
         model = NewLlama(loop, ids, 0).outline()
     else:
         model = outline_with(StoredModel(config.base_model or ""), ids, loop)
-    return measure(model, loop, workers, uses_bf16(loop, on_gpu=True))
+    return measure(model, loop, workers, uses_bf16(loop, on_gpu=True), tokens_a_row=_tokens_a_row(loop))

@@ -54,7 +54,8 @@ def _capacity(
 def steps_left(plan: Plan, workers_a_run: int) -> list[Step]:
     if workers_a_run < 1:
         raise ThunderTokError(f"--workers-per-run is {workers_a_run}. Pass 1 or more.")
-    for loop in filter(None, (plan.config.training(0), plan.config.tuning(0))):
+    trainings = [plan.config.training(0, row) for row in plan.config.rows()]
+    for loop in filter(None, (*trainings, plan.config.tuning(0))):
         check_batch(loop, workers_a_run, "--workers-per-run")
     return unfinished(plan.folder, plan.steps)
 

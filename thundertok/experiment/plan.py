@@ -7,7 +7,7 @@ from typing import Any
 
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.suites import BENCHMARKS
+from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
 from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
 from thundertok.experiment.steps import Step, digest
@@ -23,8 +23,9 @@ from thundertok.training.config import record_of
 
 @dataclass
 class ModelRun:
-    """One model: a tokenizer and a seed."""
+    """One model: a row of the report, and a seed."""
 
+    name: str
     tokenizer: str
     seed: int
     training: Step | None  # None for the original model of an adaptation.
@@ -50,12 +51,12 @@ class Plan:
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
         streams = {name: self._stream(name, step) for name, step in self.tokenizers.items()}
         self.runs = [
-            ModelRun(name, seed, self._training(name, seed, streams[name]))
+            ModelRun(name, tokenizer, seed, self._training(name, seed, streams[tokenizer]))
             for seed in config.seeds
-            for name in config.tokenizers
+            for name, tokenizer in config.rows().items()
         ]
         if config.base_model:
-            self.runs.append(ModelRun(ORIGINAL, config.seeds[0], None))
+            self.runs.append(ModelRun(ORIGINAL, ORIGINAL, config.seeds[0], None))
         self.steps = [*self.tokenizers.values(), *streams.values()]
         for run in self.runs:
             tuned = self._finetuning(run)
@@ -101,8 +102,8 @@ class Plan:
             name, f"{name}/{MANIFEST}", action, self._of_corpus | self._of_valid, (tokenizer,), "cores"
         )
 
-    def _training(self, tokenizer: str, seed: int, stream: Step) -> Step:
-        name, config = f"models/{tokenizer}/seed-{seed}", self.config.training(seed)
+    def _training(self, row: str, seed: int, stream: Step) -> Step:
+        name, config = f"models/{row}/seed-{seed}", self.config.training(seed, row)
         arguments = self._base_model, self.location(stream), config, (self.folder / name).url
         settings = config.recipe() | {"base_model": self._base_model and redact(self._base_model)}
         action = partial(actions.train_model, *arguments)
@@ -111,7 +112,7 @@ class Plan:
     def _finetuning(self, run: ModelRun) -> Step | None:
         if not (run.training and (config := self.config.tuning(run.seed))):
             return None
-        name, data = f"finetuned/{run.tokenizer}/seed-{run.seed}", self._conversations
+        name, data = f"finetuned/{run.name}/seed-{run.seed}", self._conversations
         arguments = self.location(run.training), _urls(data), config, (self.folder / name).url
         action, mark = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
         return Step(name, f"{name}/{MODEL_CONFIG}", action, config.recipe() | mark, (run.training,), "run")
@@ -119,14 +120,17 @@ class Plan:
     def _measurements(self, run: ModelRun, tuned: Step | None) -> Iterator[Step]:
         """As in the paper, the fine-tuned model answers the generation benchmarks alone."""
         config, measure = self.config, partial(self._measure, run)
-        yield measure("text", run.training, ["bits_per_byte"])
+        yield measure("text", run.training, [BITS_PER_BYTE], window_bytes=config.window_bytes(), by=config.by)
+        asking = {"limit": config.limit}
+        if size := config.prompt_bytes or config.training(0).window_bytes:
+            asking["prompt_bytes"] = size
         if choice := [task for task in config.benchmarks() if not BENCHMARKS[task].generates]:
-            yield measure("choice", run.training, choice, limit=config.limit)
+            yield measure("choice", run.training, choice, **asking)
         if tasks := [task for task in config.benchmarks() if BENCHMARKS[task].generates]:
-            yield measure("generation", tuned, tasks, limit=config.limit, max_tokens=config.max_tokens)
+            yield measure("generation", tuned, tasks, max_tokens=config.max_tokens, **asking)
 
     def _measure(self, run: ModelRun, label: str, of: Step | None, tasks: list[str], **settings: Any) -> Step:
-        name = f"results/{run.tokenizer}/seed-{run.seed}/{label}"
+        name = f"results/{run.name}/seed-{run.seed}/{label}"
         keywords = settings | {"device": self.config.training(run.seed).device}
         if label == "text":
             keywords |= {"text": self.valid, "options": self.options}
@@ -137,12 +141,15 @@ class Plan:
         file, model = f"{name}.json", self.location(of)
         action = partial(actions.measure_model, model, tasks, self.folder, file, **keywords)
         settings |= {"tasks": tasks} | ({} if of else {"model": redact(model)})
+        # Scores of two versions do not compare, so those of an older one are measured again.
+        if versions := {task: version_of(task) for task in tasks if version_of(task) > 1}:
+            settings["versions"] = versions
         return Step(name, file, action, settings, (of,) if of else (), "device", is_measurement=True)
 
     def _timing(self, seed: int) -> Step:
         name, file = f"timings/seed-{seed}", f"timings/seed-{seed}.json"
         runs = [run for run in self.runs if run.seed == seed]
-        models = {run.tokenizer: self.location(run.training) for run in runs}
+        models = {run.name: self.location(run.training) for run in runs}
         device = self.config.training(seed).device
         keywords: dict[str, Any] = {"sentences": self.config.sentences, "device": device}
         action = partial(actions.time_models, models, self.folder, file, self.valid, self.options, **keywords)

@@ -9,7 +9,7 @@ from thundertok.analysis.tables import Table
 from thundertok.experiment.config import ORIGINAL
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.summary import AVERAGE, BITS, Summary
-from thundertok.experiment.tables import all_tables
+from thundertok.experiment.tables import all_tables, describe_budget
 
 REPORT, SUMMARY, COMPARISON = "report.html", "summary.json", "comparison.json"
 
@@ -37,6 +37,7 @@ def write_report(plan: Plan, summary: Summary) -> list[Table]:
         comparison,
         (files(__package__) / "report.html").read_text("utf-8"),
         summary=summary,
+        budget=describe_budget(summary),
         model_tables=tables,
         trade_offs=list(filter(None, trade_offs)),
         curves=list(filter(None, curves)),
@@ -55,8 +56,8 @@ def trade_off_figure(
         return ""
     series = []
     for name, figures in summary.figures.items():
-        if key in figures and name in lengths:
-            x = lengths[name].tokens / lengths[summary.reference].tokens - 1
+        if key in figures and (tokenizer := summary.tokenizers[name]) in lengths:
+            x = lengths[tokenizer].tokens / lengths[summary.reference].tokens - 1
             points = [(x, value / reference.mean - 1) for value in figures[key].by_seed.values()]
             series.append(Series(name, colours[name], points))
     xs, ys = zip(*(point for line in series for point in line.points), strict=True)

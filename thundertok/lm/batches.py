@@ -55,7 +55,7 @@ def rows_of_step(step: int, count: int, batch_size: int, seed: int, rank: int, w
 
 def pad(rows: Sequence[tuple[np.ndarray, np.ndarray]]) -> Batch:
     """No rows give a batch with nothing to learn, which keeps a rank in step with the others."""
-    shape = max(1, len(rows)), max((len(inputs) for inputs, _ in rows), default=2)
+    shape = max(1, len(rows)), max([2, *(len(inputs) for inputs, _ in rows)])
     inputs, targets = np.zeros(shape, np.int64), np.full(shape, IGNORED, np.int64)
     for number, (given, wanted) in enumerate(rows):
         inputs[number, : len(given)], targets[number, : len(given)] = given, wanted

@@ -9,7 +9,8 @@ import safetensors.torch
 from torch import Tensor
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.engine import MOMENTS, Engine
+from thundertok.lm.engine import Engine
+from thundertok.lm.optimizer import MOMENTS
 from thundertok.storage import Folder
 from thundertok.storage.records import read_record, write_record
 
@@ -40,7 +41,7 @@ class Checkpoint:
 
     def restore(self, engine: Engine) -> None:
         moments = {moment: self.tensors(moment) for moment in MOMENTS}
-        engine.restore(self.position["step"], self.tensors(WEIGHTS), moments)
+        engine.restore(self.position["step"] - self.position.get("skipped_steps", 0), self.tensors(WEIGHTS), moments)
 
 
 class CheckpointFolder:
@@ -59,7 +60,7 @@ class CheckpointFolder:
         parts = [
             (f"{moment or WEIGHTS}-{number:05}.safetensors", moment, names)
             for moment in (None, *MOMENTS)
-            for number, names in enumerate(_parts(engine.sizes))
+            for number, names in enumerate(_parts(engine.sizes(moment)))
         ]
         checksums = [0] * len(parts)
         for first in range(0, len(parts), engine.workers):

@@ -13,16 +13,22 @@ from thundertok.utils.settings import Count, Number, Settings
 _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
 BUDGETS = ("steps", "tokens", "passes")
+# A run's record names these only where they are set, so that runs begun without them still resume.
+_OPTIONAL_IN_RECORDS = frozenset(
+    "optimizer muon_learning_rate embedding_learning_rate head_learning_rate schedule decay_share "
+    "window_bytes composed_embeddings embedding_std zero_outputs".split()
+)
 
 
 class _Means(Settings):
     """How a run is computed and watched. These may change when it resumes."""
 
-    micro_batch_size: Count = 4
+    micro_batch_size: Count | Literal["auto"] = 4
     zero_stage: Literal[1, 2, 3] = 1
     device: Literal["auto", "cpu", "gpu"] = "auto"
     precision: Literal["auto", "bf16", "fp32"] = "auto"
     activation_checkpointing: bool = False
+    compile: bool = False
     loss_chunk: Count = 512
     log_every: Count = 10
     validate_every: Count = 500
@@ -30,6 +36,8 @@ class _Means(Settings):
     checkpoint_every: Count = 500
     keep_checkpoints: Count = 2
     max_restarts: Annotated[int, Field(ge=0)] = 3
+    max_skipped_steps: Annotated[int, Field(ge=0)] = 1
+    outage_minutes: Annotated[Number, Field(ge=0)] = 20
 
 
 class LoopConfig(_Means):
@@ -42,6 +50,12 @@ class LoopConfig(_Means):
     learning_rate: _Positive = 5e-4
     final_learning_rate: Annotated[Number, Field(ge=0)] = 1e-8
     warmup_share: _Share = 0.001
+    schedule: Literal["cosine", "linear"] = "cosine"
+    decay_share: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    optimizer: Literal["adamw", "muon"] = "adamw"
+    muon_learning_rate: _Positive = 0.02
+    embedding_learning_rate: _Positive | None = None
+    head_learning_rate: _Positive | None = None
     beta1: _Share = 0.9
     beta2: _Share = 0.999
     weight_decay: Annotated[Number, Field(ge=0)] = 0.01
@@ -65,24 +79,34 @@ class LoopConfig(_Means):
 
     def recipe(self) -> dict[str, Any]:
         """The settings that decide which model comes out."""
-        return self.model_dump(mode="json", exclude=set(_Means.model_fields))
+        unset = _OPTIONAL_IN_RECORDS - self.model_dump(exclude_defaults=True).keys()
+        return self.model_dump(mode="json", exclude={*_Means.model_fields, *unset})
 
-    def total_steps(self, rows: int) -> int:
+    def total_steps(self, rows: int, tokens_a_row: float | None = None) -> int:
         """With no budget set, one pass."""
         if self.tokens:
-            return math.ceil(self.tokens / (self.batch_size * self.sequence_length))
+            return math.ceil(self.tokens / (self.batch_size * (tokens_a_row or self.sequence_length)))
         return self.steps or math.ceil((self.passes or 1) * rows / self.batch_size)
 
     def learning_rate_at(self, step: int, total: int) -> float:
-        """For steps 1 to `total`: a line up to the peak, then half a cosine down to the final rate."""
+        """For steps 1 to `total`: a line up to the peak, a plateau if there is room, and then the decay."""
         warmup = math.ceil(round(self.warmup_share * total, 9))
         if step <= warmup or total == 1:
             return self.learning_rate * step / max(warmup, 1)
-        left = (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
+        start = max(warmup, total - math.ceil(round(self.decay_share * total, 9)))
+        gone, length = max(0, step - start), total - start
+        left = (1 + math.cos(math.pi * gone / length)) / 2 if self.schedule == "cosine" else 1 - gone / length
         return self.final_learning_rate + (self.learning_rate - self.final_learning_rate) * left
 
 
-class PretrainConfig(LoopConfig):
+class StreamConfig(LoopConfig):
+    """Of the two trainings that read a token stream."""
+
+    window_bytes: Annotated[Count, Field(ge=16)] | None = None
+    composed_embeddings: bool = False
+
+
+class PretrainConfig(StreamConfig):
     _SHIPPED: ClassVar[str] = "lm/llama-*.yaml"
 
     hidden_size: Count = 1024
@@ -92,6 +116,8 @@ class PretrainConfig(LoopConfig):
     key_value_heads: Count | None = None
     tie_embeddings: bool = False
     rope_theta: _Positive = 500_000.0
+    embedding_std: _Positive | None = None
+    zero_outputs: bool = False
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -102,6 +128,8 @@ class PretrainConfig(LoopConfig):
             )
         if self.heads % (self.key_value_heads or 1):
             raise ValueError(f"key_value_heads {self.key_value_heads} should divide heads ({self.heads}).")
+        if self.tie_embeddings and self.head_learning_rate:
+            raise ValueError("with tie_embeddings the head has no rate of its own. Remove head_learning_rate.")
         return self
 
 
@@ -119,7 +147,7 @@ class FinetuneConfig(LoopConfig):
         return self
 
 
-class AdaptConfig(LoopConfig):
+class AdaptConfig(StreamConfig):
     _SHIPPED: ClassVar[str] = "lm/adapt-*.yaml"
 
     learning_rate: _Positive = 2e-5

@@ -15,10 +15,8 @@ from torch import Tensor
 from thundertok.lm.batches import Batch, pad
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.loss import SummedLoss
-from thundertok.lm.sizing import micro_batch_size
-
-MOMENTS = ("exp_avg", "exp_avg_sq")
-_BUCKET = 50_000_000  # Elements. DeepSpeed's default takes gigabytes whatever the model.
+from thundertok.lm.optimizer import Role, Slice, SlicedOptimizer, roles_of
+from thundertok.lm.sizing import BUCKET
 
 
 @contextmanager
@@ -47,17 +45,22 @@ def _import_deepspeed(device: torch.device) -> Any:
     return deepspeed
 
 
-def deepspeed_config(config: LoopConfig, workers: int, bf16: bool, parameters: int) -> dict[str, Any]:
-    bucket = min(_BUCKET, 2 * parameters)
+def deepspeed_config(
+    config: LoopConfig, micro_batch_size: int, on_gpu: bool, bf16: bool, parameters: int
+) -> dict[str, Any]:
+    bucket = min(BUCKET, 2 * parameters)
     zero: dict[str, Any] = {"stage": config.zero_stage, "reduce_bucket_size": bucket}
-    if config.zero_stage == 3:
-        zero["stage3_prefetch_bucket_size"] = bucket
+    if config.zero_stage > 1:  # These reduce after every micro-batch, so that should not hold the GPU up.
+        zero["overlap_comm"] = on_gpu
+    if config.zero_stage == 3:  # The optimizer takes a worker's weights as one flat stretch.
+        zero |= {"stage3_prefetch_bucket_size": bucket, "sub_group_size": 2 * parameters}
     settings = {
         "train_batch_size": config.batch_size,
-        "train_micro_batch_size_per_gpu": micro_batch_size(config, workers),
+        "train_micro_batch_size_per_gpu": micro_batch_size,
         "gradient_clipping": config.gradient_clip,
-        "bf16": {"enabled": bf16},
+        "bf16": {"enabled": bf16, "check_grad_overflow": bf16},
         "zero_optimization": zero,
+        "zero_allow_untested_optimizer": True,
     }
     if bf16:  # Dozens of micro-batches added up in bf16 would lose the small gradients.
         settings |= {"data_types": {"grad_accum_dtype": "fp32"}, "communication_data_type": "fp32"}
@@ -65,11 +68,15 @@ def deepspeed_config(config: LoopConfig, workers: int, bf16: bool, parameters: i
 
 
 class Engine:
-    def __init__(self, model: Any, config: LoopConfig, device: torch.device, bf16: bool) -> None:
-        self._deepspeed, self._device = _import_deepspeed(device), device
+    def __init__(
+        self, model: Any, config: LoopConfig, device: torch.device, bf16: bool, micro_batch_size: int
+    ) -> None:
+        self._deepspeed, self.device = _import_deepspeed(device), device
         self.rank, self.workers = dist.get_rank(), dist.get_world_size()
-        self.weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-        self.sizes = {name: weight.numel() for name, weight in self.weights.items()}
+        self.micro_batch_size = micro_batch_size
+        roles = roles_of(model)
+        weights = {name: model.get_parameter(name) for name in roles}
+        shapes = {name: weight.shape for name, weight in weights.items()}
 
         # Dropout would make the losses depend on the number of workers and on where a run resumed.
         for module in model.modules():
@@ -81,36 +88,56 @@ class Engine:
             # ZeRO 3 frees weights between the passes, which the check in the other variant takes for a fault.
             model.gradient_checkpointing_enable({"use_reentrant": config.zero_stage == 3})
 
-        # One group: at ZeRO 1 and 2, DeepSpeed can gather the moments of the first group alone.
-        self._adam = torch.optim.AdamW(
-            self.weights.values(),
-            betas=(config.beta1, config.beta2),
-            weight_decay=config.weight_decay,
-            fused=True,
-        )
+        if config.compile:  # Layer by layer, so that all share one graph and ZeRO's hooks stay outside it.
+            for layers in filter(lambda module: isinstance(module, torch.nn.ModuleList), model.modules()):
+                for layer in layers.children():
+                    layer.forward = torch.compile(layer.forward)
+
+        self._optimizer = SlicedOptimizer(list(weights.values()), config)
         buffers = [
             (module, *named) for module in model.modules() for named in module.named_buffers("", False)
         ]
         exact = [(module, name, buffer.clone()) for module, name, buffer in buffers]
         self._engine, *_ = self._deepspeed.initialize(
             model=SummedLoss(model, config.loss_chunk).train(),
-            optimizer=self._adam,
-            config=deepspeed_config(config, self.workers, bf16, sum(self.sizes.values())),
+            optimizer=self._optimizer,
+            config=deepspeed_config(
+                config, micro_batch_size, device.type == "cuda", bf16, sum(map(math.prod, shapes.values()))
+            ),
         )
         for module, name, buffer in exact:  # Rotary frequencies must not be rounded to bf16.
             setattr(module, name, buffer.to(device))
+        self._slices = {name: self._slice(weights[name], shapes[name], roles[name]) for name in roles}
+        self._optimizer.attach(list(self._slices.values()))
+
+    def _slice(self, weight: Any, shape: torch.Size, role: Role) -> Slice:
+        if hasattr(weight, "ds_tensor"):  # ZeRO 3 gives each worker as much of it, and pads the last ones.
+            values = self._deepspeed.utils.safe_get_local_fp32_param(weight).detach()
+            start = self.rank * len(values)
+            return Slice(shape, role, start, values[: max(0, shape.numel() - start)])
+        if (held := weight._hp_mapping) is None:
+            return Slice(shape, role, 0, torch.empty(0, device=self.device))
+        return Slice(shape, role, held.lp_fragment_address.start, held.hp_fragment.detach())
+
+    def sizes(self, moment: str | None) -> dict[str, int]:
+        """Of the trained weights, or of those that have this moment."""
+        slices = self._slices.items()
+        return {name: each.shape.numel() for name, each in slices if not moment or moment in each.moments}
 
     def total(self, *values: float) -> list[float]:
         """Each value, summed over the workers."""
-        sums = torch.tensor(values, dtype=torch.float64, device=self._device)
+        sums = torch.tensor(values, dtype=torch.float64, device=self.device)
         dist.all_reduce(sums)
         return sums.tolist()
 
     def step(self, batches: Sequence[Batch], targets: float, learning_rate: float) -> tuple[float, float]:
-        """Descend on the mean loss of all workers' `targets`. Gives our own nats and the gradient norm."""
-        for group in (*self._adam.param_groups, *self._engine.optimizer.param_groups):
+        """Descend on the mean loss of all workers' `targets`. Gives our own nats and the gradient norm.
+
+        Where the norm is not finite, neither a weight nor a moment has changed.
+        """
+        for group in (*self._optimizer.param_groups, *self._engine.optimizer.param_groups):
             group["lr"] = learning_rate
-        nats = torch.zeros((), dtype=torch.float64, device=self._device)
+        nats = torch.zeros((), dtype=torch.float64, device=self.device)
         for batch in batches:
             loss = self._loss(batch)
             nats += loss.detach()
@@ -131,44 +158,29 @@ class Engine:
 
     def gather(self, name: str, moment: str | None) -> Tensor:
         """A whole float32 weight, or one of its moments."""
-        utils, weight = self._deepspeed.utils, self.weights[name]
-        if moment is None:
-            return utils.safe_get_full_fp32_param(weight).detach()
-        return utils.safe_get_full_optimizer_state(weight, moment).detach()
+        each = self._slices[name]
+        whole = each.padded(each.moments[moment] if moment else each.values)
+        dist.all_reduce(whole)
+        return whole
 
     def restore(
         self,
-        step: int,
+        updates: int,
         weights: Iterator[tuple[str, Tensor]],
         moments: dict[str, Iterator[tuple[str, Tensor]]],
     ) -> None:
         for name, value in weights:
-            self._scatter(name, None, value)
-        # A step at rate 0 changes no weight. It copies them to the model, and has AdamW make its state.
+            self._slices[name].values.copy_(self._slices[name].of(value))
+        # A step at rate 0 changes no weight, and copies them to the model.
         self.step([pad([])] * self._engine.gradient_accumulation_steps(), 1, 0.0)
         for moment, values in moments.items():
             for name, value in values:
-                self._scatter(name, moment, value)
-        for state in self._adam.state.values():
-            if "step" in state:
-                state["step"].fill_(step)
-
-    def _scatter(self, name: str, moment: str | None, value: Tensor) -> None:
-        utils, weight = self._deepspeed.utils, self.weights[name]
-        set_weight, set_moment = utils.safe_set_full_fp32_param, utils.safe_set_full_optimizer_state
-        if hasattr(weight, "ds_tensor"):  # ZeRO 3's own setters fail on sizes that the workers do not divide.
-            set_weight, set_moment = utils.safe_set_local_fp32_param, utils.safe_set_local_optimizer_state
-            size = weight.ds_tensor.numel()
-            value = value.flatten()[self.rank * size : (self.rank + 1) * size]
-            value = torch.nn.functional.pad(value, (0, size - len(value)))
-        if moment is None:
-            set_weight(weight, value)
-        else:
-            set_moment(weight, value, moment)
+                self._slices[name].moments[moment].copy_(self._slices[name].of(value))
+        self._optimizer.steps = updates
 
     def _loss(self, batch: Batch) -> Tensor:
         inputs, targets = (
-            torch.from_numpy(array).to(self._device) for array in (batch.inputs, batch.targets)
+            torch.from_numpy(array).to(self.device) for array in (batch.inputs, batch.targets)
         )
         return self._engine(inputs, targets)
 

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,17 @@ import torch
 
 from thundertok.errors import ThunderTokError
 from thundertok.lm.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
+from thundertok.lm.byte_windows import ByteWindows
+from thundertok.lm.composed import fold
 from thundertok.lm.checkpoints import WEIGHTS, CheckpointFolder, NotFinite
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.engine import Engine
 from thundertok.lm.journal import Journal
 from thundertok.lm.models import Start, check_plain_head, export
-from thundertok.lm.sizing import measure, micro_batch_size, peak_flops
+from thundertok.lm.sizing import device_bytes, measure, peak_flops
 from thundertok.storage import Folder
 from thundertok.storage.records import check_shared
+from thundertok.utils.allocator import keep_large_blocks
 
 Tell = Callable[[str | dict[str, Any]], None]  # Takes a note or a record of metrics, from the first worker.
 
@@ -38,8 +41,13 @@ class Job:
     output: Folder
 
     @property
+    def tokens_a_row(self) -> float | None:
+        """Where that is not `sequence_length`."""
+        return self.train.mean_tokens if isinstance(self.train, ByteWindows) else None
+
+    @property
     def steps(self) -> int:
-        return self.config.total_steps(len(self.train))
+        return self.config.total_steps(len(self.train), self.tokens_a_row)
 
 
 def uses_bf16(config: LoopConfig, on_gpu: bool) -> bool:
@@ -51,7 +59,8 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
     check_shared(job.output)
     checkpoints = CheckpointFolder(job.output)
     try:
-        rank = _train(job, device, checkpoints, tell)
+        with _tuned_for(device):
+            rank = _train(job, device, checkpoints, tell)
     except NotFinite as error:
         latest = checkpoints.latest()
         kept = f"The last good checkpoint is {latest.folder}" if latest else "No checkpoint was reached"
@@ -65,15 +74,28 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
         _export(job, checkpoints)
 
 
+@contextmanager
+def _tuned_for(device: torch.device) -> Iterator[None]:
+    """The gradients of unlikely tokens are often denormal numbers, on which a CPU is very slow."""
+    if device.type == "cpu":
+        keep_large_blocks()
+    torch.set_flush_denormal(device.type == "cpu")
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: Tell) -> int:
     config, bf16 = job.config, uses_bf16(job.config, device.type == "cuda")
     workers = torch.distributed.get_world_size()
     model = job.start.build()
     check_plain_head(model)
-    flops = measure(model, config, workers, bf16).flops_a_token
+    sizes = measure(model, config, workers, bf16, device_bytes(device), job.tokens_a_row)
+    flops = sizes.flops_a_token
     peak = peak_flops(device, torch.bfloat16 if bf16 else torch.float32)
     with ExitStack() as stack:
-        engine = stack.enter_context(closing(Engine(model, config, device, bf16)))
+        engine = stack.enter_context(closing(Engine(model, config, device, bf16, sizes.micro_batch_size)))
         position = {"step": 0, "tokens": 0, "bytes": 0}
         if latest := checkpoints.latest():
             latest.restore(engine)
@@ -86,9 +108,8 @@ def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: 
 
         def log(figures: dict[str, float]) -> None:
             if journal:
-                record = (
-                    position | {"passes": position["step"] * config.batch_size / len(job.train)} | figures
-                )
+                passes = position["step"] * config.batch_size / len(job.train)
+                record = position | {"passes": passes, "flops": float(position["tokens"] * flops)} | figures
                 journal.add(record)
                 tell(record)
 
@@ -102,7 +123,7 @@ def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: 
             for step in range(position["step"], job.steps)
         )
         speed = _Speed(flops / engine.total(peak)[0])
-        for batches in load(job.train, order, micro_batch_size(config, workers)):
+        for batches in load(job.train, order, engine.micro_batch_size):
             step = position["step"] + 1
             rate = config.learning_rate_at(step, job.steps)
             tokens, targets, size = engine.total(*_count(job, batches))
@@ -157,7 +178,7 @@ def _validate(job: Job, engine: Engine, step: int) -> dict[str, float]:
     count = min(len(job.valid), job.config.validation_sequences)
     if not count:
         return {}
-    size = micro_batch_size(job.config, engine.workers)
+    size = engine.micro_batch_size
     chosen = [shuffled(position, len(job.valid), 0) for position in range(engine.rank, count, engine.workers)]
     [batches] = load(job.valid, [chosen], size)
     batches += [pad([])] * (math.ceil(count / (size * engine.workers)) - len(batches))
@@ -176,4 +197,4 @@ def _export(job: Job, checkpoints: CheckpointFolder) -> None:
             model.get_parameter(name).copy_(value)
     stops = job.stop_ids
     model.generation_config.eos_token_id = stops if len(stops) > 1 else stops[0]
-    export(model, job.tokenizer_files, job.output)
+    export(fold(model), job.tokenizer_files, job.output)

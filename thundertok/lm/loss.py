@@ -6,12 +6,26 @@ import torch
 from torch import Tensor, nn
 
 from thundertok.lm.batches import IGNORED
+from thundertok.lm.composed import ComposedHead, folded
+
+_ROWS = 4096
 
 
 def chunked_loss(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, chunk: int) -> Tensor:
     """The sum of -log p(target) over the positions that have a target, in float32."""
     learned = targets != IGNORED
     return _ChunkedLoss.apply(hidden[learned], weight, bias, targets[learned], chunk, torch.is_grad_enabled())
+
+
+def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add `left @ right` to the float32 `total`, without a temporary of its size."""
+    if left.dtype == total.dtype:
+        total.addmm_(left, right)
+    elif total.device.type != "cpu":
+        torch.addmm(total, left, right, out_dtype=total.dtype, out=total)  # type: ignore[call-overload]
+    else:  # A CPU has no product of bf16 into float32.
+        for rows, factor in zip(total.split(_ROWS), left.split(_ROWS), strict=True):
+            rows += factor @ right
 
 
 class _ChunkedLoss(torch.autograd.Function):
@@ -37,10 +51,8 @@ class _ChunkedLoss(torch.autograd.Function):
             of_logits = log_p.exp_().scatter_(1, wanted, of_target.expm1()).to(hidden.dtype)
             if of_hidden is not None:
                 of_hidden[start : start + chunk] = of_logits @ weight
-            if of_weight is not None and hidden.dtype == torch.float32:
-                of_weight.addmm_(of_logits.T, states)
-            elif of_weight is not None:
-                of_weight += of_logits.T @ states
+            if of_weight is not None:
+                add_product(of_weight, of_logits.T, states)
             if of_bias is not None:
                 of_bias += of_logits.sum(0, dtype=torch.float32)
         return total
@@ -55,12 +67,15 @@ class _ChunkedLoss(torch.autograd.Function):
 class _Head(nn.Module):
     """A module of its own, as ZeRO 3 gathers a weight only while the module that holds it runs."""
 
-    def __init__(self, head: nn.Linear, chunk: int) -> None:
+    def __init__(self, head: Any, chunk: int) -> None:
         super().__init__()
         self.weight, self.bias, self._chunk = head.weight, head.bias, chunk
+        self.parts = head.parts if isinstance(head, ComposedHead) else None
+        self.register_buffer("part_ids", getattr(head, "part_ids", None), persistent=False)
 
     def forward(self, hidden: Tensor, targets: Tensor) -> Tensor:
-        return chunked_loss(hidden, self.weight, self.bias, targets, self._chunk)
+        weight = self.weight if self.parts is None else folded(self)
+        return chunked_loss(hidden, weight, self.bias, targets, self._chunk)
 
 
 class SummedLoss(nn.Module):

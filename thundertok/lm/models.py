@@ -18,7 +18,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.config import PretrainConfig
 from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
-from thundertok.storage.records import dump
+from thundertok.storage.records import RUN, dump, read_json
 from thundertok.tokenizer.files import CONFIG
 
 MODEL_CONFIG = "config.json"
@@ -49,7 +49,13 @@ class NewLlama:
 
     def build(self) -> Any:
         torch.manual_seed(self.config.seed)
-        return transformers.AutoModelForCausalLM.from_config(self._architecture(), **_OPTIONS)
+        model = transformers.AutoModelForCausalLM.from_config(self._architecture(), **_OPTIONS)
+        if self.config.embedding_std:
+            torch.nn.init.normal_(model.get_input_embeddings().weight, std=self.config.embedding_std)
+        for layer in model.model.layers if self.config.zero_outputs else ():
+            torch.nn.init.zeros_(layer.self_attn.o_proj.weight)
+            torch.nn.init.zeros_(layer.mlp.down_proj.weight)
+        return model
 
     def outline(self) -> Any:
         return outline_of(self._architecture())
@@ -98,6 +104,13 @@ class StoredModel:
             )
         files = (file for name in names for file in find_files((self._folder / name).url))
         return {file.name: f"{file.size} bytes, version {file.version}" for file in files}
+
+    def training(self) -> dict[str, Any]:
+        """The settings with which `pretrain` or `adapt` made it. Empty for any other model."""
+        if self._folder is None or not self._folder.exists(RUN):
+            return {}
+        run = read_json(self._folder, RUN)
+        return run.get("config", {}) if run.get("command") in ("pretrain", "adapt") else {}
 
     def build(self, dtype: torch.dtype = torch.float32) -> Any:
         with self._opened(("config.json", ".safetensors", ".safetensors.index.json")) as path:

@@ -2,7 +2,10 @@
 
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
-from thundertok.lm.config import LoopConfig, PretrainConfig, check_batch
+from thundertok.lm.batches import Rows
+from thundertok.lm.byte_windows import ByteWindows
+from thundertok.lm.composed import Composed
+from thundertok.lm.config import PretrainConfig, StreamConfig, check_batch
 from thundertok.lm.driver import Outcome, drive
 from thundertok.lm.loop import Job, uses_bf16
 from thundertok.lm.models import NewLlama, Start
@@ -41,13 +44,23 @@ def estimate(config: PretrainConfig, vocab_size: int, workers: int) -> Sizes:
 
 
 def stream_job(
-    stream: TokenStream, copy: TokenizerCopy, config: LoopConfig, start: Start, output: str
+    stream: TokenStream, copy: TokenizerCopy, config: StreamConfig, start: Start, output: str
 ) -> Job:
     stream.check_shards()
-    train, valid = (Windows(stream, split, config.sequence_length) for split in ("train", "valid"))
+    lengths = copy.byte_lengths()
+
+    def rows(split: str) -> Rows:
+        if config.window_bytes:
+            return ByteWindows(stream, split, lengths, config.window_bytes, config.sequence_length)
+        return Windows(stream, split, config.sequence_length)
+
+    train, valid = rows("train"), rows("valid")
     if not len(train):
+        unit, key = ("bytes", "window_bytes") if config.window_bytes else ("tokens", "sequence_length")
         raise ThunderTokError(
-            f"{stream.folder}: its {stream.total('train'):,} tokens do not fill one sequence of "
-            f"{config.sequence_length:,}. Add text, or lower sequence_length."
+            f"{stream.folder}: its {stream.total('train', unit):,} {unit} do not fill one sequence of "
+            f"{getattr(config, key):,}. Add text, or lower {key}."
         )
-    return Job(config, start, train, valid, copy.byte_lengths(), copy.files, [copy.eos_id], Folder(output))
+    if config.composed_embeddings:
+        start = Composed.of(start, copy.tokenizer)
+    return Job(config, start, train, valid, lengths, copy.files, [copy.eos_id], Folder(output))

@@ -70,12 +70,11 @@ def _sizes(folder: Folder) -> dict[str, int]:
     return retry(remote, f"list {folder}")
 
 
-class Windows:
-    """A split's documents packed end to end, and cut into rows of `length` targets. Each id but the first
-    is a target of one row; what is left after the last whole row is dropped."""
+class SplitIds:
+    """A split's documents packed end to end."""
 
-    def __init__(self, stream: TokenStream, split: str, length: int) -> None:
-        self.folder, self._dtype, self._length = stream.folder, np.dtype(stream.manifest["dtype"]), length
+    def __init__(self, stream: TokenStream, split: str) -> None:
+        self.folder, self._dtype = stream.folder, np.dtype(stream.manifest["dtype"])
         self._names = [shard["name"] for shard in stream.manifest[split]]
         self._starts = np.cumsum([0, *(shard["tokens"] for shard in stream.manifest[split])])
         self.is_remote = not stream.folder.is_local
@@ -85,18 +84,16 @@ class Windows:
         return vars(self) | {"_mapped": None}
 
     def __len__(self) -> int:
-        return max(0, int(self._starts[-1]) - 1) // self._length
+        return int(self._starts[-1])
 
-    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        position, end = index * self._length, (index + 1) * self._length + 1
+    def read(self, position: int, end: int) -> np.ndarray:
         parts = []
         while position < end:
             shard = int(np.searchsorted(self._starts, position, "right")) - 1
             first, stop = int(self._starts[shard]), min(end, int(self._starts[shard + 1]))
             parts.append(self._read(self._names[shard], position - first, stop - first))
             position = stop
-        ids = np.concatenate(parts).astype(np.int64)
-        return ids[:-1], ids[1:]
+        return np.concatenate(parts).astype(np.int64)
 
     def _read(self, name: str, start: int, stop: int) -> np.ndarray:
         file, width = self.folder / name, self._dtype.itemsize
@@ -110,3 +107,19 @@ class Windows:
             return np.array(self._mapped(file.url, self._dtype)[start:stop])
 
         return retry(read, f"read {file}")
+
+
+class Windows:
+    """A split cut into rows of `length` targets. Each id but the first is a target of one row; what is left
+    after the last whole row is dropped."""
+
+    def __init__(self, stream: TokenStream, split: str, length: int) -> None:
+        self._ids, self._length = SplitIds(stream, split), length
+        self.is_remote = self._ids.is_remote
+
+    def __len__(self) -> int:
+        return max(0, len(self._ids) - 1) // self._length
+
+    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        ids = self._ids.read(index * self._length, (index + 1) * self._length + 1)
+        return ids[:-1], ids[1:]

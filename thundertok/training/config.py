@@ -41,6 +41,7 @@ class TrainConfig(Settings):
     max_token_bytes: Annotated[Count, Field(ge=4, le=MAX_LENGTH)] = MAX_LENGTH
     partial_characters: Literal["none", "isolated", "any"] = "none"
     phrases: Literal["none", "words", "punctuation", "boundaries", "inside-words", "any"] = "words"
+    punctuation: Literal["anywhere", "after-words", "apart"] = "anywhere"
 
     score: Score = "entropy"
     prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0

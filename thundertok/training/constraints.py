@@ -18,6 +18,9 @@ from thundertok.training.cutting import special_pattern
 from thundertok.training.rounds.pruning import Candidates, rescaled
 
 _LONGEST_RUN = 80  # The usual width of a line of code.
+# Apostrophes and joiners are parts of words. A line break or a tab counts as punctuation.
+_LETTER, _PUNCTUATION = r"[\p{L}\p{M}]", r"[^\p{L}\p{M}\p{N}\p{Cf} '’]"
+_MISPLACED_PUNCTUATION = {"after-words": f"^{_LETTER}+{_PUNCTUATION}", "apart": _LETTER + _PUNCTUATION}
 
 
 class Constraints:
@@ -69,7 +72,7 @@ class Constraints:
         start = Candidates.of(seeds, config)
         start.alive[found:] = False
         start.alive[self._is_banned(seeds.strings)] = False
-        if pattern := special_pattern(config):
+        for pattern in filter(None, (special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation))):
             start.alive[seeds.strings.search(pattern)] = False
         if self._kept:
             numbers = pc.index_in(kept, seeds.strings.to_arrow()).to_numpy()

@@ -7,6 +7,5 @@ doc_to_text: "Question: {{question}}\nAnswer:"
 doc_to_choice: "{{choices.text}}"
 doc_to_target: "{{choices.label.index(answerKey)}}"
 metadata:
-  version: 1.0
   cue: "Answer:"
   schema: !function thundertok.evaluation.schemas.Arc

@@ -6,6 +6,5 @@ doc_to_text: !function lm_eval.tasks.click.click_cul.utils.get_context
 doc_to_choice: !function lm_eval.tasks.click.click_cul.utils.get_choices
 doc_to_target: !function lm_eval.tasks.click.click_cul.utils.get_target
 metadata:
-  version: 1.0
   cue: "정답:"
   schema: !function thundertok.evaluation.schemas.Click

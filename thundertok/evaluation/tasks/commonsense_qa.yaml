@@ -6,5 +6,4 @@ doc_to_text: "Question: {{question.strip()}}\nAnswer:"
 doc_to_choice: "{{choices.text}}"
 doc_to_target: "{{choices.label.index(answerKey)}}"
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.Arc

@@ -23,5 +23,4 @@ metric_list:
     ignore_case: true
     regexes_to_ignore: [',', '\$', '(?s).*#### ', '\.$']
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.Gsm8k

@@ -5,7 +5,6 @@ doc_to_text: query
 doc_to_choice: choices
 doc_to_target: gold
 metadata:
-  version: 1.0
   cue: ""
   schema: !function thundertok.evaluation.schemas.HellaSwag
   prepare: !function thundertok.evaluation.prompts.hellaswag_row

@@ -3,7 +3,6 @@ dataset_path: google/IFEval
 test_split: train
 process_results: !function thundertok.evaluation.ifeval.judge
 metadata:
-  version: 1.0
   chat: true
   check: !function thundertok.evaluation.ifeval.check_row
   sentence_splitter: !function thundertok.evaluation.ifeval.sentence_splitter

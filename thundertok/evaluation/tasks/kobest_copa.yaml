@@ -6,5 +6,4 @@ doc_to_text: !function lm_eval.tasks.kobest.utils.copa_doc_to_text
 doc_to_choice: !function lm_eval.tasks.kobest.utils.copa_doc_to_choice
 doc_to_target: label
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.Copa

@@ -6,7 +6,6 @@ doc_to_text: query
 doc_to_choice: choices
 doc_to_target: gold
 metadata:
-  version: 1.0
   cue: ""
   schema: !function thundertok.evaluation.schemas.KoHellaSwag
   prepare: !function thundertok.evaluation.prompts.korean_hellaswag_row

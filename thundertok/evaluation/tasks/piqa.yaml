@@ -5,6 +5,5 @@ doc_to_text: "Question: {{goal}}\nAnswer:"
 doc_to_choice: "{{[sol1, sol2]}}"
 doc_to_target: label
 metadata:
-  version: 1.0
   cue: "Answer:"
   schema: !function thundertok.evaluation.schemas.Piqa

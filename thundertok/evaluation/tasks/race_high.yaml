@@ -7,6 +7,5 @@ doc_to_text: !function lm_eval.tasks.race.preprocess_race.doc_to_text
 doc_to_choice: !function lm_eval.tasks.race.preprocess_race.doc_to_choice
 doc_to_target: !function lm_eval.tasks.race.preprocess_race.doc_to_target
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.Race
   prepare: !function thundertok.evaluation.prompts.race_row

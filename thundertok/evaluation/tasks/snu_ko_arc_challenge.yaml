@@ -5,6 +5,5 @@ training_split: null
 fewshot_split: test
 doc_to_text: "질문: {{question}}\n답변:"
 metadata:
-  version: 1.0
   cue: "답변:"
   schema: !function thundertok.evaluation.schemas.Arc

@@ -3,7 +3,6 @@ dataset_path: thunder-research-group/SNU_Ko-IFEval
 test_split: test
 process_results: !function thundertok.evaluation.prompts.judge_korean
 metadata:
-  version: 1.0
   chat: true
   check: !function thundertok.evaluation.instructions.check_korean_row
   schema: !function thundertok.evaluation.schemas.KoIfEval

@@ -6,6 +6,5 @@ doc_to_choice: choices
 doc_to_target: 0
 target_delimiter: ""
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.Lambada
   prepare: !function thundertok.evaluation.prompts.lambada_row

@@ -8,6 +8,5 @@ doc_to_text: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_tex
 doc_to_choice: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_choice
 doc_to_target: !function lm_eval.tasks.winogrande.preprocess_winogrande.doc_to_target
 metadata:
-  version: 1.0
   schema: !function thundertok.evaluation.schemas.WinoGrande
   prepare: !function thundertok.evaluation.prompts.winogrande_row

@@ -11,7 +11,7 @@ from thundertok.training.chunks import Counted, concatenate, most_frequent
 from thundertok.training.hashing import StringCounter
 from thundertok.training.seeds.filters import Rules
 from thundertok.training.seeds.sieve import BEYOND_ALL, Sieves, next_survivors
-from thundertok.training.workers.allocator import return_free_memory
+from thundertok.utils.allocator import return_free_memory
 
 # In the counter. The copies made on the way to the driver take about twice as much again.
 _BYTES_A_SEED = 120

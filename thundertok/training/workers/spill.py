@@ -11,7 +11,7 @@ import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import frozen
-from thundertok.training.workers.allocator import return_free_memory
+from thundertok.utils.allocator import return_free_memory
 
 
 @dataclass

@@ -1,4 +1,5 @@
-"""Allocators keep freed pages for reuse, but the next stage allocates other sizes, or in another thread."""
+"""Allocators keep freed pages for reuse. That wastes memory where the next stage allocates other sizes, or
+in another thread, and saves time where each step allocates the same."""
 
 import ctypes
 from contextlib import suppress
@@ -23,3 +24,10 @@ def return_large_blocks_at_once() -> None:
     with suppress(*_NOT_GLIBC):
         ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 3 << 20)
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 8 << 20)
+
+
+def keep_large_blocks() -> None:
+    """Otherwise the system zeroes the pages of every large tensor anew. This cannot be undone either."""
+    with suppress(*_NOT_GLIBC):
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 32 << 20)  # The most that glibc allows.
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 1 << 30)

@@ -1,0 +1,13 @@
+# Bits per byte at equal bytes. A run takes about six minutes on one core. The results are in docs/results.md.
+tokenizers:
+  bpe: {baseline: bpe, digits: single}
+  general-apart: {config: general, digits: single, whole_runs: "", seeds: 500000, punctuation: apart}
+  thundertok-apart: {digits: single, punctuation: apart}
+  general-anywhere: {config: general, digits: single, whole_runs: "", seeds: 500000, punctuation: anywhere}
+  general-after-words: {config: general, digits: single, whole_runs: "", seeds: 500000, punctuation: after-words}
+  thundertok: {digits: single}
+vocab_size: 8000
+sample_bytes: 30MB
+model: {config: llama-small, composed_embeddings: true}
+seeds: [0, 1, 2]
+sentences: 0
