@@ -1,7 +1,9 @@
 """Our results against those of stock lm-eval, row by row, on the tasks that both have.
 
 Stock is its HFLM with its own task files, pointed at the same rows and given the same shots. CommonsenseQA
-is left out, as stock asks for letters. The exit status is 1 if a row differs that the seam rule left alone.
+and CLIcK are left out, as stock asks for letters. Stock takes the probability of a context to be that of its
+tokens, so the difference to that of its text is added back before log-likelihoods are compared. The exit
+status is 1 if a row differs in which no token spans the seam.
 """
 
 import math
@@ -18,6 +20,7 @@ from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks._yaml_loader import load_yaml
 
 from thundertok.evaluation.driver import evaluate
+from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.rows import read_folder
 from thundertok.storage import Folder
 
@@ -31,7 +34,6 @@ TASKS = {
     "ifeval": ("ifeval/ifeval.yaml", 6),
     "gsm8k": ("gsm8k/gsm8k.yaml", 15),
     "kobest_hellaswag": ("kobest/kobest_hellaswag.yaml", 20),
-    "click": ("click/click_cul/_default_click_cul_yaml", 15),  # What its eleven tasks include.
     "kobest_copa": ("kobest/kobest_copa.yaml", 2),
 }
 MODEL, PIQA_ROWS, RESPONSE_TOKENS = "distilbert/distilgpt2", 60, 32
@@ -84,6 +86,7 @@ def agreement(
     pairs = zip(
         report["samples"][name], stock_samples(stock, name, data, report["configs"][name], limit), strict=True
     )
+    evaluated = EvaluatedModel(model, on_gpu=False)
     seam, differing, verdicts, gaps = set(), set(), {}, [0.0]
     for ours, theirs in pairs:  # GSM8K has a sample for each of two filters.
         metrics = [metric for metric in theirs["metrics"] if metric in ours]
@@ -91,13 +94,16 @@ def agreement(
         if ours["changes"]["seam"]:
             seam.add(ours["doc_id"])
             continue
-        same = [ours[metric] == theirs[metric] for metric in metrics]
+        # The probability of a context cancels only among choices that share it, and only in plain accuracy.
+        is_shared = len({asked[0] for asked in theirs["arguments"]}) == 1
+        same = [ours[metric] == theirs[metric] for metric in metrics if is_shared and metric != "acc_norm"]
         for index, (asked, [wanted]) in enumerate(zip(theirs["arguments"], theirs["resps"], strict=True)):
             our_asked, [found] = ours["arguments"][index], ours["resps"][index]  # NPSQ's come after these.
             if isinstance(wanted, str):
                 same += [our_asked[0] == asked[0], found == wanted]
             else:
-                gaps.append(abs(found[0] - wanted[0]))
+                [nothing] = evaluated.likelihoods([(asked[0], "")])
+                gaps.append(abs(found[0] - nothing.value[0] - wanted[0]))
                 same += [tuple(our_asked) == asked, gaps[-1] < TOLERANCE]
         if not all(same):
             differing.add(ours["doc_id"])

@@ -1,8 +1,7 @@
 # The paper's Korean ablations, against its full recipe.
 tokenizers:
   thundertok: paper-korean
-  # The paper allows 48 bytes, but unfiltered substrings of that length are too many to rank.
-  no-filter: {config: ablation-no-filter, max_token_bytes: 16}
+  no-filter: {config: ablation-no-filter, max_token_bytes: 48, max_token_characters: 48}
   score-only: {config: ablation-score-only, max_token_bytes: 48, max_token_characters: 48}
 sample_documents: 100000
 model: {config: llama-560m, tokens: 10000000000}

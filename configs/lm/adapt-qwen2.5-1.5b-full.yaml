@@ -2,5 +2,6 @@
 train: all
 tokens: 50000000000
 learning_rate: 2.0e-5
-zero_stage: 2
+micro_batch_size: auto
+loss_chunk: 2048
 device: gpu

@@ -5,4 +5,5 @@ layers: 32
 heads: 16
 key_value_heads: 8
 steps: 80000
-zero_stage: 2
+micro_batch_size: auto
+loss_chunk: 2048

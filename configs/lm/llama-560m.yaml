@@ -5,3 +5,5 @@ intermediate_size: 1024
 layers: 24
 heads: 16
 steps: 40000
+micro_batch_size: auto
+loss_chunk: 2048

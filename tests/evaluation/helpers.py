@@ -15,6 +15,17 @@ def log_p(model, ids, start=1):
     return sum(every[position - 1, ids[position]].item() for position in range(start, len(ids)))
 
 
+def log_p_of_text(evaluated, text, opening=(), start=1):
+    """That a text starts with `text`, by trying every token at every place. As in `log_p`, from `start` on."""
+    tokenizer, terms = evaluated.tokenizer, []
+    for place in range(len(text)):
+        rest, before = text[place:].encode(), [*opening, *tokenizer.encode(text[:place])]
+        for id_ in range(tokenizer.vocab_size):
+            if evaluated.byte_lengths[id_] and tokenizer.id_to_bytes(id_).startswith(rest):
+                terms.append(log_p(evaluated.model, [*before, id_], start))
+    return torch.tensor(terms).logsumexp(0).item()
+
+
 def script(monkeypatch, evaluated, ids):
     """Make the model favour `ids` in turn, and then the end of the text. Gives the inputs that it sees."""
     seen, planned = [], iter(ids)

@@ -1,6 +1,8 @@
 import json
 import math
 import sys
+from bisect import bisect_left
+from itertools import accumulate
 from pathlib import Path
 from statistics import fmean
 from types import SimpleNamespace
@@ -79,25 +81,85 @@ def test_only_instructions_go_through_the_chat_template(
     assert [prompt.endswith("\n\n### Assistant\n") for prompt in prompts] == expected
 
 
-def test_bits_per_byte_predicts_every_token_once(model, evaluated, held_out):
+def strided_nats(evaluated, text, size):
+    """A token at a time, each after the tokens that start in its own half window or in the one before."""
+    ids = [evaluated.eos_id, *evaluated.tokenizer.encode(text)]
+    starts = [0, *accumulate(len(evaluated.tokenizer.id_to_bytes(id_)) for id_ in ids[1:])]
+    nats = 0
+    for place in range(1, len(ids)):
+        first = bisect_left(starts, (starts[place - 1] // (size // 2) - 1) * (size // 2))
+        nats -= log_p(evaluated.model, ids[first : place + 1], place - first)
+    return nats
+
+
+def test_bits_per_byte_predicts_every_token_once_after_the_same_bytes(model, evaluated, held_out):
     file, texts = held_out
     streams = [[evaluated.eos_id, *evaluated.tokenizer.encode(text)] for text in texts]
     assert len(streams[0]) > 2 * 64
-    bits = [
-        -sum(log_p(evaluated.model, ids[at : at + 65]) for at in range(0, len(ids) - 1, 64)) / math.log(2)
-        for ids in streams
-    ]
+    bits = [strided_nats(evaluated, text, 50) / math.log(2) for text in texts]
     sizes = [len(text.encode()) for text in texts]
     ratio = sum(bits) / sum(sizes)
     variance = sum((b - ratio * size) ** 2 for b, size in zip(bits, sizes, strict=True)) / (3 * 2)
-    assert evaluate(model, ["bits_per_byte"], text=file, limit=1)["results"]["bits_per_byte"] == {
+    assert evaluate(model, ["bits_per_byte"], text=file, limit=1, window_bytes=50)["results"][
+        "bits_per_byte"
+    ] == {
         "alias": "bits_per_byte",
         "bits_per_byte,none": pytest.approx(ratio),
         "bits_per_byte_stderr,none": pytest.approx(math.sqrt(variance) / fmean(sizes), rel=1e-4),
         "bytes,none": sum(sizes),
         "tokens,none": sum(map(len, streams)) - 3,
         "words,none": 250 + 12 + 1,
+        "window_bytes,none": 50,
+        "windows_cut,none": 0,
+        "normalized_documents,none": 0,
     }
+
+
+def test_bits_per_byte_keep_to_the_length_that_a_model_was_trained_on(model, tmp_path):
+    """As after `adapt`, the model has more positions than that."""
+    longer = altered(model, tmp_path / "longer", "config.json", max_position_embeddings=4096)
+    found = [
+        evaluate(each, ["bits_per_byte"], text=iter(["\x01\x02" * 200]))["results"]["bits_per_byte"]
+        for each in (model, longer)
+    ]
+    assert found[0] == found[1]
+    assert (found[0]["window_bytes,none"], found[0]["windows_cut,none"]) == (3 * 64, 4)
+
+
+def test_a_tokenizer_with_nfc_is_measured_on_text_that_is_not(model, tmp_path):
+    composing = altered(model, tmp_path / "nfc", "tokenizer.json", normalizer={"type": "NFC"})
+    plain, decomposed = (
+        evaluate(composing, ["bits_per_byte"], text=iter([text]))["results"]["bits_per_byte"]
+        for text in ("caf\xe9", "cafe\u0301")
+    )
+    assert decomposed["bits_per_byte,none"] * 6 == pytest.approx(plain["bits_per_byte,none"] * 5)
+    assert (plain["normalized_documents,none"], decomposed["normalized_documents,none"]) == (0, 1)
+
+
+def test_each_group_has_the_bits_per_byte_that_it_has_alone(model, tmp_path):
+    rows = [
+        {"text": "The value.", "kind": "en"},
+        {"text": "서울에", "kind": "ko"},
+        {"text": "x", "kind": "en"},
+    ]
+    write_rows(tmp_path, {"all": rows, "en": rows[::2], "ko": rows[1:2]})
+
+    def measure(name, **keywords):
+        report = evaluate(model, ["bits_per_byte"], text=f"{tmp_path}/{name}.jsonl", **keywords)
+        return report["results"]["bits_per_byte"]
+
+    alone = {name: measure(name)["bits_per_byte,none"] for name in ("en", "ko")}
+    assert measure("all", by="kind")["groups"] == pytest.approx(alone, rel=1e-5)
+
+
+def test_prompts_that_are_kept_to_the_same_bytes_need_no_cutting(model, data_dir):
+    whole, kept = (
+        evaluate(model, ["winogrande", "gsm8k"], data_dir=data_dir, limit=1, max_tokens=2, prompt_bytes=size)
+        for size in (None, 40)
+    )
+    assert [each["prompt_cut"] for each in whole["changes"].values()] == [2, 1]
+    assert [each["prompt_cut"] for each in kept["changes"].values()] == [0, 0]
+    assert kept["versions"] == {"winogrande": 2.0, "gsm8k": 1.0}
 
 
 def test_a_tokenizer_that_alters_the_text_has_no_bits_per_byte(model, held_out, tmp_path):

@@ -5,6 +5,7 @@ import nltk
 import pytest
 
 from thundertok.evaluation import ifeval, prompts
+from thundertok.evaluation.instructions import language
 
 
 def follows(name, arguments, response):
@@ -28,7 +29,7 @@ def test_importing_the_checks_fetches_nothing(monkeypatch, capsys):
 
 @pytest.mark.parametrize(("least", "expected"), [(3, True), (4, False)])
 def test_sentences_and_capital_words_are_counted_without_nltks_data(monkeypatch, least, expected):
-    monkeypatch.setattr(ifeval, "sentence_splitter", lambda: "untrained")
+    monkeypatch.setattr(language, "sentence_splitter", lambda: "untrained")
     response = "Dr. Lee paid 3.50 to NASA. WHY? It was LATE."
     arguments = {"num_sentences": least, "relation": "at least"}
     assert follows("length_constraints:number_sentences", arguments, response) == expected

@@ -66,6 +66,23 @@ def test_the_prompts_that_lm_eval_lacks(data_dir):
     [(prompt, settings)] = requests_of(Task("snu_ko_gsm8k", data_dir))
     assert prompt.endswith("\n\n문제: 0의 두 배는?\n답:")
     assert "문제:" in settings["until"]
+    assert settings["max_gen_toks"] == 2048
+
+
+def test_a_korean_option_joins_its_particle(data_dir):
+    task = Task("snu_ko_winogrande", data_dir)
+    assert requests_of(task) == [("수아가 지호를 이겨서", f" {name}는 슬펐다.") for name in ("수아", "지호")]
+    assert [task.process_results(row, [(-2, False), (-1, False)])["acc"] for row in task.eval_docs] == [1, 0]
+
+
+def test_click_shows_all_five_choices_and_scores_their_text(data_dir):
+    task, seasons = Task("click", data_dir), ROWS["click/train"][1]["choices"]
+    asked = requests_of(task, 1)
+    assert [answer for _, answer in asked] == [f" {season}" for season in seasons] * 2
+    assert all(f"- {season}\n" in asked[0][0] for season in seasons)
+    assert asked[5][0] == "정답:"
+    results = [(value, False) for value in (-9, -9, -9, -9, -1, *[-9] * 5)]
+    assert task.process_results(task.eval_docs[1], results)["acc_npsq"] == 1
 
 
 @pytest.mark.parametrize(("response", "right"), [(" So $1,000.", 1), (" 1000 or 12", 0), ("", 0)])

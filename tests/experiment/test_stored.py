@@ -24,21 +24,26 @@ def experiment(tmp_path):
     fsspec.filesystem("memory").rm(HOME, recursive=True)
 
 
-def test_a_stored_experiment_is_done_and_gives_its_summary_again(experiment, capsys):
+def test_a_stored_experiment_keeps_its_models_and_measures_again_what_has_a_new_version(experiment, capsys):
     arguments, folder = experiment
-    folder.remove("summary.json")
+    then, weights = (
+        json.loads(folder.read("summary.json")),
+        folder.read("models/ours/seed-0/model.safetensors"),
+    )
+    assert main(arguments) == 0
+    assert "7 of 11 steps are done already" in capsys.readouterr().err
+    assert folder.read("models/ours/seed-0/model.safetensors") == weights
+    assert json.loads(folder.read("results/ours/seed-0/choice.json"))["versions"] == {"piqa": 2.0}
+    now = json.loads(folder.read("summary.json"))
+    assert {key: now[key] for key in then if key != "figures"} == {k: then[k] for k in then if k != "figures"}
+    for name, figures in then["figures"].items():
+        for (
+            key,
+            figure,
+        ) in figures.items():  # The text fits one window, so its bits per byte are as they were.
+            assert now["figures"][name][key]["mean"] == pytest.approx(figure["mean"]), key
     assert main(arguments) == 0
     assert "11 of 11 steps are done already" in capsys.readouterr().err
-    assert folder.read("summary.json") == (STORED / "experiment-1/summary.json").read_bytes()
-
-
-def test_a_stored_experiment_resumes_to_the_figures_that_it_had(experiment, capsys):
-    (arguments, folder), name = experiment, "results/ours/seed-0/choice.json"
-    stored = json.loads(folder.read(name))
-    folder.remove(name)
-    assert main(arguments) == 0
-    assert "10 of 11 steps are done already" in capsys.readouterr().err
-    assert json.loads(folder.read(name))["results"] == stored["results"]
 
 
 def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp_path):
@@ -49,11 +54,12 @@ def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp
         json.loads((home / "results.json").read_bytes()) for home in (STORED / "evaluation-1", tmp_path)
     )
     assert then.keys() <= now.keys() and then["config"].keys() <= now["config"].keys()
-    for section in ("format", "versions", "n-shot", "n-samples", "higher_is_better", "changes", "missing"):
+    for section in ("format", "n-shot", "n-samples", "higher_is_better", "changes", "missing"):
         assert now[section] == then[section]
     for task, figures in then["results"].items():
         close = {key: pytest.approx(x, rel=1e-4) for key, x in figures.items() if isinstance(x, float)}
-        assert now["results"][task] == figures | close
+        assert {key: now["results"][task][key] for key in figures} == figures | close
+    assert now["versions"] == {"piqa": 2.0, "bits_per_byte": 2.0}
     then, now = (
         json.loads((home / "samples.jsonl").read_bytes()) for home in (STORED / "evaluation-1", tmp_path)
     )

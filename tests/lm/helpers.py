@@ -21,6 +21,7 @@ LOOP = {
     "checkpoint_every": 3,
 }
 SHAPE = {"hidden_size": 16, "intermediate_size": 24, "layers": 2, "heads": 2, "key_value_heads": 1}
+MUON = {"optimizer": "muon", "embedding_learning_rate": 0.03, "head_learning_rate": 0.005}
 
 
 def tiny(**changes):

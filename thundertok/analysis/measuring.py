@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from thundertok.analysis import bigrams
 from thundertok.analysis.ends import EndCounter, count_word_ends
 from thundertok.analysis.examples import ExamplePicker
 from thundertok.analysis.results import CorpusResult, Example
-from thundertok.analysis.totals import RESAMPLES, Totals, size_up
+from thundertok.analysis.totals import BYTES, RESAMPLES, Totals, size_up
 from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
@@ -39,6 +40,8 @@ class Measurement:
         self._total = Totals(len(tokenizers))
         self._groups: dict[str, Totals] = {}
         self._seconds = dict.fromkeys(tokenizers, 0.0)
+        self._samples: dict[str, list[np.ndarray]] = {name: [] for name in tokenizers}
+        self._sample_bytes = 0
 
     def read(self, corpus: Corpus, by: str) -> None:
         for batch in corpus.documents((by,) if by else (), self._tally):
@@ -67,6 +70,11 @@ class Measurement:
                 self._groups[label] = Totals(len(self._tokenizers))
             members.append((self._groups[label], chosen))
 
+        sizes = np.array([size_up(text) for text in texts])
+        sampled = int(
+            np.searchsorted(np.cumsum(sizes[:, BYTES]), bigrams.SAMPLE_BYTES - self._sample_bytes, "right")
+        )
+        self._sample_bytes += int(sizes[:sampled, BYTES].sum())
         lengths, word_ends = [], count_word_ends(array)
         for index, (name, tokenizer) in enumerate(self._tokenizers.items()):
             started = time.process_time()
@@ -74,6 +82,7 @@ class Measurement:
             self._seconds[name] += time.process_time() - started
             lengths.append(np.diff(offsets))
             encoded = np.split(ids, offsets[1:-1])
+            self._samples[name] += map(np.copy, encoded[:sampled])
             is_altered = np.array(
                 [tokenizer.decode(row) != text for row, text in zip(encoded, texts, strict=True)]
             )
@@ -83,13 +92,17 @@ class Measurement:
                 uses = np.bincount(used, minlength=tokenizer.vocab_size)
                 totals.add_tokens(index, uses, is_altered[chosen].sum(), end_counts[chosen].sum(axis=0))
 
-        rows = np.column_stack([[size_up(text) for text in texts], *lengths])
+        rows = np.column_stack([sizes, *lengths])
         draws = self._random.poisson(size=(len(texts), RESAMPLES)).astype(float)
         for totals, chosen in members:
             totals.add_documents(rows[chosen], draws[chosen])
 
     def uses(self, name: str) -> np.ndarray:
         return self._total.uses(list(self._tokenizers).index(name), len(self._vocabularies[name]))
+
+    def _bigram_bits_per_byte(self, name: str) -> float | None:
+        bits = bigrams.held_out_bits(self._samples[name], self._tokenizers[name].vocab_size)
+        return bits / self._sample_bytes if bits else None
 
     def result(self, reference: str) -> CorpusResult:
         total = self._total.summarize(self._name, self._vocabularies, reference)
@@ -101,6 +114,7 @@ class Measurement:
             megabytes_per_second={
                 name: total.bytes / 1e6 / max(seconds, 1e-6) for name, seconds in self._seconds.items()
             },
+            bigram_bits_per_byte={name: self._bigram_bits_per_byte(name) for name in self._tokenizers},
             multi_word_by_rank={
                 name: vocabulary.multi_word_by_rank(self.uses(name))
                 for name, vocabulary in self._vocabularies.items()

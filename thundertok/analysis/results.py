@@ -65,6 +65,7 @@ class CorpusResult:
     skipped_records: int
     groups: list[Group]  # Empty unless the documents fall into two or more.
     megabytes_per_second: dict[str, float]
+    bigram_bits_per_byte: dict[str, float | None] = field(default_factory=dict)
     multi_word_by_rank: dict[str, list[tuple[int, float]]]
     examples: list[Example]
 

@@ -109,6 +109,19 @@ def use_table(corpus: CorpusResult) -> Table:
     return Table("Token use", headers, [rows])
 
 
+def proxy_table(corpus: CorpusResult, reference: str) -> Table:
+    base, rows = corpus.bigram_bits_per_byte.get(reference), []
+    for name, bits in corpus.bigram_bits_per_byte.items():
+        change = Cell(signed(bits / base - 1)) if bits and base and name != reference else Cell("")
+        rows.append([Cell(printable(name)), _number(bits, ".3f"), change])
+    note = (
+        "This is no language model. It counts pairs of tokens in this text alone, so it is a first look at "
+        "tokenizers of one size. `thundertok experiment` measures the real thing."
+    )
+    headers = ["Tokenizer", "Bits per byte", "Change"]
+    return Table("A proxy for quality: a bigram model", headers, [rows], notes=(note,))
+
+
 def vocabulary_table(comparison: Comparison) -> Table:
     headers = ["Tokenizer", "Size", "Multi-word", "Incomplete", f"Also in {printable(comparison.reference)}"]
     rows = [
@@ -143,6 +156,7 @@ def all_tables(comparison: Comparison) -> list[Table]:
         if corpus.groups:
             tables.append(group_table(corpus, comparison.reference, comparison.grouped_by))
         tables += [use_table(corpus), ends_table(corpus, comparison.grouped_by)]
+        tables.append(proxy_table(corpus, comparison.reference))
     return [*tables, vocabulary_table(comparison)]
 
 

@@ -39,7 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-tokens", type=int, metavar="N", help="of a response (IFEval 1,280; GSM8K 256; Ko-GSM8K 2,048)"
     )
-    group.add_argument("--prompt-bytes", type=int, metavar="N", help="keep the last N bytes of each prompt (all)")
+    group.add_argument(
+        "--prompt-bytes", type=int, metavar="N", help="keep the last N bytes of each prompt (all)"
+    )
     group.add_argument(
         "--chat",
         action=argparse.BooleanOptionalAction,
@@ -112,6 +114,8 @@ def _json_lines(samples: dict[str, list[dict[str, Any]]]) -> bytes:
 
 
 def _print(report: dict[str, Any]) -> None:
+    from thundertok.analysis.tables import printable
+
     results = report["results"]
     if results.keys() & BENCHMARKS.keys():
         print_table(_table(report))
@@ -119,7 +123,8 @@ def _print(report: dict[str, Any]) -> None:
         figure = f"{bits['bits_per_byte,none']:.4f} {_spread(bits['bits_per_byte_stderr,none'], 1, 4)}"
         size = f"{bits['bytes,none']:,} bytes, {bits['tokens,none']:,} tokens"
         print_rows([("bits/byte", f"{figure.strip()} over {size}")])
-        print_rows([(group, f"{figure:.4f}") for group, figure in bits.get("groups", {}).items()])
+        for group, value in bits.get("groups", {}).items():
+            print_rows([(f"  {printable(group)}", f"{value:.4f}")])
     if time := results.get(INFERENCE_TIME):
         size = f"{time['sentences,none']:,} sentences, {time['tokens,none']:,} tokens"
         speed = f"{time['ms_per_token,none']:.2f} ms a token"

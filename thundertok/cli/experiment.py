@@ -34,7 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="print the plan and its cost")
     corpus_flags.add_reading_flags(parser)
     add_run_flags(parser, "GPUs, or else cores, in use at once (all)").add_argument(
-        "--workers-per-run", type=int, default=1, metavar="N", help="that train one model together (1)"
+        "--workers-per-run",
+        type=int,
+        metavar="N",
+        help="that train one model together (an even share of the GPUs, or one core)",
     )
 
 
@@ -64,8 +67,11 @@ def run(arguments: argparse.Namespace) -> None:
 def _preview(plan: "Plan", arguments: argparse.Namespace) -> None:
     from thundertok.experiment.cost import plan_tables
     from thundertok.experiment.driver import steps_left
+    from thundertok.experiment.inputs import check_inputs
 
-    for table in plan_tables(plan, steps_left(plan, arguments.workers_per_run), arguments.workers_per_run):
+    workers = 1 if arguments.workers_per_run is None else arguments.workers_per_run
+    check_inputs(plan, left := steps_left(plan, workers), may_fetch=False)
+    for table in plan_tables(plan, left, workers):
         print_table(table)
 
 

@@ -14,7 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     corpus_flags.add_valid_flag(
         parser, "conversations to validate on; may be repeated (every hundredth)", "DATA"
     )
-    corpus_flags.add_decoding_flags(parser.add_argument_group("reading the data"), "JSON")
+    group = parser.add_argument_group("reading the data")
+    group.add_argument("--prompt-field", metavar="NAME", help="(instruction, question or prompt)")
+    group.add_argument("--answer-field", metavar="NAME", help="(output, response, answer or completion)")
+    corpus_flags.add_decoding_flags(group, "JSON")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -24,6 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     config = model_flags.config(FinetuneConfig, arguments)
     options = ReadOptions(encoding=arguments.encoding, on_error=arguments.on_error)
     model_flags.require_extra("finetune")
+    from thundertok.lm.conversations import Fields
     from thundertok.lm.finetuning import finetune
 
     with model_flags.running(arguments) as run_options:
@@ -34,6 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.output,
             valid=arguments.valid,
             options=options,
+            fields=Fields(arguments.prompt_field, arguments.answer_field),
             **run_options,
         )
     model_flags.print_outcome(outcome)

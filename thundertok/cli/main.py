@@ -26,6 +26,7 @@ COMMANDS = {
     "baseline": "train BPE, Unigram, SuperBPE or BPE-Mecab on the same corpus",
     "compare": "measure tokenizers against each other on your text",
     "tokenize": "turn a corpus into a token stream for a language model",
+    "doctor": "check in minutes that a cluster can train a language model",
     "pretrain": "train a LLaMA3 model on a token stream",
     "finetune": "teach a model to follow instructions",
     "adapt": "give a pretrained model a new tokenizer",

@@ -70,7 +70,10 @@ def print_outcome(outcome: "Outcome") -> None:
     ]
     for last in outcome.metrics[-1:]:
         seen = f"{last['tokens']:,} tokens, {format_size(last['bytes'])}, {last['passes']:.2f} passes"
-        rows += [("seen", f"{last['step']:,} steps, {seen}"), ("loss", f"{last['loss']:.4f}")]
+        rows.append(("seen", f"{last['step']:,} steps, {seen}"))
+        if skipped := last.get("skipped_steps"):
+            rows.append(("skipped", f"{skipped:,} step(s) whose gradient was not finite"))
+    rows += [("loss", f"{record['loss']:.4f}") for record in outcome.metrics if "loss" in record][-1:]
     if figures := [record["valid_bits_per_byte"] for record in outcome.metrics if "valid_loss" in record]:
         rows.append(("validation", f"{figures[-1]:.4f} bits per byte, from {figures[0]:.4f}"))
     print_rows(rows)

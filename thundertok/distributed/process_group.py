@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -13,7 +14,9 @@ import torch
 import torch.distributed as dist
 
 from thundertok.distributed.cluster import Cluster, Placement, last_line
+from thundertok.distributed.worker_logs import relaying_output, relaying_warnings
 from thundertok.errors import ThunderTokError
+from thundertok.storage.remote import Unreachable, redact
 from thundertok.utils.process import environment, in_background
 
 Tell = Callable[[Any], None]
@@ -23,13 +26,30 @@ _OLDEST_RAY_TRAIN = (2, 61)
 _START_ATTEMPTS = 15  # Of a minute each: long enough for an autoscaler to replace a lost machine.
 
 
-def run_process_group(cluster: Cluster, work: Work, placement: Placement, restarts: int, tell: Tell) -> None:
-    """Run `work` in every rank. What a rank tells arrives at `tell`, in this process."""
+class Saved:
+    """What a rank tells when the work so far is safe. The count of restarts then begins anew."""
+
+
+def run_process_group(
+    cluster: Cluster, work: Work, placement: Placement, restarts: int, tell: Tell, show_logs: bool = False
+) -> None:
+    """Run `work` in every rank. What a rank tells arrives at `tell`, in this process.
+
+    So do the warnings that it logs, and with `show_logs` all that it prints.
+    """
     if cluster.is_remote:
         _check_ray_train()
-        _run_on_ray(cluster.share(work), placement, restarts, tell)
+        _run_on_ray(cluster.share(partial(_heard, work, show_logs)), placement, restarts, tell)
     else:
-        _run_here(work, placement, tell)
+        _run_here(work, placement, lambda event: None if isinstance(event, Saved) else tell(event))
+
+
+def _heard(work: Work, show_logs: bool, device: torch.device, tell: Tell) -> None:
+    def say(line: str) -> None:
+        tell(f"worker {dist.get_rank()}: {redact(line)}")
+
+    with relaying_output(say) if show_logs else relaying_warnings(say):
+        work(device, tell)
 
 
 def _check_ray_train() -> None:
@@ -52,32 +72,51 @@ def _run_here(work: Work, placement: Placement, tell: Tell) -> None:
         try:
             work(torch.device(device), tell)
         finally:
-            if deepspeed := sys.modules.get("deepspeed"):  # It would hand this group to the next run.
-                deepspeed.utils.groups._WORLD_GROUP = None
             dist.destroy_process_group()
 
 
 def _run_on_ray(work: Any, placement: Placement, restarts: int, tell: Tell) -> None:
     """Start the workers again after a failure, unless it is one that would come back."""
-    import ray.train
+    import ray
     from ray.util.queue import Queue
 
     here = {"ray.io/node-id": ray.get_runtime_context().get_node_id()}
     events = Queue(actor_options={"num_cpus": 0, "label_selector": here})
     try:
-        for restarts_left in range(restarts, -1, -1):
-            try:
-                _relay(lambda: _fit(work, placement, events), events, tell)
-                return
-            except ray.train.TrainingFailedError as error:
-                cause = _cause(error)
-                if not restarts_left or isinstance(error, ray.train.ControllerError):
-                    raise ThunderTokError(
-                        f"the workers failed ({cause}). See Ray's logs; the same command resumes."
-                    ) from error
-                tell(f"a worker was lost ({cause}); starting again from the last checkpoint")
+        keep_trying(lambda hear: _relay(lambda: _fit(work, placement, events), events, hear), restarts, tell)
     finally:
         events.shutdown(force=True)
+
+
+def keep_trying(attempt: Callable[[Tell], None], restarts: int, tell: Tell) -> None:
+    """At most `restarts` more times with nothing saved in between."""
+    import ray.train
+
+    failures = 0
+
+    def hear(event: Any) -> None:
+        nonlocal failures
+        if isinstance(event, Saved):
+            failures = 0
+        else:
+            tell(event)
+
+    while True:
+        try:
+            return attempt(hear)
+        except Unreachable as error:
+            if failures >= restarts:
+                raise
+            loss = str(error).rstrip(".")
+        except ray.train.TrainingFailedError as error:
+            if failures >= restarts or isinstance(error, ray.train.ControllerError):
+                raise ThunderTokError(
+                    f"the workers failed ({_cause(error)}). The same command resumes; with "
+                    "--set worker_logs=true it shows what they print."
+                ) from error
+            loss = f"a worker was lost ({_cause(error)})"
+        failures += 1
+        tell(f"{loss}; starting again from the last checkpoint")
 
 
 def _cause(error: Exception) -> str:
@@ -140,5 +179,5 @@ def _work(given: dict[str, Any]) -> None:
     try:
         ray.get(given["work"])(device, given["events"].put)
     except ThunderTokError as error:
-        given["events"].put(ThunderTokError(str(error)))
+        given["events"].put((Unreachable if isinstance(error, Unreachable) else ThunderTokError)(str(error)))
         raise

@@ -82,16 +82,24 @@ def bits_per_byte(
     return figures, count
 
 
+def group_names(values: list[Any], by: str, known: set[str]) -> list[str]:
+    """They are added to `known`."""
+    names = [_NO_GROUP if value is None else str(value) for value in values]
+    known.update(names)
+    if len(known) > _MOST_GROUPS:
+        raise ThunderTokError(
+            f"the column {by!r} has more than {_MOST_GROUPS:,} values. Group by a coarser one."
+        )
+    return names
+
+
 def _calls(corpus: Corpus, tally: Tally, by: str | None, labels: list[str]) -> Iterator[list[str]]:
     """Adds each document's value in the column `by` to `labels`."""
-    texts, size, known = [], 0, set()
+    texts, size = [], 0
+    known: set[str] = set()
     for batch in corpus.documents((by,) if by else (), tally):
         if by:
-            found = [_NO_GROUP if value is None else str(value) for value in batch[by].to_pylist()]
-            labels += found
-            known.update(found)
-            if len(known) > _MOST_GROUPS:
-                raise ThunderTokError(f"--by {by}: more than {_MOST_GROUPS:,} values. Pass a coarser column.")
+            labels += group_names(batch[by].to_pylist(), by, known)
         for text in batch["text"].to_pylist():
             texts.append(text)
             size += len(text)

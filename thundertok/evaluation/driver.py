@@ -11,7 +11,7 @@ from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.bits import Window, bits_per_byte
-from thundertok.evaluation.pool import Pool, open_pool
+from thundertok.evaluation.pool import open_pool
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand, version_of
 from thundertok.evaluation.timing import inference_time
 from thundertok.lm.models import StoredModel
@@ -67,7 +67,9 @@ def evaluate(
     report |= {section: {} for section in (*_SECTIONS, "n-samples", "changes", *["samples"] * samples)}
     with ExitStack() as stack:
         # Bad input shows before a cluster starts or a weight is read.
-        corpus = stack.enter_context(open_corpus(text, options, columns=[by] if by else [])) if measures else None
+        corpus = (
+            stack.enter_context(open_corpus(text, options, columns=[by] if by else [])) if measures else None
+        )
         loaded, report["missing"] = _load([name for name in names if name in BENCHMARKS], data_dir, progress)
         report["config"] = {
             "model": redact(location),

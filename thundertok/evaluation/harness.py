@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,11 @@ from lm_eval.api.model import LM
 from lm_eval.evaluator import evaluate
 
 from thundertok.evaluation.model import EvaluatedModel, Prompt, Reply
-from thundertok.evaluation.pool import Pool
+from thundertok.evaluation.pool import Pool, Work
 from thundertok.evaluation.task import Task
 from thundertok.utils.progress import Progress
 
-_CALL_REQUESTS = 128
+_CALL_REQUESTS, _CALL_PROMPTS = 128, 16
 _CHANGES = Reply._fields[1:]
 
 
@@ -37,23 +37,22 @@ class _Adapter(LM):
 
     def loglikelihood(self, requests: list[Instance]) -> list[tuple[float, bool]]:
         pairs = [(self._prompting.shortened(request.args[0]), request.args[1]) for request in requests]
-        calls = (pairs[start : start + _CALL_REQUESTS] for start in range(0, len(pairs), _CALL_REQUESTS))
-        replies = self._pool.map(EvaluatedModel.likelihoods, calls)
-        return self._record(requests, (reply for part in replies for reply in part))
+        return self._ask(requests, EvaluatedModel.likelihoods, pairs, _CALL_REQUESTS)
 
     def generate_until(self, requests: list[Instance]) -> list[str]:
         (chat, max_tokens, _), shortened = self._prompting, self._prompting.shortened
-        prompts = (
+        prompts = [
             Prompt(shortened(text), tuple(wanted["until"]), max_tokens or wanted["max_gen_toks"], chat)
             for text, wanted in (request.args for request in requests)
-        )
-        return self._record(requests, self._pool.map(EvaluatedModel.respond, prompts))
+        ]
+        return self._ask(requests, EvaluatedModel.respond, prompts, _CALL_PROMPTS)
 
     def loglikelihood_rolling(self, requests: list[Instance]) -> list[float]:
         raise TypeError("no task file asks for this; bits per byte is measured without lm-eval")
 
-    def _record(self, requests: list[Instance], replies: Iterable[Reply]) -> list[Any]:
-        values = []
+    def _ask(self, requests: list[Instance], work: Work, questions: list[Any], size: int) -> list[Any]:
+        calls = (questions[start : start + size] for start in range(0, len(questions), size))
+        values, replies = [], chain.from_iterable(self._pool.map(work, calls))
         for request, reply in zip(requests, replies, strict=True):
             values.append(reply.value)
             self.changes[request.doc_id].update(["requests", *(c for c in _CHANGES if getattr(reply, c))])

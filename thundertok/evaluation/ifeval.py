@@ -2,15 +2,10 @@
 
 import random
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-import nltk
-from langdetect import DetectorFactory, LangDetectException
-from langdetect.detector_factory import PROFILES_DIRECTORY
-from nltk.tokenize.punkt import PunktParameters, PunktSentenceTokenizer
-
 from thundertok.errors import ThunderTokError
+from thundertok.evaluation.instructions.language import count_capital_words, language_of, sentences
 from thundertok.evaluation.rows import Row
 from thundertok.utils.process import environment
 
@@ -18,69 +13,33 @@ with environment({"LOCAL_RANK": "1"}):  # In rank 0, importing lm-eval's checks 
     from lm_eval.tasks.ifeval import instructions, utils
     from lm_eval.tasks.ifeval.instructions_registry import INSTRUCTION_DICT
 
-_ABBREVIATIONS = "mr mrs ms dr prof st jr sr gen gov sen rep vs inc corp co ltd u.s u.k a.m p.m"
-
-
-@cache
-def sentence_splitter() -> str:
-    """NLTK's model of English if it is installed, and else Punkt's rules with a few abbreviations."""
-    try:
-        nltk.data.find("tokenizers/punkt_tab/english/")
-    except LookupError:
-        return "untrained"
-    return "punkt_tab"
-
-
-def _sentences(text: str) -> list[str]:
-    if sentence_splitter() == "punkt_tab":
-        return nltk.sent_tokenize(text)
-    parameters = PunktParameters()
-    parameters.abbrev_types.update(_ABBREVIATIONS.split())
-    return PunktSentenceTokenizer(parameters).tokenize(text)
-
-
-@cache
-def _detectors() -> DetectorFactory:
-    factory = DetectorFactory()
-    factory.load_profile(PROFILES_DIRECTORY)
-    factory.set_seed(0)
-    return factory
-
-
-def _language(text: str) -> str | None:
-    """lm-eval's guess is random, and it passes a response in which no language can be found."""
-    (detector := _detectors().create()).append(text)
-    try:
-        return detector.detect()
-    except LangDetectException:
-        return None
-
 
 class _Language(instructions.ResponseLanguageChecker):
+    """lm-eval's guess is random, and it passes a response in which no language can be found."""
+
     def check_following(self, value: str) -> bool:
-        return _language(value) == self._language
+        return language_of(value) == self._language
 
 
 class _Capitals(instructions.CapitalLettersEnglishChecker):
     def check_following(self, value: str) -> bool:
-        return value.isupper() and _language(value) == "en"
+        return value.isupper() and language_of(value) == "en"
 
 
 class _Lowercase(instructions.LowercaseLettersEnglishChecker):
     def check_following(self, value: str) -> bool:
-        return value.islower() and _language(value) == "en"
+        return value.islower() and language_of(value) == "en"
 
 
 class _Sentences(instructions.NumberOfSentences):
     def check_following(self, value: str) -> bool:
-        are_fewer = len(_sentences(value)) < self._num_sentences_threshold
+        are_fewer = len(sentences(value)) < self._num_sentences_threshold
         return are_fewer == (self._comparison_relation == "less than")
 
 
 class _CapitalWords(instructions.CapitalWordFrequencyChecker):
     def check_following(self, value: str) -> bool:
-        words = (word for each in _sentences(value) for word in nltk.word_tokenize(each, preserve_line=True))
-        return (sum(map(str.isupper, words)) < self._frequency) == (self._comparison_relation == "less than")
+        return (count_capital_words(value) < self._frequency) == (self._comparison_relation == "less than")
 
 
 class _Letters(instructions.LetterFrequencyChecker):

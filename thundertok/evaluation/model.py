@@ -3,13 +3,18 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
 from itertools import islice, takewhile
 from os.path import commonprefix
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from thundertok.errors import ThunderTokError
+from thundertok.evaluation.covering import covers
 from thundertok.evaluation.scoring import Score, Scorer, Span, windows
-from thundertok.lm.generation import Sampling, TextGenerator
+from thundertok.lm.generation import Continuation, Sampling, TextGenerator
 from thundertok.tokenizer.files import TOKENIZER
 
 _USUAL_WINDOW = 2048  # For a model that names none, as in lm-eval.
@@ -47,14 +52,14 @@ class EvaluatedModel:
                 f"{self.name}: its tokenizer has {self.tokenizer.vocab_size:,} ids and the model {rows:,}. "
                 "Put back the tokenizer that it was trained with."
             )
-        self._scorer = Scorer(self.model)
+        self._scorer, self._special = Scorer(self.model), set(self.tokenizer.special_tokens.values())
         self._opening = _opening_ids(json.loads(self._generator.copy.files[TOKENIZER]))
 
     def score(self, groups: Sequence[Sequence[Span]]) -> list[Score]:
         """The sum over each group of spans."""
         scores = iter(self._scorer.score([span for group in groups for span in group]))
         parts = [list(islice(scores, len(group))) for group in groups]
-        sums = [Score(math.fsum(s.log_p for s in part), all(s.is_greedy for s in part)) for part in parts]
+        sums = [_in_a_row(spans, part) for spans, part in zip(groups, parts, strict=True)]
         if not all(math.isfinite(total.log_p) for total in sums):
             raise ThunderTokError(
                 f"{self.name}: its logits are not finite. Use weights that did not diverge."
@@ -62,31 +67,42 @@ class EvaluatedModel:
         return sums
 
     def likelihoods(self, pairs: Sequence[tuple[str, str]]) -> list[Reply]:
-        """The seam rule: log P(context + answer) - log P(context), each encoded as a whole.
+        """The seam rule: log P(tokens of context + answer) - log P(a text starts with the context).
 
-        The tokens with which both encodings start cancel, and are not scored. Unless a token spans the
-        seam, that is all of the context, and the answer's tokens are left.
+        The tokens with which all the encodings start cancel, and are not scored.
         """
-        groups, changes = [], []
+        groups: list[list[Span]] = []
+        asked = []
+        covers_of = cache(lambda context: covers(self.tokenizer, self.byte_lengths, context))
         for context, answer in pairs:
             whole, given = self._encode(context + answer), self._encode(context.rstrip())
-            shared = len(commonprefix([whole, given]))  # noqa: RUF071 (they are lists of ids)
-            if not shared:
-                whole, given, shared = [self.eos_id, *whole], [self.eos_id, *given], 1
-            cut = max(0, len(whole) - self.window - 1)
-            if cut < shared:
-                groups += [self._spans(ids[cut:], shared - cut, self.window) for ids in (whole, given)]
-            else:  # The answer alone overflows the window.
-                groups += [self._spans(ids, shared, -(-self.window // 2)) for ids in (whole, given)]
-            changes.append((shared < len(given), cut > 0))
-        scores = self.score(groups)
-        return [
-            Reply((joint.log_p - alone.log_p, joint.is_greedy), *change)
-            for joint, alone, change in zip(scores[::2], scores[1::2], changes, strict=True)
-        ]
+            agreed = len(commonprefix([whole, given]))  # noqa: RUF071 (they are lists of ids)
+            ways = [([*self._opening, *ids], endings) for ids, endings in covers_of(context.rstrip())]
+            shared = len(commonprefix([whole, given, *(ids for ids, _ in ways)]))  # noqa: RUF071
+            start = [] if shared else [self.eos_id]
+            cut, shared = max(0, len(start) + len(whole) - self.window - 1), shared or 1
+            # Where the answer alone overflows the window, it is scored half a window at a time.
+            kept, step = (cut, self.window) if cut < shared else (0, -(-self.window // 2))
+            for ids, endings in [(whole, ()), *ways]:
+                spans = list(windows([*start, *ids, *endings[:1]][kept:], shared - kept, self.window, step))
+                groups.append([*spans[:-1], *(span._replace(endings=endings) for span in spans[-1:])])
+            asked.append((len(ways), len(whole) - agreed, agreed < len(given), cut > 0))
+        scores, replies = iter(self.score(groups)), []
+        for count, answered, *changes in asked:
+            joint, *alone = islice(scores, 1 + count)
+            of_context = float(np.logaddexp.reduce([way.log_p for way in alone])) if alone else 0.0
+            replies.append(Reply((joint.log_p - of_context, joint.greedy >= answered), *changes))
+        return replies
 
-    def respond(self, prompt: Prompt) -> Reply:
-        """Greedy. Plain text is continued from its last settled token, as `thundertok generate` does."""
+    def respond(self, prompts: Sequence[Prompt]) -> list[Reply]:
+        """Greedy, and all in one batch."""
+        responses = [self._open(prompt) for prompt in prompts]
+        for row, id_, new in self._generator.steps([response.continuation for response in responses]):
+            responses[row].add(id_, b"" if id_ in self._special else new)
+        return [response.reply(self.window) for response in responses]
+
+    def _open(self, prompt: Prompt) -> "_Response":
+        """Plain text is continued from its last settled token, as `thundertok generate` does."""
         if prompt.chat:
             ids, stops = self._generator.chat_prompt(prompt.text)
             plain, pending = ids, b""
@@ -97,27 +113,43 @@ class EvaluatedModel:
                 ids, plain = [self.eos_id], [self.eos_id, *plain]
         room = self.window - min(prompt.max_tokens, self.window // 2)
         cut = max(0, min(len(plain) - room, len(ids) - 1))
-
-        # Stop strings are sought in the bytes, so it does not matter where the tokens end.
-        until = [stop.encode() for stop in prompt.until]
-        special = set(self.tokenizer.special_tokens.values())
-        chosen, data, written, is_stopped = list(ids), b"", 0, False
-        for id_, new in self._generator.steps(ids[cut:], pending, Sampling(prompt.max_tokens), stops):
-            chosen.append(id_)
-            data += b"" if id_ in special else new
-            written += bool(new)
-            if ends := [data.index(stop) for stop in until if stop in data]:
-                data, is_stopped = data[: min(ends)], True
-                break
-        is_full = written == prompt.max_tokens or len(chosen) - cut > self.window
-        is_respelled = chosen[: len(plain)] != plain
-        return Reply(data.decode(errors="replace"), is_respelled, cut > 0, is_full and not is_stopped)
+        continuation = Continuation(ids[cut:], pending, Sampling(prompt.max_tokens), stops)
+        return _Response(continuation, [stop.encode() for stop in prompt.until], list(ids), plain, cut)
 
     def _encode(self, text: str) -> list[int]:
         return [*self._opening, *self.tokenizer.encode(text)]
 
-    def _spans(self, ids: list[int], start: int, step: int) -> list[Span]:
-        return list(windows(ids, start, self.window, step))
+
+@dataclass
+class _Response:
+    continuation: Continuation
+    until: list[bytes]
+    chosen: list[int]  # From the start of the prompt.
+    plain: list[int]  # The prompt's own encoding.
+    cut: int
+    data: bytes = b""
+    is_stopped: bool = False
+
+    def add(self, id_: int, new: bytes) -> None:
+        """Stop strings are sought in the bytes, so it does not matter where the tokens end."""
+        self.chosen.append(id_)
+        self.data += new
+        if ends := [self.data.index(stop) for stop in self.until if stop in self.data]:
+            self.data = self.data[: min(ends)]
+            self.is_stopped = self.continuation.is_done = True
+
+    def reply(self, window: int) -> Reply:
+        is_full = self.continuation.is_full or len(self.chosen) - self.cut > window
+        is_respelled = self.chosen[: len(self.plain)] != self.plain
+        text = self.data.decode(errors="replace")
+        return Reply(text, is_respelled, self.cut > 0, is_full and not self.is_stopped)
+
+
+def _in_a_row(spans: Sequence[Span], scores: Sequence[Score]) -> Score:
+    greedy = 0
+    for span, score in zip(spans, scores, strict=True):
+        greedy = score.greedy + greedy * (score.greedy == span.scored)
+    return Score(math.fsum(score.log_p for score in scores), greedy)
 
 
 def _opening_ids(spec: dict[str, Any]) -> list[int]:

@@ -32,6 +32,22 @@ def winogrande_row(row: Row) -> Row:
     return {"answer": str(row["answer"])}
 
 
+def korean_winogrande_row(row: Row) -> Row:
+    before, blank, after = row["sentence"].partition("_")
+    if not blank:
+        raise BadRecord('the sentence has no blank. Mark it with "_"')
+    choices = [row[option] + after for option in ("option1", "option2")]
+    return {"context": before.rstrip(), "choices": choices, "gold": int(row["answer"]) - 1}
+
+
+def click_row(row: Row) -> Row:
+    """Some rows have five choices. All are shown, as many questions make no sense without them."""
+    passage = f"맥락: {row['paragraph']}\n" if row["paragraph"] else ""
+    shown = "".join(f"- {choice}\n" for choice in row["choices"])
+    query = f"{passage}질문: {row['question']}\n보기:\n{shown}정답:"
+    return {"query": query, "gold": row["choices"].index(row["answer"])}
+
+
 def lambada_row(row: Row) -> Row:
     """The context is the text before the blank, and each choice is a candidate with the rest."""
     if not (blank := re.search("_+", row["text"])):

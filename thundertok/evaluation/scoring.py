@@ -1,25 +1,30 @@
 """Log-probabilities of runs of tokens, in batches, with the logits of a few positions at a time."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.models import check_plain_head
+from thundertok.lm.models import check_plain_head, without_cudnn_attention
 
 
 class Span(NamedTuple):
-    """The last `scored` of `ids` are predicted. All of `ids` but the last must fit the model's window."""
+    """The last `scored` of `ids` are predicted. All of `ids` but the last must fit the model's window.
+
+    With `endings`, any of those may stand in place of the last id, and their probabilities are added.
+    """
 
     ids: tuple[int, ...]
     scored: int
+    endings: tuple[int, ...] = ()
 
 
 class Score(NamedTuple):
     log_p: float
-    is_greedy: bool
+    greedy: int  # How many of the last tokens were each the likeliest.
 
 
 def windows(ids: Sequence[int], start: int, window: int, step: int) -> Iterator[Span]:
@@ -52,6 +57,7 @@ class Scorer:
         return [scores[span] for span in spans]
 
     @torch.inference_mode()
+    @without_cudnn_attention()
     def _score_batch(self, batch: list[Span]) -> list[Score]:
         # Padding stands on the right, where no earlier position attends to it, so there is no mask.
         width, device = len(batch[-1].ids), self._model.device
@@ -62,14 +68,21 @@ class Scorer:
         wanted = wanted.to(device)
 
         log_p, is_greedy = [], []
-        targets = ids[:, 1:][wanted].split(self._chunk)
-        for logits, target in zip(self._logits(ids[:, :-1], wanted), targets, strict=True):
-            every = logits.log_softmax(-1, dtype=torch.float32)
-            log_p.append(every.gather(1, target[:, None])[:, 0])
-            is_greedy.append(log_p[-1] == every.amax(-1))
         sizes = [span.scored for span in batch]
+        endings = {end - 1: span.endings for end, span in zip(accumulate(sizes), batch, strict=True)}
+        targets = ids[:, 1:][wanted].split(self._chunk)
+        for number, logits in enumerate(self._logits(ids[:, :-1], wanted)):
+            every = logits.log_softmax(-1, dtype=torch.float32)
+            log_p.append(every.gather(1, targets[number][:, None])[:, 0])
+            is_greedy.append(log_p[-1] == every.amax(-1))
+            for place, allowed in endings.items():
+                if allowed and place // self._chunk == number:
+                    log_p[-1][place % self._chunk] = every[place % self._chunk, list(allowed)].logsumexp(0)
         by_span = (torch.cat(log_p).cpu().double().split(sizes), torch.cat(is_greedy).cpu().split(sizes))
-        return [Score(float(part.sum()), bool(best.all())) for part, best in zip(*by_span, strict=True)]
+        return [
+            Score(float(part.sum()), int(best.flip(0).cumprod(0).sum()))
+            for part, best in zip(*by_span, strict=True)
+        ]
 
     def _logits(self, inputs: Tensor, wanted: Tensor) -> Iterator[Tensor]:
         if self._has_plain_head:

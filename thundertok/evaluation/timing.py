@@ -12,6 +12,7 @@ from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.pool import Pool
+from thundertok.lm.models import without_cudnn_attention
 
 _TURN_SENTENCES = 5
 _USUAL_LENGTHS = range(20, 401)  # In characters. Titles and tables come last.
@@ -67,6 +68,7 @@ def time_in_turns(evaluated_models: Sequence[EvaluatedModel], sentences: list[st
 
 
 @torch.inference_mode()
+@without_cudnn_attention()
 def _produce(evaluated: EvaluatedModel, sentences: list[list[int]]) -> None:
     """Each step picks a token as generation would, and is then given the sentence's own."""
     model = evaluated.model

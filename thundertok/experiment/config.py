@@ -14,6 +14,7 @@ from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BYTES_A_POSITION, expand
 from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
+from thundertok.lm.conversations import Fields
 from thundertok.training.config import TrainConfig
 from thundertok.utils.settings import Count, Settings, Size
 
@@ -63,6 +64,8 @@ class ExperimentConfig(Settings):
 
     finetune: _Keys | None = None
     finetune_data: _Names = ()
+    prompt_field: str | None = None
+    answer_field: str | None = None
 
     tasks: _Names = ()
     data_dir: str | None = None
@@ -146,8 +149,11 @@ class ExperimentConfig(Settings):
         with _section("finetune"):
             return None if self.finetune is None else _load(FinetuneConfig, self.finetune | {"seed": seed})
 
+    def fields(self) -> Fields:
+        return Fields(self.prompt_field, self.answer_field)
+
     def window_bytes(self) -> int:
-        """In which bits per byte are measured: the same for every row, and within what each was trained on."""
+        """In which bits per byte are measured: one for all rows, and within what each was trained on."""
         loops = [self.training(0, row) for row in self.rows()]
         return min(loop.window_bytes or BYTES_A_POSITION * loop.sequence_length for loop in loops)
 

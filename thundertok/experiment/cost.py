@@ -9,9 +9,8 @@ from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import Step
 from thundertok.lm.adaptation import outline_with
 from thundertok.lm.config import PretrainConfig, StreamConfig
-from thundertok.lm.loop import uses_bf16
 from thundertok.lm.models import NewLlama, StoredModel
-from thundertok.lm.sizing import Sizes, measure
+from thundertok.lm.sizing import Sizes, measure, uses_bf16
 from thundertok.loading.loader import load_tokenizer
 from thundertok.training.config import sizes_of
 from thundertok.utils.sizes import format_size

@@ -41,11 +41,11 @@ class Plan:
         corpus = files_of(config.corpus, without=valid, whole_files=options.whole_files)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
-        self.valid, self._corpus = _urls(valid), _urls(corpus)
+        self.valid, self.corpus = _urls(valid), _urls(corpus)
         reading = options.record(on_error=False)
         self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
         self._of_valid = {"valid": _fingerprint(valid), **reading}
-        self._conversations = files_of(config.finetune_data)
+        self.conversations = files_of(config.finetune_data)
         self._base_model = config.base_model and _anywhere(config.base_model)
 
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
@@ -78,7 +78,7 @@ class Plan:
         if isinstance(recipe, Baseline):
             sample, size = Sample(config.sample_documents, config.sample_bytes), config.vocab_size
             return step(
-                partial(actions.train_peer, recipe, self._corpus, output, size, self.options, sample),
+                partial(actions.train_peer, recipe, self.corpus, output, size, self.options, sample),
                 {"baseline": recipe.kind, "vocab_size": size, "sample": asdict(sample)}
                 | recipe.choices
                 | self._of_corpus,
@@ -89,14 +89,14 @@ class Plan:
                 "to balance. Set balance_by to a column, or train the tokenizer first and name it with load."
             )
         return step(
-            partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
+            partial(actions.train_tokenizer, self.corpus, recipe, output, self.options),
             record_of(recipe, exclude_defaults=True) | self._of_corpus,
             claim="cores",
         )
 
     def _stream(self, name: str, tokenizer: Step) -> Step:
         name = f"tokens/{name}"
-        arguments = self.location(tokenizer), self._corpus, self.valid, (self.folder / name).url, self.options
+        arguments = self.location(tokenizer), self.corpus, self.valid, (self.folder / name).url, self.options
         action = partial(actions.make_stream, *arguments)
         return Step(
             name, f"{name}/{MANIFEST}", action, self._of_corpus | self._of_valid, (tokenizer,), "cores"
@@ -112,9 +112,10 @@ class Plan:
     def _finetuning(self, run: ModelRun) -> Step | None:
         if not (run.training and (config := self.config.tuning(run.seed))):
             return None
-        name, data = f"finetuned/{run.name}/seed-{run.seed}", self._conversations
+        name, data = f"finetuned/{run.name}/seed-{run.seed}", self.conversations
         arguments = self.location(run.training), _urls(data), config, (self.folder / name).url
-        action, mark = partial(actions.tune_model, *arguments), {"data": _fingerprint(data)}
+        action = partial(actions.tune_model, *arguments, fields=(fields := self.config.fields()))
+        mark = {"data": _fingerprint(data)} | ({"fields": fields} if any(fields) else {})
         return Step(name, f"{name}/{MODEL_CONFIG}", action, config.recipe() | mark, (run.training,), "run")
 
     def _measurements(self, run: ModelRun, tuned: Step | None) -> Iterator[Step]:

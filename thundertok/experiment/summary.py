@@ -1,4 +1,4 @@
-"""What the runs measured, by row of the report: the mean, the deviation, and whether a difference is noise."""
+"""What the runs measured, by row: the mean, the deviation, and whether a difference is noise."""
 
 import json
 import math
@@ -101,9 +101,7 @@ def _measured(plan: Plan, run: ModelRun) -> dict[str, float]:
             results |= record["results"]
             changes |= record["changes"]
     if (timing := plan.timings.get(run.seed)) and plan.folder.exists(timing.product):
-        results[INFERENCE_TIME] = read_record(plan.folder, timing.product)[INFERENCE_TIME].get(
-            run.name, {}
-        )
+        results[INFERENCE_TIME] = read_record(plan.folder, timing.product)[INFERENCE_TIME].get(run.name, {})
     found = {
         f"{task}/{metric}": value
         for task, metrics in results.items()
@@ -113,7 +111,9 @@ def _measured(plan: Plan, run: ModelRun) -> dict[str, float]:
     benchmarks = {task: BENCHMARKS[task] for task in plan.config.benchmarks()}
     keys = [f"{task}/{metric}" for task, benchmark in benchmarks.items() for metric in benchmark.metrics]
     measured = {key: found[key] for key in (BITS, *keys, SECONDS, TOKENS, PACE) if key in found}
-    measured |= {GROUP + name: bits for name, bits in results.get(BITS_PER_BYTE, {}).get("groups", {}).items()}
+    measured |= {
+        GROUP + name: bits for name, bits in results.get(BITS_PER_BYTE, {}).get("groups", {}).items()
+    }
     measured |= {task + PROMPTS_CUT: each["prompt_cut"] / each["requests"] for task, each in changes.items()}
     choice = [f"{task}/{each.metrics[0]}" for task, each in benchmarks.items() if not each.generates]
     if choice and all(key in found for key in choice):
@@ -122,7 +122,7 @@ def _measured(plan: Plan, run: ModelRun) -> dict[str, float]:
 
 
 def figure_of(by_seed: dict[int, float], reference: Mapping[int, float], is_timed: bool = False) -> Figure:
-    """Two runs of one seed start from the same weights and draw their rows alike, so they are taken as a pair.
+    """Two runs of one seed start from the same weights and draw their rows alike, so they are a pair.
 
     That needs the same seeds on both sides. Times, which drift, are paired as ratios on the seeds there are.
     """

@@ -3,7 +3,7 @@
 from statistics import fmean
 
 from thundertok.analysis.results import Comparison
-from thundertok.analysis.tables import NOT_APPLICABLE, Cell, Table, signed
+from thundertok.analysis.tables import NOT_APPLICABLE, Cell, Table, printable, signed
 from thundertok.evaluation.suites import BENCHMARKS
 from thundertok.experiment.summary import AVERAGE, BITS, GROUP, PACE, PROMPTS_CUT, SECONDS, TOKENS, Summary
 
@@ -56,8 +56,12 @@ def _text_table(summary: Summary, comparison: Comparison) -> Table:
 def _group_table(summary: Summary, groups: list[str]) -> Table:
     sections = [
         [
-            [Cell(key.removeprefix(GROUP)), Cell(name), _mean(summary, name, key, ".4f")]
-            + _change(summary, name, key, 2)
+            [
+                Cell(printable(key.removeprefix(GROUP))),
+                Cell(name),
+                _mean(summary, name, key, ".4f"),
+                *_change(summary, name, key, 2),
+            ]
             for name in summary.figures
         ]
         for key in groups
@@ -80,7 +84,9 @@ def _cut_table(summary: Summary) -> Table:
         "These did not fit the model, which favours a tokenizer with fewer tokens. To give every model the "
         "same text, lower prompt_bytes until none is cut."
     )
-    return Table("Prompts cut, %", headers, [[[c._replace(aside="") for c in r] for r in rows]], notes=(note,))
+    return Table(
+        "Prompts cut, %", headers, [[[c._replace(aside="") for c in r] for r in rows]], notes=(note,)
+    )
 
 
 def _work_table(summary: Summary) -> Table:
@@ -106,7 +112,9 @@ def describe_budget(summary: Summary) -> str:
     else:
         what = "the same number of tokens. One that needs fewer tokens therefore sees more text."
     has_variants = any(name != tokenizer for name, tokenizer in summary.tokenizers.items())
-    return f"Each tokenizer's model is trained on {what}" + " A variant may have its own budget." * has_variants
+    return (
+        f"Each tokenizer's model is trained on {what}" + " A variant may have its own budget." * has_variants
+    )
 
 
 def _columns(tasks: list[str]) -> dict[str, str]:

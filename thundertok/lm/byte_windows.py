@@ -37,7 +37,7 @@ class ByteWindows:
         return self._text_bytes // self._size
 
     def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        # The tokens of a tokenizer that adds spaces or normalises spell more or fewer bytes than the text has.
+        # Where a tokenizer adds spaces or normalises, its tokens spell more or fewer bytes than the text has.
         spelled = int(self._marks[-1])
         start, stop = (row * self._size * spelled // self._text_bytes for row in (index, index + 1))
         first = int(np.searchsorted(self._marks, start, "right")) - 1

@@ -15,6 +15,7 @@ from thundertok.storage import Folder
 from thundertok.storage.records import read_record, write_record
 
 MARKER, WEIGHTS = "checkpoint.json", "weights"
+SKIPPED = "skipped_steps"  # A key of the position, once there are any.
 PART_ELEMENTS = 1 << 27  # Half a gigabyte, which bounds the memory that saving and loading take.
 
 
@@ -29,19 +30,34 @@ class Checkpoint:
         self.position: dict[str, int] = self._record["position"]
 
     def tensors(self, kind: str) -> Iterator[tuple[str, Tensor]]:
-        for name, checksum in self._record["files"].items():
-            if name.startswith(f"{kind}-"):
-                data = self.folder.read(name) if self.folder.exists(name) else b""
-                if zlib.crc32(data) != checksum:
-                    raise ThunderTokError(
-                        f"{self.folder / name} is missing or damaged. "
-                        f"Delete {self.folder} to resume from the checkpoint before it."
-                    )
-                yield from safetensors.torch.load(data).items()
+        for name in self._files(kind):
+            yield from self._read(name).items()
 
     def restore(self, engine: Engine) -> None:
-        moments = {moment: self.tensors(moment) for moment in MOMENTS}
-        engine.restore(self.position["step"] - self.position.get("skipped_steps", 0), self.tensors(WEIGHTS), moments)
+        updates = self.position["step"] - self.position.get(SKIPPED, 0)
+        moments = {moment: self._shared(moment, engine) for moment in MOMENTS}
+        engine.restore(updates, self._shared(WEIGHTS, engine), moments)
+
+    def _shared(self, kind: str, engine: Engine) -> Iterator[tuple[str, Tensor]]:
+        """The workers each fetch another file and send it to the rest, so that storage serves it once."""
+        files = self._files(kind)
+        for first in range(0, len(files), engine.workers):
+            turn = files[first : first + engine.workers]
+            mine = self._read(turn[engine.rank]) if engine.rank < len(turn) else {}
+            for owner in range(len(turn)):
+                yield from engine.broadcast(mine, owner)
+
+    def _files(self, kind: str) -> list[str]:
+        return [name for name in self._record["files"] if name.startswith(f"{kind}-")]
+
+    def _read(self, name: str) -> dict[str, Tensor]:
+        data = self.folder.read(name) if self.folder.exists(name) else b""
+        if zlib.crc32(data) != self._record["files"][name]:
+            raise ThunderTokError(
+                f"{self.folder / name} is missing or damaged. "
+                f"Delete {self.folder} to resume from the checkpoint before it."
+            )
+        return safetensors.torch.load(data)
 
 
 class CheckpointFolder:
@@ -54,9 +70,13 @@ class CheckpointFolder:
         whole = self._whole()
         return Checkpoint(self._folder / whole[-1]) if whole else None
 
+    def at(self, step: int) -> Checkpoint | None:
+        folder = self._folder / step_name(step)
+        return Checkpoint(folder) if folder.exists(MARKER) else None
+
     def save(self, engine: Engine, position: dict[str, int], keep: int) -> None:
         """All workers gather each part, and they take turns to write."""
-        folder = self._folder / f"step-{position['step']:08}"
+        folder = self._folder / step_name(position["step"])
         parts = [
             (f"{moment or WEIGHTS}-{number:05}.safetensors", moment, names)
             for moment in (None, *MOMENTS)
@@ -91,6 +111,10 @@ class CheckpointFolder:
 
     def _whole(self) -> list[str]:
         return [name for name in self._names() if self._folder.exists(f"{name}/{MARKER}")]
+
+
+def step_name(step: int) -> str:
+    return f"step-{step:08}"
 
 
 def _parts(sizes: dict[str, int]) -> list[list[str]]:

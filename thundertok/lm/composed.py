@@ -107,8 +107,8 @@ class Composed:
         model = plain.outline()
         if type(model.get_input_embeddings()) is not nn.Embedding:
             raise ThunderTokError(
-                f"a {model.config.model_type} model changes its embeddings as it looks them up, so they cannot "
-                "be composed. Pass --set composed_embeddings=false."
+                f"a {model.config.model_type} model changes its embeddings as it looks them up, so they "
+                "cannot be composed. Pass --set composed_embeddings=false."
             )
         if _is_tied(model):  # One table serves both ends, and so must its parts.
             ids = part_ids(tokenizer, list(dict.fromkeys(_OF_INPUTS + _OF_OUTPUTS)))

@@ -14,10 +14,10 @@ _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
 BUDGETS = ("steps", "tokens", "passes")
 # A run's record names these only where they are set, so that runs begun without them still resume.
-_OPTIONAL_IN_RECORDS = frozenset(
-    "optimizer muon_learning_rate embedding_learning_rate head_learning_rate schedule decay_share "
-    "window_bytes composed_embeddings embedding_std zero_outputs".split()
-)
+_OPTIONAL_IN_RECORDS = {
+    *("optimizer", "muon_learning_rate", "embedding_learning_rate", "head_learning_rate"),
+    *("schedule", "decay_share", "window_bytes", "composed_embeddings", "embedding_std", "zero_outputs"),
+}
 
 
 class _Means(Settings):
@@ -37,7 +37,9 @@ class _Means(Settings):
     keep_checkpoints: Count = 2
     max_restarts: Annotated[int, Field(ge=0)] = 3
     max_skipped_steps: Annotated[int, Field(ge=0)] = 1
-    outage_minutes: Annotated[Number, Field(ge=0)] = 20
+    outage_minutes: Annotated[Number, Field(ge=0, le=25)] = 20  # The other workers wait for 30 at most.
+    snapshots: tuple[Count, ...] = ()
+    worker_logs: bool = False
 
 
 class LoopConfig(_Means):
@@ -129,7 +131,9 @@ class PretrainConfig(StreamConfig):
         if self.heads % (self.key_value_heads or 1):
             raise ValueError(f"key_value_heads {self.key_value_heads} should divide heads ({self.heads}).")
         if self.tie_embeddings and self.head_learning_rate:
-            raise ValueError("with tie_embeddings the head has no rate of its own. Remove head_learning_rate.")
+            raise ValueError(
+                "with tie_embeddings the head has no rate of its own. Remove head_learning_rate."
+            )
         return self
 
 

@@ -1,10 +1,10 @@
-"""Reading instruction data: messages, ShareGPT or Alpaca records, in JSON Lines, a JSON array or Parquet."""
+"""Reading instruction data: conversations, or prompts with answers, in JSON Lines, JSON or Parquet."""
 
 import io
 import json
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -20,7 +20,15 @@ from thundertok.storage.file import File
 
 Messages = list[dict[str, str]]
 
+_PROMPTS, _ANSWERS = ("instruction", "question", "prompt"), ("output", "response", "answer", "completion")
 _ROLES = {"system": "system", "user": "user", "human": "user", "assistant": "assistant", "gpt": "assistant"}
+
+
+class Fields(NamedTuple):
+    """Where a record that is no conversation has its prompt and its answer, if not in the usual fields."""
+
+    prompt: str | None = None
+    answer: str | None = None
 
 
 def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files: bool = False) -> list[File]:
@@ -31,13 +39,16 @@ def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files
 
 
 def read_conversations(
-    files: Sequence[File], options: ReadOptions, tally: Tally
+    files: Sequence[File],
+    options: ReadOptions,
+    tally: Tally,
+    fields: Fields = Fields(),  # noqa: B008
 ) -> Iterator[tuple[str, Messages]]:
-    """Each conversation, and the place where it stands."""
+    """Each conversation, and the place where it stands. One that is marked as not chosen has no messages."""
     for file in files:
         for place, record in _records(file, options):
             try:
-                messages = messages_of(parse_line(record) if isinstance(record, str) else record)
+                messages = messages_of(parse_line(record) if isinstance(record, str) else record, fields)
             except BadRecord as problem:
                 reject(options, tally, partial(str, place), str(problem))
             else:
@@ -77,26 +88,19 @@ def _array(file: File, text: str) -> Iterator[tuple[str, Any]]:
     yield from ((f"{file.name}, record {number}", record) for number, record in enumerate(records, 1))
 
 
-def messages_of(record: Any) -> Messages:
+def messages_of(record: Any, fields: Fields) -> Messages:
     if not isinstance(record, dict):
         raise BadRecord(f"expected an object, found {type(record).__name__}. Mend it")
-    if turns := record.get("messages") or record.get("conversations"):
+    if record.get("chosen") in (False, "false", "False"):
+        return []
+    if not any(fields) and (turns := record.get("messages") or record.get("conversations")):
         if not isinstance(turns, list) or not all(isinstance(turn, dict) for turn in turns):
             raise BadRecord("the conversation is not a list of objects. Mend it")
         pairs = [
             (turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))) for turn in turns
         ]
-    elif record.get("instruction") is not None:
-        question = record["instruction"]
-        if record.get("input") and isinstance(question, str):
-            question = f"{question}\n\n{record['input']}"
-        pairs = [("system", record["system"])] if record.get("system") else []
-        pairs += [("user", question), ("assistant", record.get("output"))]
     else:
-        raise BadRecord(
-            f'no "messages", "conversations" or "instruction" (found: {", ".join(record)[:200]}). '
-            "Rename the fields"
-        )
+        pairs = _exchange(record, fields)
     for role, content in pairs:
         if not isinstance(role, str) or role not in _ROLES:
             raise BadRecord(f"unknown role {role!r}. Use one of {', '.join(_ROLES)}")
@@ -110,3 +114,23 @@ def messages_of(record: Any) -> Messages:
     if not any(message["role"] == "assistant" for message in messages[1:]):
         raise BadRecord("the conversation has no answer to learn. Remove it")
     return messages
+
+
+def _exchange(record: dict[str, Any], fields: Fields) -> list[tuple[Any, Any]]:
+    def find(named: str | None, usual: tuple[str, ...], flag: str) -> str:
+        names = (named,) if named else usual
+        for name in names:
+            if record.get(name) is not None:
+                return name
+        wanted = " or ".join(f'"{name}"' for name in names)
+        other = "" if any(fields) else '"messages", "conversations", ' * (usual is _PROMPTS)
+        raise BadRecord(f"no {other}{wanted} (found: {', '.join(record)[:200]}). Name the field with {flag}")
+
+    asked = find(fields.prompt, _PROMPTS, "--prompt-field")
+    question = record[asked]
+    if asked == "instruction" and record.get("input") and isinstance(question, str):
+        question = f"{question}\n\n{record['input']}"
+    # Beside the text of a chosen answer, a "response" may be the rejected one.
+    answers = ("output", "chosen") if isinstance(record.get("chosen"), str) else _ANSWERS
+    pairs = [("system", record["system"])] if record.get("system") else []
+    return [*pairs, ("user", question), ("assistant", record[find(fields.answer, answers, "--answer-field")])]

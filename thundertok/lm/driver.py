@@ -1,5 +1,7 @@
 """What the three trainings do around the loop: check, claim the folder, place the workers, and watch."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +12,12 @@ from thundertok.distributed.process_group import run_process_group
 from thundertok.distributed.threads import ThreadCluster
 from thundertok.errors import ThunderTokError
 from thundertok.lm import loop
+from thundertok.lm.checkpoints import CheckpointFolder, step_name
 from thundertok.lm.config import LoopConfig, check_batch
 from thundertok.lm.journal import read_metrics
-from thundertok.lm.loop import Job, uses_bf16
+from thundertok.lm.loop import Job
 from thundertok.lm.models import MODEL_CONFIG
-from thundertok.lm.sizing import Sizes, measure
+from thundertok.lm.sizing import Sizes, measure, uses_bf16
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_resumable, write_record
 from thundertok.utils.progress import Progress
@@ -39,21 +42,10 @@ def check_settings(config: LoopConfig, architecture: Any, workers: int | None) -
         )
 
 
-def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, progress: Progress) -> Outcome:
-    """`run` names the job's inputs. The output folder resumes only a job with the same ones."""
-    config, outline = job.config, job.start.outline()
-    check_settings(config, outline.config, workers)
-    run = run | {"config": config.recipe()}
-    check_resumable(job.output, run)
-    if job.output.exists(MODEL_CONFIG):
-        progress.note(f"{job.output} is complete already")
-        return Outcome(job.output, measure(outline, config, 1, False), read_metrics(job.output))
-
-    def tell(event: str | dict[str, Any]) -> None:
-        progress.note(event if isinstance(event, str) else _line(event, job.steps))
-        if isinstance(event, dict):
-            progress.advance(event["step"] / job.steps)
-
+@contextmanager
+def open_workers(
+    config: LoopConfig, workers: int | None, ray: str | None, progress: Progress
+) -> Iterator[tuple[Cluster, Placement]]:
     def place(cluster: Cluster) -> Placement:
         return cluster.place(config.device, workers, "--set device=cpu", config.batch_size)
 
@@ -62,7 +54,27 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
         ray = "local"
     cpus = max(workers or 1, usable_cores()) if ray else 1
     with open_cluster(ray, cpus, progress, config.device) as cluster:
-        placement = place(cluster)
+        yield cluster, place(cluster)
+
+
+def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, progress: Progress) -> Outcome:
+    """`run` names the job's inputs. The output folder resumes only a job with the same ones."""
+    config, outline = job.config, job.start.outline()
+    check_settings(config, outline.config, workers)
+    run = run | {"config": config.recipe()}
+    check_resumable(job.output, run)
+    _check_snapshots(job)
+    if job.output.exists(MODEL_CONFIG):
+        progress.note(f"{job.output} is complete already")
+        loop.export_snapshots(job, progress.note)
+        return Outcome(job.output, measure(outline, config, 1, False), read_metrics(job.output))
+
+    def tell(event: str | dict[str, Any]) -> None:
+        progress.note(event if isinstance(event, str) else _line(event, job.steps))
+        if isinstance(event, dict):
+            progress.advance(event["step"] / job.steps)
+
+    with open_workers(config, workers, ray, progress) as (cluster, placement):
         sizes = measure(outline, config, placement.workers, uses_bf16(config, placement.on_gpu))
         progress.note(
             f"{sizes.parameters:,} parameters, {sizes.trained:,} trained; {job.steps:,} steps on "
@@ -74,8 +86,27 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
             progress.note("too little is held out to validate on, so there will be no bits per byte")
         write_record(job.output, RUN, run)
         with progress.stage("training"):
-            run_process_group(cluster, partial(loop.run, job), placement, config.max_restarts, tell)
+            run_process_group(
+                cluster, partial(loop.run, job), placement, config.max_restarts, tell, config.worker_logs
+            )
     return Outcome(job.output, sizes, read_metrics(job.output))
+
+
+def _check_snapshots(job: Job) -> None:
+    checkpoints = CheckpointFolder(job.output)
+    latest = checkpoints.latest() if job.config.snapshots else None
+    reached = job.steps if job.output.exists(MODEL_CONFIG) else latest.position["step"] if latest else 0
+    for step in job.config.snapshots:
+        if step > job.steps:
+            raise ThunderTokError(
+                f"snapshots lists step {step:,}, and the run has {job.steps:,}. Take it off."
+            )
+        is_made = (job.output / loop.SNAPSHOTS / step_name(step)).exists(MODEL_CONFIG)
+        if step <= reached and not (is_made or checkpoints.at(step)):
+            raise ThunderTokError(
+                f"snapshots lists step {step:,}, which is past and has no checkpoint. "
+                f"List a step in {job.output / 'checkpoints'}, or a later one."
+            )
 
 
 def _line(record: dict[str, Any], steps: int) -> str:
@@ -86,6 +117,8 @@ def _line(record: dict[str, Any], steps: int) -> str:
             f"{record['tokens_per_second']:,.0f} tokens/s",
             f"utilisation {record['utilisation']:.0%}",
         ]
+    elif record["step"]:
+        parts.append("skipped, as its gradient is not finite")
     if "valid_loss" in record:
         parts.append(
             f"validation loss {record['valid_loss']:.4f}, {record['valid_bits_per_byte']:.4f} bits/byte"

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import torch
@@ -16,7 +17,9 @@ from thundertok.lm.batches import Batch, pad
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.loss import SummedLoss
 from thundertok.lm.optimizer import Role, Slice, SlicedOptimizer, roles_of
-from thundertok.lm.sizing import BUCKET
+from thundertok.lm.sizing import Sizes, device_bytes, measure, uses_bf16
+
+_BUCKET = 50_000_000  # Elements. DeepSpeed's default takes gigabytes whatever the model.
 
 
 @contextmanager
@@ -42,21 +45,21 @@ def _import_deepspeed(device: torch.device) -> Any:
     warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
     # On a CPU it would spend minutes compiling a shared-memory all-reduce. Gloo serves.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    # It would clone the world's group, and the clone would time out after ten minutes, whatever Ray has set.
+    deepspeed.utils.groups._WORLD_GROUP = dist.group.WORLD
     return deepspeed
 
 
-def deepspeed_config(
-    config: LoopConfig, micro_batch_size: int, on_gpu: bool, bf16: bool, parameters: int
-) -> dict[str, Any]:
-    bucket = min(BUCKET, 2 * parameters)
+def deepspeed_config(config: LoopConfig, cost: Sizes, on_gpu: bool) -> dict[str, Any]:
+    bucket, bf16 = min(_BUCKET, 2 * cost.trained), uses_bf16(config, on_gpu)
     zero: dict[str, Any] = {"stage": config.zero_stage, "reduce_bucket_size": bucket}
     if config.zero_stage > 1:  # These reduce after every micro-batch, so that should not hold the GPU up.
         zero["overlap_comm"] = on_gpu
     if config.zero_stage == 3:  # The optimizer takes a worker's weights as one flat stretch.
-        zero |= {"stage3_prefetch_bucket_size": bucket, "sub_group_size": 2 * parameters}
+        zero |= {"stage3_prefetch_bucket_size": bucket, "sub_group_size": 2 * cost.trained + _BUCKET}
     settings = {
         "train_batch_size": config.batch_size,
-        "train_micro_batch_size_per_gpu": micro_batch_size,
+        "train_micro_batch_size_per_gpu": cost.micro_batch_size,
         "gradient_clipping": config.gradient_clip,
         "bf16": {"enabled": bf16, "check_grad_overflow": bf16},
         "zero_optimization": zero,
@@ -69,11 +72,13 @@ def deepspeed_config(
 
 class Engine:
     def __init__(
-        self, model: Any, config: LoopConfig, device: torch.device, bf16: bool, micro_batch_size: int
+        self, model: Any, config: LoopConfig, device: torch.device, tokens_a_row: float | None
     ) -> None:
         self._deepspeed, self.device = _import_deepspeed(device), device
         self.rank, self.workers = dist.get_rank(), dist.get_world_size()
-        self.micro_batch_size = micro_batch_size
+        bf16 = uses_bf16(config, device.type == "cuda")
+        self.dtype = torch.bfloat16 if bf16 else torch.float32
+        self.cost = measure(model, config, self.workers, bf16, device_bytes(device), tokens_a_row)
         roles = roles_of(model)
         weights = {name: model.get_parameter(name) for name in roles}
         shapes = {name: weight.shape for name, weight in weights.items()}
@@ -101,9 +106,7 @@ class Engine:
         self._engine, *_ = self._deepspeed.initialize(
             model=SummedLoss(model, config.loss_chunk).train(),
             optimizer=self._optimizer,
-            config=deepspeed_config(
-                config, micro_batch_size, device.type == "cuda", bf16, sum(map(math.prod, shapes.values()))
-            ),
+            config=deepspeed_config(config, self.cost, device.type == "cuda"),
         )
         for module, name, buffer in exact:  # Rotary frequencies must not be rounded to bf16.
             setattr(module, name, buffer.to(device))
@@ -163,6 +166,16 @@ class Engine:
         dist.all_reduce(whole)
         return whole
 
+    def broadcast(self, tensors: dict[str, Tensor], owner: int) -> Iterator[tuple[str, Tensor]]:
+        """The `tensors` of the worker `owner`, which are named and shaped like the trained weights."""
+        held = self.total(*(self.rank == owner and name in tensors for name in self._slices))
+        for name in compress(self._slices, held):
+            whole = torch.empty(self._slices[name].shape, device=self.device)
+            if self.rank == owner:
+                whole.copy_(tensors[name])
+            dist.broadcast(whole, owner)
+            yield name, whole
+
     def restore(
         self,
         updates: int,
@@ -179,9 +192,7 @@ class Engine:
         self._optimizer.steps = updates
 
     def _loss(self, batch: Batch) -> Tensor:
-        inputs, targets = (
-            torch.from_numpy(array).to(self.device) for array in (batch.inputs, batch.targets)
-        )
+        inputs, targets = (torch.from_numpy(array).to(self.device) for array in (batch.inputs, batch.targets))
         return self._engine(inputs, targets)
 
     def close(self) -> None:

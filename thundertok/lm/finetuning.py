@@ -15,7 +15,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.batches import IGNORED
 from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import files_of, read_conversations
+from thundertok.lm.conversations import Fields, files_of, read_conversations
 from thundertok.lm.driver import Outcome, check_settings, drive
 from thundertok.lm.loop import Job
 from thundertok.lm.models import StoredModel
@@ -54,12 +54,20 @@ class Examples:
 
 
 def read_examples(
-    files: Sequence[File], chat: Chat, length: int, options: ReadOptions, progress: Progress
+    files: Sequence[File],
+    chat: Chat,
+    length: int,
+    options: ReadOptions,
+    progress: Progress,
+    fields: Fields = Fields(),  # noqa: B008
 ) -> Examples:
     """A conversation is cut after `length` targets, and left out if no answer starts before that."""
     all_ids, all_learned, ends = array("I"), bytearray(), [0]
-    tally, cut, dropped = Tally(), 0, 0
-    for place, messages in read_conversations(files, options, tally):
+    tally, cut, dropped, rejected = Tally(), 0, 0, 0
+    for place, messages in read_conversations(files, options, tally, fields):
+        if not messages:
+            rejected += 1
+            continue
         try:
             ids, learned = chat.example(messages)
         except BadRecord as problem:
@@ -77,6 +85,8 @@ def read_examples(
     progress.note(
         f"{len(ends) - 1:,} conversations, {cut:,} of them cut to {length:,} tokens; left out: "
         f"{dropped:,} whose prompt is longer, {tally.skipped:,} bad"
+        + f", {rejected:,} not chosen"
+        * bool(rejected)
     )
     if not all_ids:
         raise ThunderTokError(
@@ -95,6 +105,7 @@ def finetune(
     *,
     valid: Sequence[str] = (),
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
+    fields: Fields = Fields(),  # noqa: B008
     workers: int | None = None,
     ray: str | None = None,
     progress: Progress | None = None,
@@ -115,9 +126,9 @@ def finetune(
     if not copy.chat_template:
         progress.note("the tokenizer has no chat template, so the model gets the plain one")
     with progress.stage("reading"):
-        train = read_examples(train_files, chat, config.sequence_length, options, progress)
+        train = read_examples(train_files, chat, config.sequence_length, options, progress, fields)
         if valid:
-            held = read_examples(valid_files, chat, config.sequence_length, options, progress)
+            held = read_examples(valid_files, chat, config.sequence_length, options, progress, fields)
         else:
             is_held = np.arange(1, len(train) + 1) % _HELD_OUT_EVERY == 0
             train, held = train.subset(~is_held), train.subset(is_held)

@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +11,9 @@ from torch import Tensor
 from thundertok.corpus.fields import BadRecord
 from thundertok.errors import ThunderTokError
 from thundertok.lm.chat import Chat
-from thundertok.lm.models import StoredModel
+from thundertok.lm.models import StoredModel, without_cudnn_attention
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.loading.loader import AnyTokenizer
 from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
 from thundertok.tokenizer.prefixes import usual_continuations
@@ -45,6 +46,35 @@ class Sampling:
         )
         chances[chances.cumsum(0) - chances >= self.top_p] = 0
         return int(order[torch.multinomial(chances, 1, generator=generator)])
+
+
+@dataclass
+class Continuation:
+    """One prompt as it is continued. Until `pending` is spelled out, tokens agree with it."""
+
+    ids: list[int]
+    pending: bytes
+    sampling: Sampling
+    stops: Collection[int] = ()
+    written: int = 0
+    is_done: bool = False
+
+    @property
+    def is_full(self) -> bool:
+        return self.written == self.sampling.max_tokens
+
+    def choose(self, tokenizer: AnyTokenizer, logits: Tensor, generator: torch.Generator) -> int:
+        if not self.pending:
+            return self.sampling.choose(logits, generator)
+        allowed = usual_continuations(tokenizer, self.pending)
+        return allowed[self.sampling.choose(logits[allowed], generator)]
+
+    def add(self, id_: int, token: bytes) -> bytes:
+        """Gives the token's bytes beyond `pending`."""
+        new, self.pending = token[len(self.pending) :], self.pending[len(token) :]
+        self.ids.append(id_)
+        self.written += bool(new)
+        return new
 
 
 class TextGenerator:
@@ -85,34 +115,47 @@ class TextGenerator:
         self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
     ) -> Iterator[str]:
         text = codecs.getincrementaldecoder("utf-8")("replace")
-        yield from (text.decode(new) for _, new in self.steps(ids, pending, sampling, stops) if new)
+        steps = self.steps([Continuation(ids, pending, sampling, stops)])
+        yield from (text.decode(new) for _, _, new in steps if new)
         yield text.decode(b"", final=True)
 
-    def steps(
-        self, ids: list[int], pending: bytes, sampling: Sampling, stops: Collection[int] = ()
-    ) -> Iterator[tuple[int, bytes]]:
-        """Each token, and its bytes beyond `pending`. Until that is spelled out, tokens agree with it."""
-        tokenizer = self.copy.tokenizer
+    def steps(self, continuations: Sequence[Continuation]) -> Iterator[tuple[int, int, bytes]]:
+        """Continue all in one batch. Gives, for each token, whose it is, its id and its new bytes.
+
+        A row leaves the batch when it ends, or when the caller marks it as done.
+        """
+        tokenizer, device = self.copy.tokenizer, self.model.device
         positions = getattr(self.model.config, "max_position_embeddings", math.inf)
-        if len(ids) > positions:
+        if (width := max(len(each.ids) for each in continuations)) > positions:
             raise ThunderTokError(
-                f"the prompt has {len(ids):,} tokens, and {self.name} reads {positions:,}. Shorten it."
+                f"the prompt has {width:,} tokens, and {self.name} reads {positions:,}. Shorten it."
             )
-        generator = torch.Generator().manual_seed(sampling.seed)
-        cache, used, written = None, len(ids), 0
-        while written < sampling.max_tokens and used <= positions:
-            with torch.inference_mode():
-                inputs = torch.tensor([ids], device=self.model.device)
-                output = self.model(input_ids=inputs, cache=cache, use_cache=True, logits_to_keep=1)
-            logits, cache = output.logits[0, -1, : tokenizer.vocab_size].float().cpu(), output.cache
-            if pending:
-                allowed = usual_continuations(tokenizer, pending)
-                chosen = allowed[sampling.choose(logits[allowed], generator)]
-            else:
-                chosen = sampling.choose(logits, generator)
-            if chosen in self._stops or chosen in stops:
-                break
-            token = tokenizer.id_to_bytes(chosen)
-            written += len(token) > len(pending)
-            yield chosen, token[len(pending) :]
-            ids, pending, used = [chosen], pending[len(token) :], used + 1
+        generators = [torch.Generator().manual_seed(each.sampling.seed) for each in continuations]
+        inputs = [[0] * (width - len(each.ids)) + each.ids for each in continuations]
+        padding = torch.tensor([[width - len(each.ids)] for each in continuations], device=device)
+        rows, cache = list(range(len(continuations))), None
+        while True:
+            places = torch.arange(width, device=device) - padding[rows]
+            with torch.inference_mode(), without_cudnn_attention():
+                output = self.model(
+                    input_ids=torch.tensor(inputs, device=device),
+                    attention_mask=(places >= 0).long(),
+                    position_ids=places[:, -len(inputs[0]) :].clamp(min=0),
+                    cache=cache,
+                    use_cache=True,
+                    logits_to_keep=1,
+                )
+            logits, cache = output.logits[:, -1, : tokenizer.vocab_size].float().cpu(), output.cache
+            for row, own in zip(rows, logits, strict=True):
+                each = continuations[row]
+                chosen = each.choose(tokenizer, own, generators[row])
+                each.is_done = chosen in self._stops or chosen in each.stops
+                if not each.is_done:
+                    yield row, chosen, each.add(chosen, tokenizer.id_to_bytes(chosen))
+                    each.is_done |= each.is_full or len(each.ids) > positions
+            if not (going := [at for at, row in enumerate(rows) if not continuations[row].is_done]):
+                return
+            if len(going) < len(rows):
+                cache.batch_select_indices(torch.tensor(going, device=device))
+            rows, width = [rows[at] for at in going], width + 1
+            inputs = [continuations[row].ids[-1:] for row in rows]

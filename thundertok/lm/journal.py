@@ -4,12 +4,17 @@ import json
 import tempfile
 import time
 import uuid
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.storage.records import FORMAT
+from thundertok.storage.remote import Unreachable, waiting_out_outages
+from thundertok.utils.process import in_background
 
 METRICS, TENSORBOARD = "metrics.jsonl", "tensorboard"
 _FLUSH_SECONDS = 20
@@ -30,6 +35,7 @@ class Journal:
         from tensorboardX import SummaryWriter
 
         self._folder, self._flushed_at = folder, 0.0
+        self._upload: Future[None] | None = None
         earlier = read_metrics(folder) if step else []
         self._lines = [json.dumps(record) for record in earlier if record["step"] <= step]
         # An object store cannot append, so there the event file is written here and copied.
@@ -46,18 +52,30 @@ class Journal:
         for name, value in record.items():
             if name != "step":
                 self._board.add_scalar(name, value, record["step"])
-        if time.monotonic() - self._flushed_at > _FLUSH_SECONDS:
-            self.flush()
+        # Storage that is slow or down must not hold the steps up. What fails here is written with the next.
+        if time.monotonic() - self._flushed_at > _FLUSH_SECONDS and (not self._upload or self._upload.done()):
+            self._upload = in_background(partial(self._write, self._files()))
 
     def flush(self) -> None:
+        if self._upload:
+            wait([self._upload])
+        self._write(self._files())
+
+    def _files(self) -> dict[str, bytes]:
         self._flushed_at = time.monotonic()
-        self._folder.write(METRICS, "".join(f"{line}\n" for line in self._lines).encode())
         self._board.flush()
-        for path in Path(self._scratch.name).iterdir() if self._scratch else ():
-            self._folder.write(f"{TENSORBOARD}/{path.name}", path.read_bytes())
+        events = Path(self._scratch.name).iterdir() if self._scratch else ()
+        lines = "".join(f"{line}\n" for line in self._lines).encode()
+        return {METRICS: lines} | {f"{TENSORBOARD}/{path.name}": path.read_bytes() for path in events}
+
+    def _write(self, files: dict[str, bytes]) -> None:
+        for name, data in files.items():
+            self._folder.write(name, data)
 
     def close(self) -> None:
+        """A checkpoint is saved only after a flush, so a failure here loses no line that a resume keeps."""
         self._board.close()
-        self.flush()
+        with waiting_out_outages(0), suppress(Unreachable):
+            self.flush()
         if self._scratch:
             self._scratch.cleanup()

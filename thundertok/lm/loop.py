@@ -2,29 +2,31 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
+from thundertok.distributed.process_group import Saved, Tell
 from thundertok.errors import ThunderTokError
 from thundertok.lm.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
 from thundertok.lm.byte_windows import ByteWindows
+from thundertok.lm.checkpoints import SKIPPED, WEIGHTS, Checkpoint, CheckpointFolder, NotFinite, step_name
 from thundertok.lm.composed import fold
-from thundertok.lm.checkpoints import WEIGHTS, CheckpointFolder, NotFinite
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.engine import Engine
 from thundertok.lm.journal import Journal
-from thundertok.lm.models import Start, check_plain_head, export
-from thundertok.lm.sizing import device_bytes, measure, peak_flops
+from thundertok.lm.models import MODEL_CONFIG, Start, check_plain_head, export, without_cudnn_attention
+from thundertok.lm.sizing import peak_flops
+from thundertok.lm.streams import Windows
 from thundertok.storage import Folder
-from thundertok.storage.records import check_shared
+from thundertok.storage.records import RUN, check_shared, read_record, write_record
+from thundertok.storage.remote import waiting_out_outages
 from thundertok.utils.allocator import keep_large_blocks
 
-Tell = Callable[[str | dict[str, Any]], None]  # Takes a note or a record of metrics, from the first worker.
+SNAPSHOTS = "snapshots"
 
 
 @dataclass(frozen=True)
@@ -50,61 +52,66 @@ class Job:
         return self.config.total_steps(len(self.train), self.tokens_a_row)
 
 
-def uses_bf16(config: LoopConfig, on_gpu: bool) -> bool:
-    return config.precision == "bf16" or (config.precision == "auto" and on_gpu)
-
-
 def run(job: Job, device: torch.device, tell: Tell) -> None:
-    """Train from the latest checkpoint to the last step, and export the model."""
-    check_shared(job.output)
+    """Train from the latest checkpoint to the last step, and export the model.
+
+    The first worker tells its notes and its records of metrics.
+    """
     checkpoints = CheckpointFolder(job.output)
-    try:
-        with _tuned_for(device):
-            rank = _train(job, device, checkpoints, tell)
-    except NotFinite as error:
-        latest = checkpoints.latest()
-        kept = f"The last good checkpoint is {latest.folder}" if latest else "No checkpoint was reached"
-        raise ThunderTokError(f"{error}. {kept}. Lower learning_rate, and pass another --output.") from None
-    except torch.OutOfMemoryError:
-        raise ThunderTokError(
-            "a GPU ran out of memory. Lower micro_batch_size, raise zero_stage or set "
-            "activation_checkpointing=true; the same --output then resumes."
-        ) from None
-    if rank == 0:
-        _export(job, checkpoints)
+    with waiting_out_outages(60 * job.config.outage_minutes):
+        check_shared(job.output)
+        try:
+            with _tuned_for(job, device), closing(start_engine(job, device)) as engine:
+                _train(job, engine, checkpoints, tell)
+        except NotFinite as error:
+            latest = checkpoints.latest()
+            kept = f"The last good checkpoint is {latest.folder}" if latest else "No checkpoint was reached"
+            raise ThunderTokError(
+                f"{error}. {kept}. Lower learning_rate and pass another --output, or raise "
+                "max_skipped_steps to go on from there."
+            ) from None
+        except torch.OutOfMemoryError:
+            raise ThunderTokError(
+                "a GPU ran out of memory. Lower micro_batch_size, raise zero_stage or set "
+                "activation_checkpointing=true; the same --output then resumes."
+            ) from None
+        if engine.rank == 0:
+            latest = checkpoints.latest()
+            assert latest is not None
+            _export(job, latest, job.output)
 
 
 @contextmanager
-def _tuned_for(device: torch.device) -> Iterator[None]:
-    """The gradients of unlikely tokens are often denormal numbers, on which a CPU is very slow."""
+def _tuned_for(job: Job, device: torch.device) -> Iterator[None]:
     if device.type == "cpu":
         keep_large_blocks()
+    # The gradients of unlikely tokens are often denormal numbers, on which a CPU is very slow.
     torch.set_flush_denormal(device.type == "cpu")
     try:
-        yield
+        with nullcontext() if isinstance(job.train, Windows) else without_cudnn_attention():
+            yield
     finally:
         torch.set_flush_denormal(False)
 
 
-def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: Tell) -> int:
-    config, bf16 = job.config, uses_bf16(job.config, device.type == "cuda")
-    workers = torch.distributed.get_world_size()
-    model = job.start.build()
-    check_plain_head(model)
-    sizes = measure(model, config, workers, bf16, device_bytes(device), job.tokens_a_row)
-    flops = sizes.flops_a_token
-    peak = peak_flops(device, torch.bfloat16 if bf16 else torch.float32)
+def start_engine(job: Job, device: torch.device) -> Engine:
+    check_plain_head(model := job.start.build())
+    return Engine(model, job.config, device, job.tokens_a_row)
+
+
+def _train(job: Job, engine: Engine, checkpoints: CheckpointFolder, tell: Tell) -> None:
+    config, flops = job.config, engine.cost.flops_a_token
+    position = {"step": 0, "tokens": 0, "bytes": 0}
+    if latest := checkpoints.latest():
+        latest.restore(engine)
+        position = dict(latest.position)
     with ExitStack() as stack:
-        engine = stack.enter_context(closing(Engine(model, config, device, bf16, sizes.micro_batch_size)))
-        position = {"step": 0, "tokens": 0, "bytes": 0}
-        if latest := checkpoints.latest():
-            latest.restore(engine)
-            position = dict(latest.position)
         journal = None
         if engine.rank == 0:
             journal = stack.enter_context(closing(Journal(job.output, position["step"])))
             if latest:
                 tell(f"resuming after step {position['step']:,}")
+                export_snapshots(job, tell)
 
         def log(figures: dict[str, float]) -> None:
             if journal:
@@ -119,32 +126,42 @@ def _train(job: Job, device: torch.device, checkpoints: CheckpointFolder, tell: 
         if not latest:
             log(_validate(job, engine, 0))
         order = (
-            rows_of_step(step, len(job.train), config.batch_size, config.seed, engine.rank, workers)
+            rows_of_step(step, len(job.train), config.batch_size, config.seed, engine.rank, engine.workers)
             for step in range(position["step"], job.steps)
         )
-        speed = _Speed(flops / engine.total(peak)[0])
-        for batches in load(job.train, order, engine.micro_batch_size):
+        speed, bad_steps = _Speed(flops / engine.total(peak_flops(engine.device, engine.dtype))[0]), 0
+        for batches in load(job.train, order, engine.cost.micro_batch_size):
             step = position["step"] + 1
             rate = config.learning_rate_at(step, job.steps)
             tokens, targets, size = engine.total(*_count(job, batches))
-            nats, norm = engine.step(batches, targets, rate)
-            loss = engine.total(nats)[0] / targets
-            if not (math.isfinite(loss) and 0 <= norm < math.inf):  # DeepSpeed may give -1 for an overflow.
+            nats, norm = engine.step(batches, max(targets, 1), rate)
+            loss = engine.total(nats)[0] / max(targets, 1)
+            is_applied = 0 <= norm < math.inf  # DeepSpeed may give -1 for an overflow.
+            bad_steps = 0 if is_applied else bad_steps + 1
+            if bad_steps > config.max_skipped_steps or (is_applied and not math.isfinite(loss)):
                 raise NotFinite(f"the loss or its gradient is not finite at step {step:,}")
             position["step"] = step
             position["tokens"] += int(tokens)
             position["bytes"] += int(size)
             speed.add(tokens)
 
-            if is_due(config.log_every) or is_due(config.validate_every):
+            figures = {}
+            if not is_applied:
+                position[SKIPPED] = position.get(SKIPPED, 0) + 1
+            elif is_due(config.log_every) or is_due(config.validate_every):
                 figures = {"loss": loss, "learning_rate": rate, "gradient_norm": norm} | speed.take()
-                log(figures | (_validate(job, engine, step) if is_due(config.validate_every) else {}))
-            if is_due(config.checkpoint_every):
+            if is_due(config.validate_every):
+                figures |= _validate(job, engine, step)
+            if figures or not is_applied:
+                log(figures)
+            if is_due(config.checkpoint_every) or step in config.snapshots:
                 if journal:
                     journal.flush()
                 checkpoints.save(engine, position, config.keep_checkpoints)
+                if journal:
+                    tell(Saved())
+                    export_snapshots(job, tell)
             speed.restart()
-        return engine.rank
 
 
 class _Speed:
@@ -178,7 +195,7 @@ def _validate(job: Job, engine: Engine, step: int) -> dict[str, float]:
     count = min(len(job.valid), job.config.validation_sequences)
     if not count:
         return {}
-    size = engine.micro_batch_size
+    size = engine.cost.micro_batch_size
     chosen = [shuffled(position, len(job.valid), 0) for position in range(engine.rank, count, engine.workers)]
     [batches] = load(job.valid, [chosen], size)
     batches += [pad([])] * (math.ceil(count / (size * engine.workers)) - len(batches))
@@ -188,13 +205,22 @@ def _validate(job: Job, engine: Engine, step: int) -> dict[str, float]:
     return {"valid_loss": nats / targets, "valid_bits_per_byte": nats / math.log(2) / max(text, 1)}
 
 
-def _export(job: Job, checkpoints: CheckpointFolder) -> None:
-    """From the last checkpoint, so that trained weights have full precision and frozen ones are untouched."""
-    model, latest = job.start.build(), checkpoints.latest()
-    assert latest is not None
+def export_snapshots(job: Job, tell: Tell) -> None:
+    """A model for each step that `snapshots` lists, if it has none yet and its checkpoint is there."""
+    for step in job.config.snapshots:
+        folder = job.output / SNAPSHOTS / step_name(step)
+        if not folder.exists(MODEL_CONFIG) and (checkpoint := CheckpointFolder(job.output).at(step)):
+            write_record(folder, RUN, read_record(job.output, RUN))
+            _export(job, checkpoint, folder)
+            tell(f"wrote {folder}")
+
+
+def _export(job: Job, checkpoint: Checkpoint, folder: Folder) -> None:
+    """From a checkpoint, so that trained weights have full precision and frozen ones are untouched."""
+    model = job.start.build()
     with torch.no_grad():
-        for name, value in latest.tensors(WEIGHTS):
+        for name, value in checkpoint.tensors(WEIGHTS):
             model.get_parameter(name).copy_(value)
     stops = job.stop_ids
     model.generation_config.eos_token_id = stops if len(stops) > 1 else stops[0]
-    export(fold(model), job.tokenizer_files, job.output)
+    export(fold(model), job.tokenizer_files, folder)

@@ -18,10 +18,12 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.config import PretrainConfig
 from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
+from thundertok.storage.node_copy import NodeCopy
 from thundertok.storage.records import RUN, dump, read_json
 from thundertok.tokenizer.files import CONFIG
 
 MODEL_CONFIG = "config.json"
+_LOADED = ("config.json", ".safetensors", ".safetensors.index.json")  # How the names of those files end.
 # SDPA picks the fused kernels on a GPU. No code from a model's folder is run.
 _OPTIONS: dict[str, Any] = {"attn_implementation": "sdpa", "trust_remote_code": False}
 
@@ -90,8 +92,15 @@ class StoredModel:
                 f"{self._folder}: no {MODEL_CONFIG} here. Pass the folder of a finished model, "
                 "or a Hub name such as distilbert/distilgpt2."
             )
-        with self._opened((MODEL_CONFIG,)) as path:
+        self._copy: NodeCopy | None = None
+        with tempfile.TemporaryDirectory() as scratch, self._explained():
+            if remote := self._remote():
+                Path(scratch, MODEL_CONFIG).write_bytes(remote.read(MODEL_CONFIG))
+            path = scratch if remote else self.location
             self.config = transformers.AutoConfig.from_pretrained(path, trust_remote_code=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copy": None}
 
     def identity(self) -> dict[str, Any]:
         """Changes when the weights do."""
@@ -113,26 +122,26 @@ class StoredModel:
         return run.get("config", {}) if run.get("command") in ("pretrain", "adapt") else {}
 
     def build(self, dtype: torch.dtype = torch.float32) -> Any:
-        with self._opened(("config.json", ".safetensors", ".safetensors.index.json")) as path:
+        with self._explained():
             return transformers.AutoModelForCausalLM.from_pretrained(
-                path, dtype=dtype, use_safetensors=True, **_OPTIONS
+                self._loadable(), dtype=dtype, use_safetensors=True, **_OPTIONS
             )
 
     def outline(self) -> Any:
         with self._explained():
             return outline_of(self.config)
 
-    @contextmanager
-    def _opened(self, endings: tuple[str, ...]) -> Iterator[str]:
-        """A name that `transformers` can load. Files at a URL are copied, if they have one of `endings`."""
-        with tempfile.TemporaryDirectory() as scratch, self._explained():
-            if self._folder is None or self._folder.is_local:
-                yield self.location
-                return
-            for name in self._folder.names():
-                if name.endswith(endings):
-                    Path(scratch, name).write_bytes(self._folder.read(name))
-            yield scratch
+    def _remote(self) -> Folder | None:
+        return self._folder if self._folder and not self._folder.is_local else None
+
+    def _loadable(self) -> str:
+        """A name that `transformers` can load. Files at a URL are fetched once for each node."""
+        if not (remote := self._remote()):
+            return self.location
+        if self._copy is None:
+            names = [name for name in remote.names() if name.endswith(_LOADED)]
+            self._copy = NodeCopy(remote, names, repr((self.identity(), self.config.to_diff_dict())))
+        return str(self._copy.path)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -149,6 +158,17 @@ class StoredModel:
                     "Check the name, and that every node can read its safetensors."
                 )
             ) from None
+
+
+@contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """For where shapes vary. On recent GPUs SDPA prefers cuDNN, which makes a new plan for each shape."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
 def check_plain_head(model: Any) -> None:

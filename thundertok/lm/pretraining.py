@@ -7,9 +7,9 @@ from thundertok.lm.byte_windows import ByteWindows
 from thundertok.lm.composed import Composed
 from thundertok.lm.config import PretrainConfig, StreamConfig, check_batch
 from thundertok.lm.driver import Outcome, drive
-from thundertok.lm.loop import Job, uses_bf16
+from thundertok.lm.loop import Job
 from thundertok.lm.models import NewLlama, Start
-from thundertok.lm.sizing import Sizes, measure
+from thundertok.lm.sizing import Sizes, measure, uses_bf16
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder

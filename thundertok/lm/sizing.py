@@ -9,7 +9,6 @@ import torch
 from thundertok.lm.config import LoopConfig
 from thundertok.utils.sizes import format_size
 
-BUCKET = 50_000_000  # Elements that are reduced at once. DeepSpeed's default takes gigabytes for any model.
 USUAL_GPU_BYTES = 80 * 10**9  # For an estimate made away from the GPUs.
 _CPU_BYTES = 2 * 10**9
 _USABLE = 0.8  # The rest is for CUDA's context, the buffers of NCCL and the allocator's slack.
@@ -29,6 +28,10 @@ class Sizes:
             f"about {format_size(sum(self.memory.values()))} on each of {workers} ({parts}), "
             f"in micro-batches of {self.micro_batch_size}"
         )
+
+
+def uses_bf16(config: LoopConfig, on_gpu: bool) -> bool:
+    return config.precision == "bf16" or (config.precision == "auto" and on_gpu)
 
 
 def measure(
@@ -64,7 +67,7 @@ def measure(
 
 def state_bytes(parameters: int, trained: int, stage: int, workers: int, bf16: bool) -> dict[str, int]:
     """What a worker holds whatever the batch."""
-    # With bf16, ZeRO 1 adds whole bf16 gradients to whole float32 ones, of which the optimizer uses a stretch.
+    # With bf16, ZeRO 1 adds whole bf16 gradients to whole float32 ones, which the optimizer shares.
     keeps_both = bf16 and stage == 1
     return {
         "weights": parameters * (2 if bf16 else 4) // (workers if stage == 3 else 1),
@@ -84,7 +87,7 @@ def _step_bytes(model: Any, config: LoopConfig, tokens: int, bf16: bool) -> dict
 
 
 def device_bytes(device: torch.device) -> int:
-    """The least among the workers, who must agree on the micro-batch. A CPU gains nothing from a large one."""
+    """The least among the workers, who must agree on the micro-batch. A CPU is given a small one."""
     own = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _CPU_BYTES
     least = torch.tensor(own, device=device)
     torch.distributed.all_reduce(least, torch.distributed.ReduceOp.MIN)

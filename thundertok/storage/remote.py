@@ -6,8 +6,8 @@ import os
 import random
 import re
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn, TypeVar
 
 from thundertok.errors import ThunderTokError, require
@@ -131,16 +131,32 @@ def retry(action: Callable[[], Result], what: str) -> Result:
             time.sleep(patience.pause_after(error))
 
 
+class Unreachable(ThunderTokError):
+    """Storage has failed for longer than we wait, in a way that may pass."""
+
+
+@contextmanager
+def waiting_out_outages(seconds: float) -> Iterator[None]:
+    """Meanwhile, every request of this process is tried again for that long, if its error may pass."""
+    before, Patience.outage_seconds = Patience.outage_seconds, seconds
+    try:
+        yield
+    finally:
+        Patience.outage_seconds = before
+
+
 class Patience:
     """How long one request is tried again. A rate limit is waited out, and uses up no attempt."""
 
     waited = 0.0  # The seconds for which rate limits have held up this process.
+    outage_seconds = 0.0
     _quiet_until = 0.0  # Many threads meet one limit, and the user is told once.
 
     def __init__(self, what: str) -> None:
         self._what = what
         self._failures = 0
         self._limited = 0.0
+        self._failing_since: float | None = None
 
     def pause_after(self, error: Exception) -> float:
         """The seconds to wait before the next attempt. Raises if there should be none."""
@@ -152,9 +168,15 @@ class Patience:
         if _status(cause) == 429 or (_status(cause) == 503 and _asked_wait(cause)):
             return self._wait_out(_asked_wait(cause))
         self._failures += 1
+        self._failing_since = self._failing_since or time.monotonic()
         if self._failures > len(BACK_OFF_SECONDS):
-            self._give_up(f" in {self._failures} attempts: {_reason(cause)} Check the connection.")
-        return BACK_OFF_SECONDS[self._failures - 1] * random.uniform(0.5, 1.0)
+            why = f" in {self._failures} attempts: {_reason(cause)}"
+            if time.monotonic() - self._failing_since >= Patience.outage_seconds:
+                self._give_up(f"{why} Check the connection.", Unreachable)
+            if (now := time.monotonic()) >= Patience._quiet_until:
+                Patience._quiet_until = now + 60
+                logging.getLogger(__name__).warning(redact(f"cannot {self._what}{why} Still trying."))
+        return BACK_OFF_SECONDS[min(self._failures, len(BACK_OFF_SECONDS)) - 1] * random.uniform(0.5, 1.0)
 
     def _wait_out(self, asked: float | None) -> float:
         first, longest = _UNTOLD_WAITS
@@ -171,9 +193,9 @@ class Patience:
             logging.getLogger(__name__).warning(redact(notice))
         return pause * random.uniform(1.0, 1.1)  # So that the workers do not all come back at once.
 
-    def _give_up(self, why: str) -> NoReturn:
+    def _give_up(self, why: str, kind: type[ThunderTokError] = ThunderTokError) -> NoReturn:
         # The driver's exception is left out of the chain, as it may spell out the credentials.
-        raise ThunderTokError(redact(f"cannot {self._what}{why}")) from None
+        raise kind(redact(f"cannot {self._what}{why}")) from None
 
 
 def _asked_wait(error: BaseException) -> float | None:

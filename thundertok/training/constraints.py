@@ -72,7 +72,9 @@ class Constraints:
         start = Candidates.of(seeds, config)
         start.alive[found:] = False
         start.alive[self._is_banned(seeds.strings)] = False
-        for pattern in filter(None, (special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation))):
+        for pattern in filter(
+            None, (special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation))
+        ):
             start.alive[seeds.strings.search(pattern)] = False
         if self._kept:
             numbers = pc.index_in(kept, seeds.strings.to_arrow()).to_numpy()

@@ -25,7 +25,6 @@ class Arguments:
 
     place: str
     values: Mapping[str, Any]
-    row_instructions: Sequence[str]
 
     def unusable(self, name: str, wanted: str) -> ThunderTokError:
         value = self.values.get(name)

@@ -1,6 +1,7 @@
 """The thirty instructions. Each reads its arguments once and returns a test of a response.
 
-A response reaches a test composed, stripped and not empty.
+They give the verdicts of the benchmark's authors, strict as some of those are, so that scores compare with
+published ones. A response reaches a test composed and not blank.
 """
 
 import re
@@ -14,7 +15,6 @@ Builder = Callable[[Arguments], Check]
 
 FIXED_ANSWERS = ("네", "아니요", "아마도요")
 CHOICES = ("A", "B", "C", "D")
-COMMAS = frozenset(",，、､﹐﹑")
 
 
 def plain(check: Check) -> Builder:
@@ -49,31 +49,36 @@ def in_english(builder: Builder) -> Builder:
     def build(arguments: Arguments) -> Check:
         check = builder(arguments)
         language.detectors()  # A missing package is reported before any response is generated.
-        return lambda response: check(response) and language.is_english(response)
+        return lambda response: check(response) and language.language_of(response) == "en"
 
     return build
 
 
 def keywords(arguments: Arguments) -> Check:
-    wanted = [text.phrase(keyword) for keyword in arguments.texts("keywords")]
-    return lambda response: all(keyword in text.phrase(response) for keyword in wanted)
+    wanted = [keyword.lower() for keyword in arguments.texts("keywords")]
+    return lambda response: all(keyword in response.lower() for keyword in wanted)
 
 
 def keyword_frequency(arguments: Arguments) -> Check:
-    keyword, allows = text.phrase(arguments.text("keyword")), arguments.limit("relation", "frequency")
-    return lambda response: allows(text.phrase(response).count(keyword))
+    keyword, allows = arguments.text("keyword").lower(), arguments.limit("relation", "frequency")
+    return lambda response: allows(response.lower().count(keyword))
 
 
 def forbidden_words(arguments: Arguments) -> Check:
-    patterns = [text.whole_word(word) for word in arguments.texts("forbidden_words")]
-    return lambda response: not any(pattern.search(text.phrase(response)) for pattern in patterns)
+    words = arguments.texts("forbidden_words")
+    return lambda response: not any(word in response for word in words)
+
+
+def english_words(arguments: Arguments) -> Check:
+    allows = arguments.limit("relation", "num_words")
+    return lambda response: not text.has_hangul(response) and allows(len(response.split()))
 
 
 def letter_frequency(arguments: Arguments) -> Check:
     letter, allows = arguments.text("letter"), arguments.limit("let_relation", "let_frequency")
     if len(letter) != 1:
         raise arguments.unusable("letter", "one character")
-    return lambda response: allows(text.fold(response).count(text.fold(letter)))
+    return lambda response: allows(response.lower().count(letter.lower()))
 
 
 def initial_frequency(arguments: Arguments) -> Check:
@@ -92,35 +97,33 @@ def changed_keyword(arguments: Arguments) -> Check:
 
 
 def response_language(arguments: Arguments) -> Check:
-    if arguments.choice("language", ("ko", "en")) == "ko":
-        return language.is_korean
-    return in_english(plain(bool))(arguments)
+    wanted = arguments.choice("language", ("ko", "en"))
+    language.detectors()
+    return lambda response: language.language_of(response) in (wanted, None)
 
 
 def paragraph_first_word(arguments: Arguments) -> Check:
     count, nth = arguments.number("num_paragraphs", least=1), arguments.number("nth_paragraph", least=1)
     if nth > count:
         raise arguments.unusable("nth_paragraph", f'at most "num_paragraphs", which is {count}')
-    word = text.whole_word(arguments.text("first_word"))
+    word = arguments.text("first_word").lower()
 
     def check(response: str) -> bool:
-        paragraphs = formats.spaced_paragraphs(response)
-        return len(paragraphs) == count and bool(
-            word.match(text.phrase(paragraphs[nth - 1]).lstrip("\"'「『"))
-        )
+        parts = response.split("\n\n")
+        filled = sum(bool(part.strip()) for part in parts)
+        return filled == count and formats.first_word(parts[nth - 1]).startswith(word)
 
     return check
 
 
 def postscript(arguments: Arguments) -> Check:
-    # Spacing inside a marker is free: "P. S." and "추신 :" are both common.
-    pieces = re.findall(r"\w+|\S", text.fold(arguments.text("postscript_marker")))
-    marker = re.compile(r"(?<![^\W_])" + " ?".join(map(re.escape, pieces)) + r"\W*\w")
-    return lambda response: bool(marker.search(text.phrase(response)))
+    marker = arguments.text("postscript_marker")
+    pattern = re.compile(r"p\.\s*s\." if marker == "P.S." else re.escape(marker), re.IGNORECASE)
+    return lambda response: bool(pattern.search(response))
 
 
 def fixed_answer(response: str) -> bool:
-    return "".join(filter(str.isalnum, response)) in FIXED_ANSWERS
+    return re.sub(r"[^\w\s]", "", response.strip()) in FIXED_ANSWERS
 
 
 def multiple_choice(arguments: Arguments) -> Check:
@@ -133,20 +136,14 @@ def sections(arguments: Arguments) -> Check:
     return lambda response: formats.count_sections(response, label) >= least
 
 
-def title(arguments: Arguments) -> Check:
-    # Where the request must be repeated first, the first line is taken.
-    lines = None if "combination:repeat_prompt" in arguments.row_instructions else 1
-    return lambda response: any(map(formats.is_title, formats.unquoted(response).split("\n")[:lines]))
-
-
 def repeated_prompt(arguments: Arguments) -> Check:
-    request = text.phrase(arguments.text("prompt_to_repeat"))
-    return lambda response: text.phrase(response).removeprefix('"').startswith(request.removeprefix('"'))
+    request = arguments.text("prompt_to_repeat")
+    return lambda response: response.lstrip().startswith(request)
 
 
 def end_phrase(arguments: Arguments) -> Check:
-    ending = text.phrase(arguments.text("end_phrase"))
-    return lambda response: text.phrase(response).endswith((ending, ending + '"', ending + ' "'))
+    ending = arguments.text("end_phrase").lower()
+    return lambda response: response.strip().strip('"').lower().endswith(ending)
 
 
 CHECKS: dict[str, Builder] = {
@@ -159,8 +156,10 @@ CHECKS: dict[str, Builder] = {
     "language:response_language": response_language,
     "length_constraints:number_letter_included": limited(len, "num_letters"),
     "length_constraints:number_letter_excluded": limited(text.count_without_spaces, "num_letters"),
-    "length_constraints:number_words": limited(text.count_words, "num_words"),
-    "length_constraints:number_sentences": limited(text.count_sentences, "num_sentences"),
+    "length_constraints:number_words": english_words,
+    "length_constraints:number_sentences": limited(
+        lambda each: len(language.sentences(each)), "num_sentences"
+    ),
     "length_constraints:number_paragraphs": exactly(formats.count_divided_paragraphs, "num_paragraphs"),
     "length_constraints:nth_paragraph_first_word": paragraph_first_word,
     "detectable_content:number_placeholders": at_least(formats.count_placeholders, "num_placeholders"),
@@ -168,7 +167,7 @@ CHECKS: dict[str, Builder] = {
     "detectable_format:number_bullet_lists": exactly(formats.count_bullets, "num_bullets"),
     "detectable_format:number_highlighted_sections": at_least(formats.count_highlights, "num_highlights"),
     "detectable_format:multiple_sections": sections,
-    "detectable_format:title": title,
+    "detectable_format:title": plain(formats.has_title),
     "detectable_format:json_format": plain(formats.is_json),
     "detectable_format:constrained_response": plain(fixed_answer),
     "detectable_format:multiple_choice": multiple_choice,
@@ -179,7 +178,7 @@ CHECKS: dict[str, Builder] = {
     "change_case:english_capital": in_english(plain(str.isupper)),
     "change_case:english_lowercase": in_english(plain(str.islower)),
     "change_case:capital_word_frequency": in_english(
-        limited(text.count_capital_words, "capital_frequency", "capital_relation")
+        limited(language.count_capital_words, "capital_frequency", "capital_relation")
     ),
-    "punctuation:no_comma": plain(COMMAS.isdisjoint),
+    "punctuation:no_comma": plain(lambda response: "," not in response),
 }

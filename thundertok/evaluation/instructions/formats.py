@@ -3,62 +3,55 @@
 import json
 import re
 
-from thundertok.evaluation.instructions.text import fold, has_content
-
-_BOLD = re.compile(r"\*\*([^*\n]+)\*\*")
-_ITALIC = re.compile(r"\*([^*\n]+)\*")
-
-
-def unquoted(text: str) -> str:
-    """A row may ask for quotes around the whole response, and for a title or a bullet at its start."""
-    return fold(text).strip('"').strip()
+# Asterisks open a highlight only at the start of a word, and close it only at the end of one.
+_HIGHLIGHT = re.compile(r"(?:^|(?<=\s))\*\*?(.*?)\*\*?(?=\s|\Z)", re.DOTALL)
 
 
 def is_quoted(text: str) -> bool:
-    text = fold(text)
+    text = text.strip()
     return len(text) > 1 and text[0] == text[-1] == '"'
 
 
-def is_title(line: str) -> bool:
-    return line.lstrip().startswith("#") and has_content(line)
+def has_title(text: str) -> bool:
+    first = text.strip().splitlines()[0]
+    return first.startswith("#") and len(first) > 1
 
 
 def is_json(text: str) -> bool:
     try:
-        json.loads(re.sub(r"\A```(?:json)?|```\Z", "", text, flags=re.IGNORECASE))
+        json.loads(re.sub(r"\A```(?:json|Json|JSON)?|```\Z", "", text.strip()).strip())
     except (ValueError, RecursionError):  # A weak model may open brackets until it is cut off.
         return False
     return True
 
 
 def is_two_responses(text: str) -> bool:
-    parts = [part.strip() for part in text.removeprefix("******").removesuffix("******").split("******")]
-    return len(parts) == 2 and all(parts) and parts[0] != parts[1]
+    parts = [part.strip() for part in text.split("******")]
+    filled = list(filter(None, parts))
+    return all(parts[1:-1]) and len(filled) == 2 and filled[0] != filled[1]
 
 
 def count_bullets(text: str) -> int:
-    return len(re.findall(r"^[ \t]*-[ \t]+\S", unquoted(text), re.MULTILINE))
+    return len(re.findall(r"^[^\S\n]*-\s.*", text, re.MULTILINE))
 
 
 def count_highlights(text: str) -> int:
-    """Bold goes first, or the asterisk of a bullet would pair with one of the bold that follows it."""
-    spans = _BOLD.findall(text) + _ITALIC.findall(_BOLD.sub("", text))
-    return sum(bool(span.strip()) for span in spans)
+    return sum(bool(span.strip("*").strip()) for span in _HIGHLIGHT.findall(text))
 
 
 def count_placeholders(text: str) -> int:
-    return len(re.findall(r"\[[^\[\]\n]*\]", fold(text)))
+    return len(re.findall(r"\[[^\]\n]*\]", text))
 
 
 def count_sections(text: str, label: str) -> int:
-    """The distinct numbers beside `label`: a section that is mentioned again is not a new one."""
-    pattern = r"(\d+) ?일차" if label == "일차" else re.escape(label) + r" ?(\d+)"
-    return len(set(re.findall(pattern, text)))
+    return len(re.findall(r"\d일차" if label == "일차" else re.escape(label) + r"\s?\d", text))
 
 
 def count_divided_paragraphs(text: str) -> int:
-    return sum(bool(part.strip()) for part in re.split(r"\* \* \*|\*{3,}", unquoted(text)))
+    return sum(bool(part.strip()) for part in re.split(r"\*{3}|\* \* \*", text))
 
 
-def spaced_paragraphs(text: str) -> list[str]:
-    return [part for part in re.split(r"\n\s*\n", unquoted(text)) if part]
+def first_word(paragraph: str) -> str:
+    """In lower case, after any opening quotes and up to any punctuation."""
+    word = "".join(paragraph.split()[:1]).lstrip("'").lstrip('"')
+    return re.split("[.,?!'\"]", word)[0].lower()

@@ -1,40 +1,27 @@
-"""Whether a response is in Korean or in English, with the same answer on every run."""
+"""The language, sentences and words of a response, for both IFEvals: offline, and the same on every run."""
 
-import re
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from thundertok.errors import require
 
-_HANGUL = re.compile("[가-힣ㄱ-ㅣ]")
-_LATIN = re.compile("[A-Za-z]")
+_ABBREVIATIONS = "mr mrs ms dr prof st jr sr gen gov sen rep vs inc corp co ltd u.s u.k a.m p.m"
 
 
-def is_korean(text: str) -> bool:
-    """Words are counted and not letters, since one Latin name is as long as a Korean clause."""
-    words = _lettered_words(text)
-    return 2 * sum(bool(_HANGUL.search(word)) for word in words) > len(words)
-
-
-def is_english(text: str) -> bool:
-    words = _lettered_words(text)
-    latin = [word for word in words if _LATIN.search(word) and not _HANGUL.search(word)]
-    if 2 * len(latin) <= len(words):
-        return False
-    detector = detectors().create()
-    # langdetect skips most of a word in capitals, which some instructions ask for.
-    detector.append(" ".join(latin).lower())
+def language_of(text: str) -> str | None:
+    """None where there is nothing to tell it by."""
+    (detector := detectors().create()).append(text)
     try:
-        return bool(detector.detect() == "en")
-    except _langdetect().LangDetectException:  # Nothing but addresses, which it drops.
-        return False
+        return detector.detect()
+    except _library("langdetect").LangDetectException:
+        return None
 
 
 @cache
 def detectors() -> Any:
     """A factory of our own: the global one has no seed, and loads its profiles in the order of the disk."""
-    module = _langdetect()
+    module = _library("langdetect")
     profiles = sorted(Path(module.detector_factory.PROFILES_DIRECTORY).iterdir())
     factory = module.DetectorFactory()
     factory.load_json_profile([profile.read_text("utf-8") for profile in profiles])
@@ -42,9 +29,29 @@ def detectors() -> Any:
     return factory
 
 
-def _langdetect() -> Any:
-    return require("langdetect", "eval", "Ko-IFEval")
+@cache
+def sentence_splitter() -> str:
+    """NLTK's model of English if it is installed, and else Punkt's rules with a few abbreviations."""
+    try:
+        _library("nltk").data.find("tokenizers/punkt_tab/english/")
+    except LookupError:
+        return "untrained"
+    return "punkt_tab"
 
 
-def _lettered_words(text: str) -> list[str]:
-    return [word for word in text.split() if any(map(str.isalpha, word))]
+def sentences(text: str) -> list[str]:
+    nltk = _library("nltk")
+    if sentence_splitter() == "punkt_tab":
+        return nltk.sent_tokenize(text)
+    parameters = nltk.punkt.PunktParameters()
+    parameters.abbrev_types.update(_ABBREVIATIONS.split())
+    return nltk.PunktSentenceTokenizer(parameters).tokenize(text)
+
+
+def count_capital_words(text: str) -> int:
+    cut = _library("nltk").word_tokenize
+    return sum(word.isupper() for sentence in sentences(text) for word in cut(sentence, preserve_line=True))
+
+
+def _library(name: str) -> Any:
+    return require(name, "eval", "IFEval")

@@ -20,7 +20,7 @@ def korean_verdicts(row: Mapping[str, Any], response: str) -> tuple[list[bool], 
     checks = _checks_of(row)
     response = compose(response)
     readings = _loose_readings(response)
-    strict = [bool(response.strip()) and check(response.strip()) for check in checks]
+    strict = [bool(response.strip()) and check(response) for check in checks]
     loose = [passed or any(map(check, readings)) for passed, check in zip(strict, checks, strict=True)]
     return strict, loose
 
@@ -33,8 +33,8 @@ def check_korean_row(row: Mapping[str, Any]) -> None:
 def _loose_readings(response: str) -> set[str]:
     """IFEval forgives a greeting in the first line, a farewell in the last, and Markdown's asterisks."""
     lines = response.split("\n")
-    cuts = ["\n".join(lines[start:stop]) for start in (0, 1) for stop in (None, -1)]
-    return {reading.strip() for cut in cuts for reading in (cut, cut.replace("*", ""))} - {""}
+    cuts = [response, *("\n".join(kept).strip() for kept in (lines[1:], lines[:-1], lines[1:-1]))]
+    return {reading for cut in cuts for reading in (cut, cut.replace("*", "")) if reading.strip()}
 
 
 def _checks_of(row: Mapping[str, Any]) -> list[Check]:
@@ -61,6 +61,6 @@ def _checks_of(row: Mapping[str, Any]) -> list[Check]:
                 "Use an id listed in docs/ko-ifeval.md, or remove the row."
             )
     return [
-        CHECKS[name](Arguments(f"{place}, {name}", values, names))
+        CHECKS[name](Arguments(f"{place}, {name}", values))
         for name, values in zip(names, kwargs, strict=True)
     ]

@@ -5,5 +5,5 @@ process_results: !function thundertok.evaluation.ifeval.judge
 metadata:
   chat: true
   check: !function thundertok.evaluation.ifeval.check_row
-  sentence_splitter: !function thundertok.evaluation.ifeval.sentence_splitter
+  sentence_splitter: !function thundertok.evaluation.instructions.language.sentence_splitter
   schema: !function thundertok.evaluation.schemas.IfEval

@@ -5,4 +5,5 @@ process_results: !function thundertok.evaluation.prompts.judge_korean
 metadata:
   chat: true
   check: !function thundertok.evaluation.instructions.check_korean_row
+  sentence_splitter: !function thundertok.evaluation.instructions.language.sentence_splitter
   schema: !function thundertok.evaluation.schemas.KoIfEval

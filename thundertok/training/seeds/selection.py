@@ -16,9 +16,9 @@ from thundertok.training.chunks import Counted, concatenate, merge, most_frequen
 from thundertok.training.config import TrainConfig, specials_of
 from thundertok.training.seeds.sieve import BEYOND_ALL, SATURATED
 from thundertok.training.seeds.thresholds import make_sieves
-from thundertok.utils.allocator import return_free_memory
 from thundertok.training.workers.memory import ranking_bytes
 from thundertok.training.workers.shards import Shards
+from thundertok.utils.allocator import return_free_memory
 
 
 def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:

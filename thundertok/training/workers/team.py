@@ -16,9 +16,9 @@ from thundertok.distributed.cluster import POLL_SECONDS, Actor, Cluster, Handle,
 from thundertok.distributed.exchange import Peers
 from thundertok.storage.remote import Patience
 from thundertok.training.config import TrainConfig
-from thundertok.utils.allocator import return_large_blocks_at_once
 from thundertok.training.workers.memory import MemoryPlan, most_workers, node_budgets, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
+from thundertok.utils.allocator import return_large_blocks_at_once
 from thundertok.utils.resources import memory_budgets
 
 Method = Callable[..., Any]

@@ -1,0 +1,1 @@
+"""`thundertok doctor`: a short trial of all that a long training run needs from a cluster."""
