@@ -38,6 +38,7 @@ TASKS = {
 }
 MODEL, PIQA_ROWS, RESPONSE_TOKENS = "distilbert/distilgpt2", 60, 32
 TOLERANCE = 1e-3  # In nats. Batches of another shape round otherwise.
+CUT_TOLERANCE = 0.05  # What is added back for a prompt that was cut comes from a little more of it.
 
 
 class Agreement(NamedTuple):
@@ -94,6 +95,7 @@ def agreement(
         if ours["changes"]["seam"]:
             seam.add(ours["doc_id"])
             continue
+        tolerance = CUT_TOLERANCE if ours["changes"]["prompt_cut"] else TOLERANCE
         # The probability of a context cancels only among choices that share it, and only in plain accuracy.
         is_shared = len({asked[0] for asked in theirs["arguments"]}) == 1
         same = [ours[metric] == theirs[metric] for metric in metrics if is_shared and metric != "acc_norm"]
@@ -104,7 +106,7 @@ def agreement(
             else:
                 [nothing] = evaluated.likelihoods([(asked[0], "")])
                 gaps.append(abs(found[0] - nothing.value[0] - wanted[0]))
-                same += [tuple(our_asked) == asked, gaps[-1] < TOLERANCE]
+                same += [tuple(our_asked) == asked, gaps[-1] < tolerance]
         if not all(same):
             differing.add(ours["doc_id"])
     right, stock_right = (int(sum(column)) for column in zip(*verdicts.values(), strict=True))

@@ -40,7 +40,9 @@ def tokenizers_of(bench: Bench, language: str) -> dict[str, Path]:
         "No entropy term": "ablation-no-entropy",
         "Thunder-Tok, compact": "compact",
     }
-    flags = {("ko", "ablation-no-filter"): ("--set", "max_token_bytes=16")}
+    flags = {
+        ("ko", "ablation-no-filter"): ("--set", "max_token_bytes=48", "--set", "max_token_characters=48")
+    }
     folders = {
         label: bench.tokenizer(language, name, *flags.get((language, name), ()))
         for label, name in names.items()

@@ -11,3 +11,9 @@ sample_bytes: 30MB
 model: {config: llama-small, composed_embeddings: true}
 seeds: [0, 1, 2]
 sentences: 0
+variants:
+  bpe-plain: {tokenizer: bpe, composed_embeddings: false}
+  thundertok-plain: {tokenizer: thundertok, composed_embeddings: false}
+  general-apart-plain: {tokenizer: general-apart, composed_embeddings: false}
+  # As many tokens as BPE's models get in their 800 steps.
+  thundertok-apart-equal-tokens: {tokenizer: thundertok-apart, tokens: 1377000}

@@ -1,4 +1,4 @@
-# About an hour on two cores with 200 MB of text. Its results are in docs/results.md.
+# About an hour on two cores with 200 MB of text.
 tokenizers:
   bpe: {baseline: bpe}
   superbpe: {baseline: superbpe}

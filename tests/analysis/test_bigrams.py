@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from nltk.lm import KneserNeyInterpolated
 
+from thundertok import Tokenizer
 from thundertok.analysis import bigrams, compare
 from thundertok.analysis.tables import proxy_table
 
@@ -32,7 +33,8 @@ def test_a_document_is_never_scored_by_a_model_that_has_seen_it():
     assert bigrams.held_out_bits(apart[:3], 4) is None
 
 
-def test_compare_names_it_a_proxy_and_keeps_to_the_start_of_the_text(trained_folder, trained, monkeypatch):
+def test_compare_names_it_a_proxy_and_keeps_to_the_start_of_the_text(trained_folder, monkeypatch):
+    trained = Tokenizer.load(trained_folder)
     texts = [f"The value of the name is {number}." for number in range(9)]
     monkeypatch.setattr(bigrams, "SAMPLE_BYTES", 6 * len(texts[0]) + 5)
     [corpus] = compare({"ours": trained_folder}, {"text": iter(texts)}).corpora

@@ -16,7 +16,7 @@ def log_p(model, ids, start=1):
 
 
 def log_p_of_text(evaluated, text, opening=(), start=1):
-    """That a text starts with `text`, by trying every token at every place. As in `log_p`, from `start` on."""
+    """That a text starts with `text`, by trying every token at every place. `start` is as in `log_p`."""
     tokenizer, terms = evaluated.tokenizer, []
     for place in range(len(text)):
         rest, before = text[place:].encode(), [*opening, *tokenizer.encode(text[:place])]

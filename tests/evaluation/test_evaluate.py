@@ -71,9 +71,9 @@ def test_only_instructions_go_through_the_chat_template(
 
     prompts, steps = [], TextGenerator.steps
 
-    def watched(writer, ids, *rest):
-        prompts.append(writer.copy.tokenizer.decode(ids))
-        return steps(writer, ids, *rest)
+    def watched(writer, continuations):
+        prompts.extend(writer.copy.tokenizer.decode(each.ids) for each in continuations)
+        return steps(writer, continuations)
 
     monkeypatch.setattr(TextGenerator, "steps", watched)
     tuned = altered(model, tmp_path / "tuned", "tokenizer_config.json", chat_template=PLAIN)

@@ -55,10 +55,10 @@ def test_a_long_context_is_cut_from_the_left(evaluated, digits, is_cut):
 
 
 def test_an_answer_longer_than_the_window_is_scored_whole(evaluated):
-    ids = evaluated.tokenizer.encode("\x04" + "\x01\x02\x03" * 30)
-    assert len(ids) == 91
-    [reply] = evaluated.likelihoods([("\x04", "\x01\x02\x03" * 30)])
-    expected = log_p(evaluated.model, ids[:65]) + log_p(evaluated.model, ids[-65:], 65 - 26)
+    ids = evaluated.tokenizer.encode("\x05\x04" + "\x01\x02\x03" * 30)
+    assert len(ids) == 92
+    [reply] = evaluated.likelihoods([("\x05\x04", "\x01\x02\x03" * 30)])
+    expected = log_p(evaluated.model, ids[:65], 2) + log_p(evaluated.model, ids[-65:], 65 - 27)
     assert reply.value[0] == pytest.approx(expected, abs=1e-3)
 
 

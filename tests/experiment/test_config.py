@@ -27,6 +27,9 @@ SHIPPED = shipped_configs("experiments/*.yaml")
         ({"tokenizers": {"../up": None}}, "cannot name a folder"),
         ({"tokenizers.BPE": None}, "cannot name a folder"),
         ({"tokenizers": {}}, "tokenizers is {}"),
+        ({"variants.big.layers": 9}, "variants.big: set tokenizer to one of bpe"),
+        ({"variants.big": {"tokenizer": "bpe", "layres": 9}}, 'variants.big: unknown key "layres"'),
+        ({"variants.bpe.tokenizer": "bpe"}, "variants: 'bpe' cannot name a folder"),
         ({"finetune_data": "chat.jsonl"}, "without finetune"),
     ],
 )
@@ -59,11 +62,18 @@ def test_the_papers_experiments_ship(size, seeds, tokens):
         assert (Baseline("bpe-mecab") in map(config.recipe, config.tokenizers)) == (language == "korean")
 
 
+def test_the_korean_ablations_have_tokens_of_one_length():
+    config = ExperimentConfig.load("korean-ablations")
+    assert {
+        (each.max_token_bytes, each.max_token_characters) for each in map(config.recipe, config.tokenizers)
+    } == {(48, 48)}
+
+
 @pytest.mark.parametrize("name", SHIPPED)
 def test_every_shipped_config_has_a_plan(name, capsys, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     assert main(["experiment", name, "--dry-run"]) == 0
-    assert re.search(r"models/thundertok/seed-0 +to do", capsys.readouterr().out)
+    assert re.search(r"models/(thundertok|general)/seed-0 +to do", capsys.readouterr().out)
 
 
 def test_every_key_and_shipped_config_is_documented():

@@ -18,6 +18,7 @@ from thundertok.cli.experiment import load_config
 from thundertok.cli.main import main, parse
 from thundertok.corpus import ReadOptions
 from thundertok.evaluation.driver import evaluate
+from thundertok.experiment import driver
 from thundertok.experiment.driver import run_experiment
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.summary import BITS, TOKENS
@@ -140,13 +141,24 @@ def test_no_tokenizer_sees_the_held_out_file(finished):
 
 def test_the_report_adds_the_models_to_that_of_compare(finished):
     page = (finished[0] / "report.html").read_text("utf-8")
-    assert all(text in page for text in ("PIQA", "GSM8K", "Inference time", "Search the vocabularies"))
+    assert all(
+        text in page
+        for text in (
+            "PIQA",
+            "GSM8K",
+            "Inference time",
+            "Prompts cut",
+            "same number of tokens",
+            "Search the vocabularies",
+        )
+    )
     for kind, shape, count in (("trade-off", "circle", 4), ("curve", "polyline", 4)):
         figure = ElementTree.fromstring(re.findall(f'<figure class="{kind}">(.*?)</figure>', page, re.S)[-1])
         assert len(figure.findall(f"{{*}}{shape}")) == count
 
 
-def test_a_failed_step_loses_no_other_and_runs_again(home, copy, capsys):
+def test_a_failed_step_loses_no_other_and_runs_again(home, copy, capsys, monkeypatch):
+    monkeypatch.setattr(driver, "check_inputs", lambda *_: None)  # As if the tokenizer went away after that.
     more = "tokenizers.late.load=" + str(copy.parent / "late")
     arguments = command(home, copy, more, "seeds=[0]", "finetune=null", "finetune_data=[]", "tasks=[]")
     assert main(arguments) == 1
@@ -163,12 +175,58 @@ def test_a_failed_step_loses_no_other_and_runs_again(home, copy, capsys):
     assert figures["late"][BITS]["mean"] == pytest.approx(figures["ours"][BITS]["mean"], rel=1e-4)
 
 
-def test_no_average_hides_a_missing_benchmark(home, copy, capsys):
+def test_no_average_hides_a_missing_benchmark(home, copy, capsys, monkeypatch):
+    monkeypatch.setattr(driver, "check_inputs", lambda *_: None)
     assert main(command(home, copy, "tasks=[piqa, race_high]", "seeds=[0]")) == 1
     printed = capsys.readouterr()
     assert started(printed.err) == ["results/bpe/seed-0/choice", "results/ours/seed-0/choice"]
     assert "missing race_high" in printed.err
     assert re.search(r"ours +[\d.]+ +missing +missing", printed.out)
+
+
+@pytest.mark.parametrize("dry_run", [[], ["--dry-run"]])
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("tasks=[race_high]", r"race_high has no data: \S+test.jsonl: no such file"),
+        ("data_dir={bad}", r'validation.jsonl, line 1: no field "goal"'),
+        ("finetune_data={bad}/piqa/validation.jsonl", r"line 1: no .* with prompt_field\.$"),
+        ("valid={bad}/piqa/validation.jsonl", 'no field "text"'),
+        ("finetune.sequence_length=64", "Pass --set finetune.sequence_length=48"),
+    ],
+)
+def test_every_input_is_checked_before_any_work(home, tmp_path, capsys, setting, cause, dry_run):
+    write_rows(tmp_path / "bad/piqa/validation.jsonl", [{"gaol": "a"}])
+    assert main([*command(home, tmp_path / "out", setting.format(bad=tmp_path / "bad")), *dry_run]) == 1
+    assert re.search(cause, capsys.readouterr().err)
+    assert not (tmp_path / "out").exists()
+
+
+def test_at_equal_bytes_a_variant_reuses_its_tokenizer_and_groups_are_apart(home, copy, capsys):
+    for folder in ("models", "tokens", "steps/models", "steps/tokens"):
+        shutil.rmtree(copy / folder)
+    write_rows(
+        copy / "valid.jsonl", [{"text": "The value.", "kind": "<b>en"}, {"text": "서울", "kind": "ko"}]
+    )
+    settings = ["model.window_bytes=48", "model.steps=2", "by=kind", f"corpus={home}/corpus/train.txt"]
+    settings += [f"valid={copy}/valid.jsonl", "variants.more={tokenizer: ours, steps: 4}"]
+    settings += ["finetune=null", "finetune_data=[]", "tasks=[]", "sentences=0"]
+    assert main(command(home, copy, *settings)) == 0
+    summary, page = summary_of(copy), (copy / "report.html").read_text("utf-8")
+    work = {name: runs["1"] for name, runs in summary["work"].items()}
+    assert (summary["equal"], summary["tokenizers"]["more"]) == ("bytes", "ours")
+    assert [work[name]["bytes"] for name in work] == pytest.approx([768, 768, 1536], rel=0.05)
+    assert work["ours"]["flops"] < work["bpe"]["flops"] < work["more"]["flops"]
+    assert summary["figures"]["more"]["bits_per_byte/groups/ko"]["margin"] > 0
+    assert "the same bytes in the same order" in page and "&lt;b&gt;en" in page and "<b>en" not in page
+    assert "Held-out text, at equal bytes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("gpus", "runs", "share"), [(32, 4, 8), (32, 20, 8), (32, 1, 32), (4, 8, 1), (0, 4, 1)]
+)
+def test_runs_share_all_the_gpus_unless_told_otherwise(gpus, runs, share):
+    assert driver.even_share(gpus, runs, 288) == share
 
 
 def test_other_settings_for_a_finished_model_are_refused(home, copy, capsys):
@@ -196,7 +254,8 @@ def test_adaptation_is_shown_beside_the_original_model(home, finished, tmp_path)
     fewer = ["tokenizers={ours: {}}", "seeds=[0]", "finetune=null", "finetune_data=[]", "tasks=[]"]
     assert main(command(home, tmp_path, *settings, *fewer)) == 0
     assert json.loads((tmp_path / "models/ours/seed-0/run.json").read_text())["command"] == "adapt"
-    expected = summary_of(finished[0])["figures"]["bpe"][BITS]["by_seed"]["0"]
+    alone = evaluate(str(original), ["bits_per_byte"], text=home / "corpus/valid.txt", window_bytes=3 * 24)
+    expected = alone["results"]["bits_per_byte"]["bits_per_byte,none"]  # In the adapted model's windows.
     assert summary_of(tmp_path)["figures"]["original"][BITS]["mean"] == pytest.approx(expected)
 
 

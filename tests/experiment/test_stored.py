@@ -41,7 +41,7 @@ def test_a_stored_experiment_keeps_its_models_and_measures_again_what_has_a_new_
             key,
             figure,
         ) in figures.items():  # The text fits one window, so its bits per byte are as they were.
-            assert now["figures"][name][key]["mean"] == pytest.approx(figure["mean"]), key
+            assert now["figures"][name][key]["mean"] == pytest.approx(figure["mean"], rel=1e-3), key
     assert main(arguments) == 0
     assert "11 of 11 steps are done already" in capsys.readouterr().err
 

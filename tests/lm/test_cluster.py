@@ -7,18 +7,20 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import ray
 
 from tests import s3 as s3_server
-from tests.lm.helpers import LOOP, Notes, assert_same_run, figures, tiny
+from tests.lm.helpers import LOOP, MUON, Notes, assert_same_run, figures, tiny
 from tests.s3 import s3  # noqa: F401
 from tests.tools import ROOT
 from thundertok.distributed import waiting
 from thundertok.distributed.local import local_cluster
+from thundertok.doctor.driver import examine
 from thundertok.errors import ThunderTokError
-from thundertok.lm import pretraining
+from thundertok.lm import checkpoints, driver, loop, pretraining
 from thundertok.lm.config import FinetuneConfig
 from thundertok.lm.finetuning import finetune
 from thundertok.lm.generation import Sampling, TextGenerator
@@ -135,6 +137,44 @@ def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tm
         run("broken", 1, progress=Notes(stop_at="step 5/"))
     run("broken", 3, ray="auto", workers=2)
     assert_same_run(tmp_path / "broken", tmp_path / "whole")
+
+
+def test_two_workers_share_out_muon_and_a_checkpoint_and_are_heard(cluster, tokens, tmp_path, monkeypatch):
+    settings, read = MUON | {"composed_embeddings": True}, tmp_path / "read"
+    monkeypatch.setattr(checkpoints, "PART_ELEMENTS", 20_000)
+    pretrain(tokens, tiny(**settings), f"{tmp_path}/whole")
+    with pytest.raises(KeyboardInterrupt):
+        pretrain(tokens, tiny(**settings), f"{tmp_path}/broken", progress=Notes(stop_at="step 5/"))
+    stored = sorted(file.name for file in (tmp_path / "broken/checkpoints").glob("*/*.safetensors"))
+    run = loop.run
+
+    def watched(job, device, tell):
+        plain, rank = checkpoints.Checkpoint._read, os.environ["RANK"]
+
+        def logged(checkpoint, name):
+            with read.open("a") as log:
+                print(checkpoint.position["step"], rank, name, file=log)
+            return plain(checkpoint, name)
+
+        checkpoints.Checkpoint._read = logged
+        os.write(2, f"a word from {rank}\n".encode())
+        run(job, device, tell)
+
+    monkeypatch.setattr(driver, "loop", SimpleNamespace(run=watched))
+    config, progress = tiny(worker_logs=True, **settings), Notes()
+    pretrain(tokens, config, f"{tmp_path}/broken", ray="auto", workers=2, progress=progress)
+    assert_same_run(tmp_path / "broken", tmp_path / "whole")
+    fetched = [line.split()[1:] for line in read.read_text().splitlines() if line.startswith("3 ")]
+    assert sorted(name for _, name in fetched) == stored
+    assert {rank for rank, _ in fetched} == {"0", "1"}
+    assert {"worker 0: a word from 0", "worker 1: a word from 1"} <= set(progress.notes)
+
+
+def test_the_doctor_passes_two_nodes_and_their_object_storage(cluster, s3):
+    findings = examine(f"{s3}/runs", lambda _: tiny(zero_stage=3), 300, ray="auto")
+    assert [each.is_sound for each in findings] == [True] * 6, findings
+    assert "all-reduce sums" in findings[2].text
+    assert not Folder(f"{s3}/runs").names()
 
 
 def test_a_diverged_run_is_not_started_again(cluster, tokens, tmp_path):

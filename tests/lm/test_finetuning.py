@@ -13,7 +13,7 @@ from thundertok.corpus import ReadOptions, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import files_of, read_conversations
+from thundertok.lm.conversations import Fields, files_of, read_conversations
 from thundertok.lm.finetuning import finetune, read_examples
 from thundertok.lm.pretraining import pretrain
 from thundertok.lm.tokenizer_copy import TokenizerCopy
@@ -41,6 +41,8 @@ def read(path, **options):
         {"messages": turns("수도는?\n\n한국", "서울")},
         {"conversations": [{"from": "human", "value": "수도는?\n\n한국"}, {"from": "gpt", "value": "서울"}]},
         {"instruction": "수도는?", "input": "한국", "output": "서울"},
+        {"question": "수도는?\n\n한국", "response": "서울", "chosen": True},
+        {"prompt": "수도는?\n\n한국", "chosen": "서울", "response": "부산"},
     ],
 )
 def test_every_shape_in_every_container_gives_the_same_messages(record, tmp_path):
@@ -58,7 +60,8 @@ def test_every_shape_in_every_container_gives_the_same_messages(record, tmp_path
         ({"text": "a"}, "found: text"),
         ({"messages": turns("a")}, "no answer"),
         ({"messages": [{"role": "tool", "content": "a"}]}, "unknown role 'tool'"),
-        ({"instruction": "a"}, "NoneType, not text"),
+        ({"instruction": "a"}, 'no "output" .* --answer-field'),
+        ({"instruction": "a", "output": 1}, "int, not text"),
         ({"messages": turns("a", "\udc80")}, "not valid Unicode"),
     ],
 )
@@ -89,6 +92,15 @@ def test_no_token_spans_the_seam(trained_folder, trained):
     ids, learned = chat.example(turns(" of", " the"))
     assert ids == [*trained.encode(" of"), *trained.encode(" the"), trained.eos_id]
     assert learned == [False, True, True]
+
+
+def test_answers_that_were_not_chosen_are_left_out_whatever_the_fields_are_called(trained_folder, tmp_path):
+    records = [{"q": "a", "r": answer, "chosen": answer == "yes"} for answer in ("no", "yes", "never")]
+    progress, chat = Notes(), Chat(TokenizerCopy.load(str(trained_folder)))
+    files = files_of(write(tmp_path / "a.jsonl", records))
+    examples = read_examples(files, chat, 40, ReadOptions(), progress, Fields("q", "r"))
+    assert (len(examples), examples[0][0].tolist()) == (1, chat.example(turns("a", "yes"))[0][:-1])
+    assert progress.notes[-1].endswith("2 not chosen")
 
 
 def test_long_conversations_are_cut_or_left_out_and_counted(trained_folder, tmp_path):

@@ -83,8 +83,9 @@ def spoil(monkeypatch, steps):
     def spoiled(engine, batches, targets, rate):
         before[rates.get(rate)] = engine.gather("lm_head.weight", None)
         factor = math.inf if rates.get(rate) in steps else 1
-        monkeypatch.setattr(loss, "chunked_loss", lambda *arguments: plain(*arguments) * factor)
-        return step(engine, batches, targets, rate)
+        with monkeypatch.context() as patch:
+            patch.setattr(loss, "chunked_loss", lambda *arguments: plain(*arguments) * factor)
+            return step(engine, batches, targets, rate)
 
     monkeypatch.setattr(Engine, "step", spoiled)
     return before

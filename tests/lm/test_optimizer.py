@@ -21,7 +21,8 @@ def test_singular_values_are_brought_near_one(shape):
     assert 0.6 < values.diag().min() <= values.diag().max() < 1.3
 
 
-def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, trained, tmp_path):
+def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "bfloat16", torch.Tensor.clone)  # Torch's Muon would round to that.
     config, rows = tiny(**MUON, steps=4, weight_decay=0.5), Windows(TokenStream(tokens), "train", 24)
     pretrain(tokens, config, str(tmp_path))
     model = NewLlama(config, trained.vocab_size, trained.eos_id).build()
@@ -50,10 +51,10 @@ def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, traine
             each.step()
         model.zero_grad()
         losses.append(loss.item())
-    assert figures(tmp_path) == pytest.approx(losses, rel=1e-3)
-    for name, ours in weights_of(tmp_path).items():  # Torch's Muon rounds to bf16.
+    assert figures(tmp_path) == pytest.approx(losses, rel=1e-5)
+    for name, ours in weights_of(tmp_path).items():
         theirs = model.state_dict()[name]
-        assert (ours - theirs).norm() < 0.08 * (theirs - start[name]).norm(), name
+        assert (ours - theirs).norm() < 0.002 * (theirs - start[name]).norm(), name
 
 
 @pytest.mark.parametrize(("precision", "stages"), [("fp32", (3, 2)), ("bf16", (1, 1))])

@@ -75,24 +75,27 @@ def test_every_shipped_config_is_at_zero_1_and_the_other_stages_overlap_on_gpus(
         assert deepspeed_config(config, estimate(config, 1000, 32), True)["zero_optimization"]["overlap_comm"]
 
 
-def held_bytes():
+def storages():
     gc.collect()
-    tensors = (each for each in gc.get_objects() if issubclass(type(each), torch.Tensor))
-    storages = (
-        t.untyped_storage()
-        for each in tensors
-        if type(each) in (torch.Tensor, torch.nn.Parameter)
-        for t in (each, each.grad if each.is_leaf else None)
-        if t is not None and t.is_cpu
-    )
-    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+    tensors = [each for each in gc.get_objects() if type(each) in (torch.Tensor, torch.nn.Parameter)]
+    tensors += [each.grad for each in tensors if each.is_leaf and each.grad is not None]
+    found = (each.untyped_storage() for each in tensors if each.is_cpu and each.layout == torch.strided)
+    return {storage.data_ptr(): storage for storage in found}
 
 
 def test_the_estimate_of_zero_1_is_what_a_worker_holds(one_of_32):
-    before = held_bytes()
+    before, sizes = storages(), []
+
+    def look(_):
+        sizes.append(
+            sum(storage.nbytes() for address, storage in storages().items() if address not in before)
+        )
+
     with engine_of() as engine:
         engine.step([ROW] * 9, 18, 1e-3)
-        held = held_bytes() - before
+        with engine._engine.module.body.embed_tokens.weight.register_post_accumulate_grad_hook(look):
+            engine._engine.backward(engine._loss(ROW))  # The embeddings get their gradient last.
+    [held] = sizes
     estimated = sum(engine.cost.memory[use] for use in ("weights", "gradients", "optimizer"))
     assert estimated / engine.cost.parameters == pytest.approx(8.4, abs=0.05)
     assert held == pytest.approx(estimated, rel=0.02)

@@ -145,3 +145,23 @@ def test_nfc_gives_decomposed_text_the_tokenizer_and_the_ids_of_composed_text(tm
 
     plain = trained_on(composed)
     assert plain.decode_batch(plain.encode_batch(decomposed)) == decomposed
+
+
+@recipes
+def test_punctuation_joins_any_ending_a_whole_word_or_no_letter(recipe):
+    texts = [
+        f"Some {first}{second}ages{sign} It's so, 마을{first}다. Don't"
+        for first in "bcdfg"
+        for second in "aeiou"
+        for sign in ".,"
+    ]
+    found = {}
+    for rule in ("anywhere", "after-words", "apart"):
+        tokenizer = trained_on(PARAGRAPHS + texts * 9, punctuation=rule, required_tokens=["etc."], **recipe)
+        tokens = {token.decode(errors="replace") for token in learned(tokenizer)}
+        joined = {token for token in tokens if re.search(r"[^\W\d_][.,:\n]", token)}
+        found[rule] = {token for token in joined if re.match(r"[^\W\d_]+[.,:\n]", token)}, joined
+        assert any(re.search(r"\w'\w", token) for token in tokens)
+    assert found["anywhere"][0] > {"etc."}
+    assert found["after-words"][0] == {"etc."} < found["after-words"][1]
+    assert found["apart"][1] == {"etc."}

@@ -22,7 +22,7 @@ def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
     if left.dtype == total.dtype:
         total.addmm_(left, right)
     elif total.device.type != "cpu":
-        torch.addmm(total, left, right, out_dtype=total.dtype, out=total)  # type: ignore[call-overload]
+        torch.addmm(total, left, right, out_dtype=total.dtype, out=total)
     else:  # A CPU has no product of bf16 into float32.
         for rows, factor in zip(total.split(_ROWS), left.split(_ROWS), strict=True):
             rows += factor @ right

@@ -98,7 +98,8 @@ class SlicedOptimizer(torch.optim.Optimizer):
         adamw(
             [each.values for each, _ in held],
             [gradient for _, gradient in held],
-            *([each.moments[moment] for each, _ in held] for moment in MOMENTS),
+            [each.moments["exp_avg"] for each, _ in held],
+            [each.moments["exp_avg_sq"] for each, _ in held],
             [],
             [gradient.new_full((), self.steps - 1) for _, gradient in held],
             fused=True,
