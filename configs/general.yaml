@@ -2,6 +2,7 @@
 cuts: lines
 digits: left
 phrases: boundaries
+punctuation: apart
 min_places: 8
 score: savings
 token_cost: 45

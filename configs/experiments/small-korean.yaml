@@ -1,4 +1,4 @@
-# About twenty minutes on two cores with 100 MB of text. Its results are in docs/results.md.
+# About twenty minutes on two cores with 100 MB of text.
 tokenizers:
   bpe: {baseline: bpe}
   thundertok:
