@@ -31,9 +31,10 @@ def test_no_token_could_cross_a_cut(scores):
     assert with_digits == {f"{number:0{length}}" for length in (1, 2, 3) for number in range(10**length)}
 
 
-def test_indentation_and_symbols_join_words(scores):
+def test_indentation_and_symbols_lead_words_but_never_end_them(scores):
     assert any(re.match(" {4,}return", token) for token in scores)
-    assert any(re.search(r"\w\):\n", token) for token in scores)
+    assert any(re.fullmatch(r"[.(]\w{3,}", token) for token in scores)
+    assert not [token for token in scores if re.search(r"[a-z][.,:()\n]", token)]
 
 
 @settings(max_examples=200)
