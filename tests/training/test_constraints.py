@@ -157,7 +157,9 @@ def test_punctuation_joins_any_ending_a_whole_word_or_no_letter(recipe):
     ]
     found = {}
     for rule in ("anywhere", "after-words", "apart"):
-        tokenizer = trained_on(PARAGRAPHS + texts * 9, punctuation=rule, required_tokens=["etc."], **recipe)
+        tokenizer = trained_on(
+            [*PARAGRAPHS, *texts * 9, *["Don't"] * 99], punctuation=rule, required_tokens=["etc."], **recipe
+        )
         tokens = {token.decode(errors="replace") for token in learned(tokenizer)}
         joined = {token for token in tokens if re.search(r"[^\W\d_][.,:\n]", token)}
         found[rule] = {token for token in joined if re.match(r"[^\W\d_]+[.,:\n]", token)}, joined
