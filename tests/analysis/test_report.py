@@ -75,7 +75,7 @@ def test_page_shows_the_table_and_every_figure(page, comparison):
     assert f"{tokens:,}" in page.locator("#corpus-1 tr", has_text="superbpe-500").first.inner_text()
     assert "fewer tokens" in page.locator(".card").first.inner_text()
     assert page.locator("#fertility svg, .rank svg, .size svg").count() == 7
-    assert "Fertility does not apply" in page.locator("#corpus-3 .note").inner_text()
+    assert "Fertility does not apply" in page.locator("#corpus-3 .note").first.inner_text()
 
 
 def test_segmented_sentences_spell_their_text(page, comparison):
