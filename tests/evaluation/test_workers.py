@@ -31,11 +31,11 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
 ):
     killed = tmp_path / "killed"
 
-    def fatal(evaluated, texts):
+    def fatal(evaluated, texts, window):
         if texts == ["x"] and not killed.exists():
             killed.touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return bits._measure(evaluated, texts)  # A worker's own is not patched.
+        return bits._measure(evaluated, texts, window)  # A worker's own is not patched.
 
     monkeypatch.setattr(harness, "_CALL_REQUESTS", 3)
     monkeypatch.setattr(bits, "_CALL_CHARACTERS", 1)

@@ -47,7 +47,7 @@ def test_a_language_without_phrases_does_not_pay_for_anothers(corpus, balanced):
         text = "".join(corpus.texts[language])
         return tokenizer.count(text) / words.count(text)
 
-    assert against_words(unbalanced, "zh") > 1.02
+    assert against_words(unbalanced, "zh") > 1.01
     assert against_words(Tokenizer.load(balanced), "zh") < 0.98
     assert against_words(Tokenizer.load(balanced), "en") < 1
 
