@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +29,8 @@ def small(config: PretrainConfig, workers: int) -> PretrainConfig:
     means = config.model_dump(include={"zero_stage", "precision", "activation_checkpointing"})
     shape = {"hidden_size": 128, "intermediate_size": 128, "layers": 2, "heads": 2, "key_value_heads": 1}
     rows = {"sequence_length": 32, "batch_size": 2 * workers, "micro_batch_size": 1}
-    return PretrainConfig(**means | shape | rows, learning_rate=1e-3)
+    settings: dict[str, Any] = means | shape | rows
+    return PretrainConfig(**settings, learning_rate=1e-3)
 
 
 def _rows(config: PretrainConfig, vocab_size: int) -> list[tuple[np.ndarray, np.ndarray]]:
