@@ -137,7 +137,7 @@ def test_the_terminal_the_json_and_the_report_give_the_shares(
     folder = write_tokenizer("ours", ["a b", "\n\n"])
     corpus = write_corpus([{"text": "a b\n\nc", "source": "x"}, {"text": "c\nc c", "source": "y"}])
     assert main(["compare", str(folder), "--text", str(corpus), "--json", str(tmp_path / "out.json")]) == 0
-    table = capsys.readouterr().out.partition("Ends inside a token")[2].partition("Vocabularies")[0]
+    table = capsys.readouterr().out.partition("Ends inside a token")[2].partition("A proxy")[0]
     assert [line.split() for line in table.splitlines() if "ours" in line] == [
         ["(all)", "ours", "33.3%", "25.0%"],
         ["x", "ours", "50.0%", "50.0%"],
