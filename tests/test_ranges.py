@@ -12,7 +12,7 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 from tests.tools import KOREAN, ROOT, output_of
-from thundertok import train
+from thundertok import TrainConfig, train
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -48,7 +48,7 @@ def test_the_ranges_admit_what_datasets_3_asks_for():
 
 @pytest.mark.parametrize(
     ("config", "digest"),
-    [(None, "a9aca283681f3d34"), ("general", "74c3814d04192e0d")],
+    [(None, "a9aca283681f3d34"), (TrainConfig.load("general", punctuation="anywhere"), "74c3814d04192e0d")],
     ids=["default", "general"],
 )
 def test_every_stack_gives_the_bytes_of_the_last_release(config, digest, tmp_path):
