@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from tests.lm.helpers import LOOP, Notes, figures, tiny
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions, Tally
+from thundertok.corpus.piece import reject
 from thundertok.errors import ThunderTokError
 from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
@@ -30,9 +31,12 @@ def write(path, records):
 
 
 def read(path, **options):
-    return [
-        messages for _, messages in read_conversations(files_of([str(path)]), ReadOptions(**options), Tally())
-    ]
+    reading = ReadOptions(**options)
+
+    def refuse(place, problem):
+        reject(reading, Tally(), lambda: place, problem)
+
+    return [messages for _, messages in read_conversations(files_of([str(path)]), reading, Fields(), refuse)]
 
 
 @pytest.mark.parametrize(

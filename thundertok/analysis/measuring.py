@@ -9,15 +9,13 @@ import pyarrow as pa
 from thundertok.analysis import bigrams
 from thundertok.analysis.ends import EndCounter, count_word_ends
 from thundertok.analysis.examples import ExamplePicker
+from thundertok.analysis.groups import GroupNames
 from thundertok.analysis.results import CorpusResult, Example
 from thundertok.analysis.totals import BYTES, RESAMPLES, Totals, size_up
 from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer
-
-MAX_GROUPS = 1000
-NO_GROUP = "(none)"
 
 _STEP = 2048  # Documents at a time, which bounds the matrix of bootstrap draws.
 
@@ -44,17 +42,12 @@ class Measurement:
         self._sample_bytes = 0
 
     def read(self, corpus: Corpus, by: str) -> None:
+        names = GroupNames(by, self._name, "Pass --by with a coarser column, or --by '' for no groups.")
         for batch in corpus.documents((by,) if by else (), self._tally):
             for start in range(0, len(batch), _STEP):
                 part = batch.slice(start, _STEP)
                 values = part[by].to_pylist() if by else [None] * len(part)
-                labels = [NO_GROUP if value is None else str(value) for value in values]
-                if len(self._groups.keys() | labels) > MAX_GROUPS:
-                    raise ThunderTokError(
-                        f"{self._name}: the column {by!r} has more than {MAX_GROUPS:,} values. "
-                        "Pass --by with a coarser column, or --by '' for no groups."
-                    )
-                self._add(part["text"], labels)
+                self._add(part["text"], names.of(values))
         if not self._total.documents:
             raise ThunderTokError(f"{self._name}: there is no text to measure. Pass a corpus that has some.")
 

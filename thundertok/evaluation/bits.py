@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thundertok.analysis.groups import GroupNames
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.model import EvaluatedModel, window_of
@@ -20,7 +21,6 @@ from thundertok.lm.models import StoredModel
 from thundertok.utils.progress import Progress
 
 _CALL_CHARACTERS = 1 << 17
-_NO_GROUP, _MOST_GROUPS = "(none)", 1000
 
 
 class Window(NamedTuple):
@@ -82,24 +82,13 @@ def bits_per_byte(
     return figures, count
 
 
-def group_names(values: list[Any], by: str, known: set[str]) -> list[str]:
-    """They are added to `known`."""
-    names = [_NO_GROUP if value is None else str(value) for value in values]
-    known.update(names)
-    if len(known) > _MOST_GROUPS:
-        raise ThunderTokError(
-            f"the column {by!r} has more than {_MOST_GROUPS:,} values. Group by a coarser one."
-        )
-    return names
-
-
 def _calls(corpus: Corpus, tally: Tally, by: str | None, labels: list[str]) -> Iterator[list[str]]:
     """Adds each document's value in the column `by` to `labels`."""
     texts, size = [], 0
-    known: set[str] = set()
+    names = GroupNames(by or "", "--text", "Pass --by with a coarser column.")
     for batch in corpus.documents((by,) if by else (), tally):
         if by:
-            labels += group_names(batch[by].to_pylist(), by, known)
+            labels += names.of(batch[by].to_pylist())
         for text in batch["text"].to_pylist():
             texts.append(text)
             size += len(text)

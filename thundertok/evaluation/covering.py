@@ -21,9 +21,8 @@ def covers(tokenizer: AnyTokenizer, byte_lengths: np.ndarray, text: str) -> list
     tokens, and the sum of their probabilities is that of the text, but for spellings that no model is taught.
     """
     longest, ids = int(byte_lengths.max()), tokenizer.encode(text)
-    rests: dict[
-        bytes, list[int] | None
-    ] = {}  # Where the text's own tokens start, they are what comes before.
+    # Where the text's own tokens start, they are what comes before.
+    rests: dict[bytes, list[int] | None] = {}
     rest = b""
     for count in reversed(range(len(ids))):
         if len(rest := tokenizer.id_to_bytes(ids[count]) + rest) > longest:

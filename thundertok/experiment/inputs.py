@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.analysis.groups import GroupNames
+from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.bits import group_names
 from thundertok.evaluation.suites import BENCHMARKS
 from thundertok.experiment.config import Existing, ExperimentConfig
 from thundertok.experiment.plan import Plan
@@ -53,27 +53,22 @@ def check_inputs(plan: Plan, left: Sequence[Step], may_fetch: bool = True) -> No
 
 def _check_text(plan: Plan) -> None:
     by, documents = plan.config.by, 0
-    groups: set[str] = set()
+    names = GroupNames(by or "", "--valid", "Set by to a coarser column.")
     with open_corpus(plan.valid, plan.options, columns=[by] if by else []) as corpus:
         for batch in corpus.documents((by,) if by else ()):
             documents += len(batch)
             if by:
-                group_names(batch[by].to_pylist(), by, groups)
+                names.of(batch[by].to_pylist())
     if not documents:
         raise ThunderTokError("--valid: there is no text to measure. Pass a corpus that has some.")
 
 
 def _check_conversations(plan: Plan) -> None:
-    found = read_conversations(plan.conversations, ReadOptions(), Tally(), plan.config.fields())
-    try:
-        count = sum(bool(messages) for _, messages in found)
-    except ThunderTokError as error:  # Its advice is for the flags of `finetune`.
-        advice = (
-            str(error).replace("--prompt-field", "prompt_field").replace("--answer-field", "answer_field")
-        )
-        raise ThunderTokError(
-            f"finetune_data: {advice.partition(', or pass --on-error')[0].rstrip('.')}."
-        ) from None
+    def refuse(place: str, problem: str) -> None:
+        raise ThunderTokError(f"finetune_data: {place}: {problem}.")
+
+    found = read_conversations(plan.conversations, ReadOptions(), plan.config.fields(), refuse, "{}_field")
+    count = sum(bool(messages) for _, messages in found)
     if not count:
         raise ThunderTokError("finetune_data holds no conversation to learn. Name files that do.")
 

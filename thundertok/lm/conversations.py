@@ -2,18 +2,16 @@
 
 import io
 import json
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from thundertok.corpus import ReadOptions, Tally
+from thundertok.corpus import ReadOptions
 from thundertok.corpus.fields import BadRecord
 from thundertok.corpus.files import find_all_files
 from thundertok.corpus.json_lines import parse_line
-from thundertok.corpus.piece import reject
 from thundertok.corpus.streams import compression_of, open_bytes
 from thundertok.errors import ThunderTokError
 from thundertok.storage.file import File
@@ -41,16 +39,21 @@ def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files
 def read_conversations(
     files: Sequence[File],
     options: ReadOptions,
-    tally: Tally,
-    fields: Fields = Fields(),  # noqa: B008
+    fields: Fields,
+    reject: Callable[[str, str], None],
+    setting: str = "--{}-field",
 ) -> Iterator[tuple[str, Messages]]:
-    """Each conversation, and the place where it stands. One that is marked as not chosen has no messages."""
+    """Each conversation, and the place where it stands. One that is marked as not chosen has no messages.
+
+    `reject` gets the place and the problem of a bad record. `setting` is how the user names a field.
+    """
     for file in files:
         for place, record in _records(file, options):
             try:
-                messages = messages_of(parse_line(record) if isinstance(record, str) else record, fields)
+                parsed = parse_line(record) if isinstance(record, str) else record
+                messages = _messages(parsed, fields, setting)
             except BadRecord as problem:
-                reject(options, tally, partial(str, place), str(problem))
+                reject(place, str(problem))
             else:
                 yield place, messages
 
@@ -88,7 +91,7 @@ def _array(file: File, text: str) -> Iterator[tuple[str, Any]]:
     yield from ((f"{file.name}, record {number}", record) for number, record in enumerate(records, 1))
 
 
-def messages_of(record: Any, fields: Fields) -> Messages:
+def _messages(record: Any, fields: Fields, setting: str) -> Messages:
     if not isinstance(record, dict):
         raise BadRecord(f"expected an object, found {type(record).__name__}. Mend it")
     if record.get("chosen") in (False, "false", "False"):
@@ -100,7 +103,7 @@ def messages_of(record: Any, fields: Fields) -> Messages:
             (turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))) for turn in turns
         ]
     else:
-        pairs = _exchange(record, fields)
+        pairs = _exchange(record, fields, setting)
     for role, content in pairs:
         if not isinstance(role, str) or role not in _ROLES:
             raise BadRecord(f"unknown role {role!r}. Use one of {', '.join(_ROLES)}")
@@ -116,7 +119,7 @@ def messages_of(record: Any, fields: Fields) -> Messages:
     return messages
 
 
-def _exchange(record: dict[str, Any], fields: Fields) -> list[tuple[Any, Any]]:
+def _exchange(record: dict[str, Any], fields: Fields, setting: str) -> list[tuple[Any, Any]]:
     def find(named: str | None, usual: tuple[str, ...], flag: str) -> str:
         names = (named,) if named else usual
         for name in names:
@@ -126,11 +129,12 @@ def _exchange(record: dict[str, Any], fields: Fields) -> list[tuple[Any, Any]]:
         other = "" if any(fields) else '"messages", "conversations", ' * (usual is _PROMPTS)
         raise BadRecord(f"no {other}{wanted} (found: {', '.join(record)[:200]}). Name the field with {flag}")
 
-    asked = find(fields.prompt, _PROMPTS, "--prompt-field")
+    asked = find(fields.prompt, _PROMPTS, setting.format("prompt"))
     question = record[asked]
     if asked == "instruction" and record.get("input") and isinstance(question, str):
         question = f"{question}\n\n{record['input']}"
     # Beside the text of a chosen answer, a "response" may be the rejected one.
     answers = ("output", "chosen") if isinstance(record.get("chosen"), str) else _ANSWERS
     pairs = [("system", record["system"])] if record.get("system") else []
-    return [*pairs, ("user", question), ("assistant", record[find(fields.answer, answers, "--answer-field")])]
+    answer = record[find(fields.answer, answers, setting.format("answer"))]
+    return [*pairs, ("user", question), ("assistant", answer)]

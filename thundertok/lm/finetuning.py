@@ -3,7 +3,6 @@
 import hashlib
 from array import array
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -64,14 +63,18 @@ def read_examples(
     """A conversation is cut after `length` targets, and left out if no answer starts before that."""
     all_ids, all_learned, ends = array("I"), bytearray(), [0]
     tally, cut, dropped, rejected = Tally(), 0, 0, 0
-    for place, messages in read_conversations(files, options, tally, fields):
+
+    def refuse(place: str, problem: str) -> None:
+        reject(options, tally, lambda: place, problem)
+
+    for place, messages in read_conversations(files, options, fields, refuse):
         if not messages:
             rejected += 1
             continue
         try:
             ids, learned = chat.example(messages)
         except BadRecord as problem:
-            reject(options, tally, partial(str, place), str(problem))
+            refuse(place, str(problem))
             continue
         if not any(learned[1 : length + 1]):
             dropped += 1
@@ -82,11 +85,10 @@ def read_examples(
         ends.append(len(all_ids))
     for reason in tally.reasons:
         progress.note(f"skipped {reason}")
+    unchosen = f", {rejected:,} not chosen" if rejected else ""
     progress.note(
         f"{len(ends) - 1:,} conversations, {cut:,} of them cut to {length:,} tokens; left out: "
-        f"{dropped:,} whose prompt is longer, {tally.skipped:,} bad"
-        + f", {rejected:,} not chosen"
-        * bool(rejected)
+        f"{dropped:,} whose prompt is longer, {tally.skipped:,} bad{unchosen}"
     )
     if not all_ids:
         raise ThunderTokError(
