@@ -3,6 +3,7 @@ import torch
 import transformers
 
 from tests.lm.helpers import LOOP, Notes, assert_same_run, figures, tiny, weights_of
+from thundertok.cli.main import main
 from thundertok.errors import ThunderTokError
 from thundertok.lm import composed
 from thundertok.lm.adaptation import adapt
@@ -81,6 +82,13 @@ def test_it_resumes_at_any_stage_and_is_saved_as_a_plain_llama(tokens, trained, 
     saved, problems = transformers.LlamaForCausalLM.from_pretrained(whole, output_loading_info=True)
     assert not any(problems.values())
     assert torch.equal(saved(IDS).logits, model(IDS).logits)
+
+
+def test_a_dry_run_counts_the_shared_vectors(tokens, trained, tmp_path, capsys):
+    config = tmp_path / "tiny.yaml"
+    config.write_text(tiny(composed_embeddings=True).model_dump_json(exclude_defaults=True))
+    assert main(["pretrain", str(tokens), "--config", str(config), "--dry-run"]) == 0
+    assert f"{composed_llama(trained).num_parameters():,} with 2,000 ids" in capsys.readouterr().out
 
 
 def test_an_adaptation_composes_too(pretrained, bpe_folder, corpus_files, tmp_path):

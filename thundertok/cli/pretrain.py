@@ -29,11 +29,13 @@ def run(arguments: argparse.Namespace) -> None:
     from thundertok.lm.pretraining import PAPER_VOCAB_SIZE, estimate, pretrain
 
     if arguments.dry_run:
-        vocab_size = (
-            TokenStream(arguments.tokens).manifest["vocab_size"] if arguments.tokens else PAPER_VOCAB_SIZE
-        )
+        vocab_size, tokenizer = PAPER_VOCAB_SIZE, None
+        if arguments.tokens:
+            vocab_size = (stream := TokenStream(arguments.tokens)).manifest["vocab_size"]
+            if config.composed_embeddings:
+                tokenizer = stream.tokenizer(arguments.tokenizer).tokenizer
         workers = 1 if arguments.workers is None else arguments.workers
-        sizes = estimate(config, vocab_size, workers)
+        sizes = estimate(config, vocab_size, workers, tokenizer)
         rows = [("parameters", f"{sizes.parameters:,} with {vocab_size:,} ids")]
         print_rows([*rows, ("GPU memory", sizes.describe(workers))])
         return

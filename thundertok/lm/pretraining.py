@@ -12,6 +12,7 @@ from thundertok.lm.models import NewLlama, Start
 from thundertok.lm.sizing import Sizes, measure, uses_bf16
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.loading.loader import AnyTokenizer
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 
@@ -36,11 +37,16 @@ def pretrain(
     return drive(job, run, workers, ray, progress or Progress())
 
 
-def estimate(config: PretrainConfig, vocab_size: int, workers: int) -> Sizes:
-    """The cost on that many GPUs, from a model on the meta device."""
+def estimate(
+    config: PretrainConfig, vocab_size: int, workers: int, tokenizer: AnyTokenizer | None = None
+) -> Sizes:
+    """The cost on that many GPUs, from a model on the meta device. Composed tables need the `tokenizer`."""
     check_count("--workers", workers)
     check_batch(config, workers)
-    return measure(NewLlama(config, vocab_size, 0).outline(), config, workers, uses_bf16(config, on_gpu=True))
+    start: Start = NewLlama(config, vocab_size, 0)
+    if config.composed_embeddings and tokenizer:
+        start = Composed.of(start, tokenizer)
+    return measure(start.outline(), config, workers, uses_bf16(config, on_gpu=True))
 
 
 def stream_job(
