@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import pytest
 
 from tests.lm.helpers import Notes
@@ -42,15 +40,14 @@ def test_a_run_that_could_never_start_is_refused():
 
 def test_steps_use_nodes_that_join_and_ask_for_what_the_flags_name(tmp_path):
     cluster, folder = ThreadCluster(), Folder(tmp_path)
-    plan = SimpleNamespace(tokenizers={"ours": None})
     cluster.can_grow, cluster.cpus, cluster.submit = True, lambda: 1, lambda *_, **__: object()
-    runner = ClusterRunner(cluster, folder, lambda: _capacity(cluster, False, None, 1, plan, []))
+    runner = ClusterRunner(cluster, folder, lambda: _capacity(cluster, False, None, 1, None, 1))
     assert [runner.start(step()) for _ in range(2)] == [True, False]
     cluster.cpus = lambda: 2
     assert [runner.start(step()) for _ in range(2)] == [True, False]
-    assert _capacity(cluster, False, 16, 4, plan, []).cpus == 16
+    assert _capacity(cluster, False, 16, 4, None, 1).cpus == 16
     cluster.can_grow = False
-    assert _capacity(cluster, False, 16, 1, plan, []).cpus == 2
+    assert _capacity(cluster, False, 16, 1, None, 1).cpus == 2
 
 
 def test_a_crash_is_logged_and_stops_only_what_needs_that_step(tmp_path):

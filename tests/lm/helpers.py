@@ -2,8 +2,10 @@
 
 import pytest
 
+from thundertok.lm.batches import pad, rows_of_step
 from thundertok.lm.config import PretrainConfig
 from thundertok.lm.journal import read_metrics
+from thundertok.lm.streams import TokenStream, Windows
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 
@@ -26,6 +28,20 @@ MUON = {"optimizer": "muon", "embedding_learning_rate": 0.03, "head_learning_rat
 
 def tiny(**changes):
     return PretrainConfig(**LOOP | SHAPE | changes)
+
+
+def plain_gradients(model, tokens, step):
+    """Leave the clipped gradients of one step of `tiny` in the model, by PyTorch alone. Gives the loss."""
+    import torch
+
+    rows = Windows(TokenStream(tokens), "train", 24)
+    batch = pad([rows[index] for index in rows_of_step(step, len(rows), 8, 0, 0, 1)])
+    logits = model(torch.tensor(batch.inputs)).logits
+    loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), torch.tensor(batch.targets).flatten())
+    model.zero_grad()
+    loss.backward()
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    return loss.item()
 
 
 def figures(folder, name="loss"):

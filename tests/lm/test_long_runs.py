@@ -116,9 +116,7 @@ def test_bad_steps_in_a_row_stop_the_run_until_more_are_allowed(tokens, tmp_path
 def test_a_checkpoint_on_the_way_becomes_a_model(tokens, pretrained, tmp_path):
     pretrain(tokens, tiny(snapshots=[4]), str(tmp_path))
     assert_same_run(tmp_path, pretrained)
-    pretrain(
-        tokens, tiny(snapshots=[4, 6, 8]), str(tmp_path)
-    )  # Afterwards, from the checkpoints that are kept.
+    pretrain(tokens, tiny(snapshots=[4, 6, 8]), str(tmp_path))  # From the checkpoints that are kept.
     models = [weights_of(tmp_path / f"snapshots/step-0000000{step}") for step in (4, 6, 8)]
     torch.testing.assert_close(models[2], weights_of(tmp_path), rtol=0, atol=0)
     assert len({model["lm_head.weight"].sum().item() for model in models}) == 3

@@ -2,14 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.lm.helpers import MUON, Notes, assert_same_run, figures, tiny, weights_of
+from tests.lm.helpers import MUON, Notes, assert_same_run, figures, plain_gradients, tiny, weights_of
 from thundertok.errors import ThunderTokError
-from thundertok.lm.batches import pad, rows_of_step
 from thundertok.lm.config import PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.optimizer import orthogonalised
 from thundertok.lm.pretraining import pretrain
-from thundertok.lm.streams import TokenStream, Windows
 
 
 @pytest.mark.parametrize("shape", [(24, 16), (16, 24)])
@@ -23,7 +21,7 @@ def test_singular_values_are_brought_near_one(shape):
 
 def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, trained, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "bfloat16", torch.Tensor.clone)  # Torch's Muon would round to that.
-    config, rows = tiny(**MUON, steps=4, weight_decay=0.5), Windows(TokenStream(tokens), "train", 24)
+    config = tiny(**MUON, steps=4, weight_decay=0.5)
     pretrain(tokens, config, str(tmp_path))
     model = NewLlama(config, trained.vocab_size, trained.eos_id).build()
     start, losses = {name: value.clone() for name, value in model.state_dict().items()}, []
@@ -42,15 +40,9 @@ def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, traine
         for each in optimizers
     ]
     for step in range(4):
-        batch = pad([rows[index] for index in rows_of_step(step, len(rows), 8, 0, 0, 1)])
-        logits = model(torch.tensor(batch.inputs)).logits
-        loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), torch.tensor(batch.targets).flatten())
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        losses.append(plain_gradients(model, tokens, step))
         for each in (*optimizers, *schedules):
             each.step()
-        model.zero_grad()
-        losses.append(loss.item())
     assert figures(tmp_path) == pytest.approx(losses, rel=1e-5)
     for name, ours in weights_of(tmp_path).items():
         theirs = model.state_dict()[name]

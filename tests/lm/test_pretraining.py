@@ -7,16 +7,14 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from tests.lm.helpers import Notes, assert_same_run, figures, tiny, weights_of
+from tests.lm.helpers import Notes, assert_same_run, figures, plain_gradients, tiny, weights_of
 from tests.tools import ROOT
 from thundertok.cli.main import main
 from thundertok.errors import ThunderTokError
 from thundertok.lm import checkpoints
-from thundertok.lm.batches import pad, rows_of_step
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, LoopConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.pretraining import estimate, pretrain
-from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizing import tokenize
 from thundertok.utils.settings import shipped_configs
 
@@ -29,19 +27,13 @@ def interrupted(tokens, config, folder):
 
 
 def test_the_losses_and_weights_are_those_of_a_plain_pytorch_loop(tokens, pretrained, trained):
-    config, rows = tiny(), Windows(TokenStream(tokens), "train", 24)
+    config = tiny()
     model = NewLlama(config, trained.vocab_size, trained.eos_id).build()
     optimizer, losses = torch.optim.AdamW(model.parameters()), []
     for step in range(8):
-        batch = pad([rows[index] for index in rows_of_step(step, len(rows), 8, 0, 0, 1)])
-        logits = model(torch.tensor(batch.inputs)).logits
-        loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), torch.tensor(batch.targets).flatten())
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        losses.append(plain_gradients(model, tokens, step))
         optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, 8)
         optimizer.step()
-        optimizer.zero_grad()
-        losses.append(loss.item())
     assert figures(pretrained) == pytest.approx(losses, rel=1e-5)
     torch.testing.assert_close(weights_of(pretrained), dict(model.state_dict()), atol=2e-4, rtol=0)
 

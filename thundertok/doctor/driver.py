@@ -15,6 +15,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.config import PretrainConfig, check_batch
 from thundertok.lm.driver import open_workers
 from thundertok.lm.pretraining import PAPER_VOCAB_SIZE
+from thundertok.lm.sizing import OUT_OF_MEMORY
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 
@@ -95,9 +96,6 @@ def _run_checks(
             finding = Finding(name, False, str(problem))
             failed.add(name)
         except torch.OutOfMemoryError:
-            raise ThunderTokError(
-                f"{name}: a GPU ran out of memory. Lower micro_batch_size, raise zero_stage or set "
-                "activation_checkpointing=true."
-            ) from None
+            raise ThunderTokError(f"{name}: {OUT_OF_MEMORY}.") from None
         if dist.get_rank() == 0:
             tell(finding)

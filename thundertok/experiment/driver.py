@@ -1,6 +1,7 @@
 """`experiment`: plan the steps, run those that are left, and report on what there is."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from fractions import Fraction
 from functools import partial
@@ -38,7 +39,10 @@ def run_experiment(
         runner: Runner = SerialRunner(folder, workers, progress)
         if cluster.is_remote:
             on_gpu = cluster.place(device, None, "--set model.device=cpu").on_gpu
-            measure = partial(_capacity, cluster, on_gpu, workers, workers_a_run, plan, left)
+            runs = sum(each.training in left for each in plan.runs) or sum(s.claim == "run" for s in left)
+            batch_size = math.gcd(*(loop.batch_size for loop in _loops(plan)))
+            share = partial(even_share, runs=runs, batch_size=batch_size)
+            measure = partial(_capacity, cluster, on_gpu, workers, workers_a_run, share, len(plan.tokenizers))
             runner = stack.enter_context(closing(ClusterRunner(cluster, folder, measure)))
         write_record(folder, RUN, run)
         forget(folder, left)
@@ -50,17 +54,14 @@ def _capacity(
     on_gpu: bool,
     workers: int | None,
     workers_a_run: int | None,
-    plan: Plan,
-    left: list[Step],
+    share_of: Callable[[int], int],
+    tokenizers: int,
 ) -> Capacity:
     """Where nodes may join, steps ask for what the flags name even if it is not there yet."""
     have = cluster.count("GPU" if on_gpu else "CPU")
     most = workers or max(have, workers_a_run or 1) if cluster.can_grow else min(have, workers or have)
     cpus, gpus = (max(cluster.cpus(), 1), most) if on_gpu else (most, 0)
-    if workers_a_run is None:
-        runs = sum(run.training in left for run in plan.runs) or sum(step.claim == "run" for step in left)
-        workers_a_run = even_share(gpus, runs, math.gcd(*(loop.batch_size for loop in _loops(plan))))
-    return Capacity(cpus, gpus, workers_a_run, len(plan.tokenizers))
+    return Capacity(cpus, gpus, workers_a_run or share_of(gpus), tokenizers)
 
 
 def even_share(gpus: int, runs: int, batch_size: int) -> int:

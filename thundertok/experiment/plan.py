@@ -41,7 +41,7 @@ class Plan:
         corpus = files_of(config.corpus, without=valid, whole_files=options.whole_files)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
-        self.valid, self.corpus = _urls(valid), _urls(corpus)
+        self.valid, self._corpus = _urls(valid), _urls(corpus)
         reading = options.record(on_error=False)
         self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
         self._of_valid = {"valid": _fingerprint(valid), **reading}
@@ -78,7 +78,7 @@ class Plan:
         if isinstance(recipe, Baseline):
             sample, size = Sample(config.sample_documents, config.sample_bytes), config.vocab_size
             return step(
-                partial(actions.train_peer, recipe, self.corpus, output, size, self.options, sample),
+                partial(actions.train_peer, recipe, self._corpus, output, size, self.options, sample),
                 {"baseline": recipe.kind, "vocab_size": size, "sample": asdict(sample)}
                 | recipe.choices
                 | self._of_corpus,
@@ -89,14 +89,14 @@ class Plan:
                 "to balance. Set balance_by to a column, or train the tokenizer first and name it with load."
             )
         return step(
-            partial(actions.train_tokenizer, self.corpus, recipe, output, self.options),
+            partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
             record_of(recipe, exclude_defaults=True) | self._of_corpus,
             claim="cores",
         )
 
     def _stream(self, name: str, tokenizer: Step) -> Step:
         name = f"tokens/{name}"
-        arguments = self.location(tokenizer), self.corpus, self.valid, (self.folder / name).url, self.options
+        arguments = self.location(tokenizer), self._corpus, self.valid, (self.folder / name).url, self.options
         action = partial(actions.make_stream, *arguments)
         return Step(
             name, f"{name}/{MANIFEST}", action, self._of_corpus | self._of_valid, (tokenizer,), "cores"

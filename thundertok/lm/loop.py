@@ -19,7 +19,7 @@ from thundertok.lm.config import LoopConfig
 from thundertok.lm.engine import Engine
 from thundertok.lm.journal import Journal
 from thundertok.lm.models import MODEL_CONFIG, Start, check_plain_head, export, without_cudnn_attention
-from thundertok.lm.sizing import peak_flops
+from thundertok.lm.sizing import OUT_OF_MEMORY, peak_flops
 from thundertok.lm.streams import Windows
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_shared, read_record, write_record
@@ -61,7 +61,7 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
     with waiting_out_outages(60 * job.config.outage_minutes):
         check_shared(job.output)
         try:
-            with _tuned_for(job, device), closing(start_engine(job, device)) as engine:
+            with _tuned_for(job, device), closing(_start_engine(job, device)) as engine:
                 _train(job, engine, checkpoints, tell)
         except NotFinite as error:
             latest = checkpoints.latest()
@@ -71,10 +71,7 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
                 "max_skipped_steps to go on from there."
             ) from None
         except torch.OutOfMemoryError:
-            raise ThunderTokError(
-                "a GPU ran out of memory. Lower micro_batch_size, raise zero_stage or set "
-                "activation_checkpointing=true; the same --output then resumes."
-            ) from None
+            raise ThunderTokError(f"{OUT_OF_MEMORY}; the same --output then resumes.") from None
         if engine.rank == 0:
             latest = checkpoints.latest()
             assert latest is not None
@@ -94,7 +91,7 @@ def _tuned_for(job: Job, device: torch.device) -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
-def start_engine(job: Job, device: torch.device) -> Engine:
+def _start_engine(job: Job, device: torch.device) -> Engine:
     check_plain_head(model := job.start.build())
     return Engine(model, job.config, device, job.tokens_a_row)
 

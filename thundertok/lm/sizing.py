@@ -10,6 +10,9 @@ from thundertok.lm.config import LoopConfig
 from thundertok.utils.sizes import format_size
 
 USUAL_GPU_BYTES = 80 * 10**9  # For an estimate made away from the GPUs.
+OUT_OF_MEMORY = (
+    "a GPU ran out of memory. Lower micro_batch_size, raise zero_stage or set activation_checkpointing=true"
+)
 _CPU_BYTES = 2 * 10**9
 _USABLE = 0.8  # The rest is for CUDA's context, the buffers of NCCL and the allocator's slack.
 
