@@ -20,7 +20,8 @@ FALLBACK, SEPARATOR, FIRST_TOKEN = 0, 1, 2
 PARENT, BASE, FAIL, LONGEST = range(4)
 ROOT, LEAF = 0, 0
 _STREAMS = 32
-_POSITIONS, _CHILDREN = _STREAMS, 2 * _STREAMS  # Where those start in the scratch space, after the states.
+# Where those start in the scratch space, after the states.
+_POSITIONS, _CHILDREN, _GOALS = _STREAMS, 2 * _STREAMS, 3 * _STREAMS
 
 
 class Automaton(NamedTuple):
@@ -72,16 +73,6 @@ def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, 
 
 
 @inline
-def _walk(
-    states: np.ndarray, state: int, symbols: np.ndarray, start: int, end: int, matches: np.ndarray
-) -> int:
-    for position in range(end - 1, start - 1, -1):
-        state = step(states, state, at(symbols, position))
-        put(matches, position, at(states, 4 * state + LONGEST))
-    return state
-
-
-@inline
 def find_matches(
     automaton: Automaton, symbols: np.ndarray, count: int, matches: np.ndarray, streams: np.ndarray
 ) -> None:
@@ -94,22 +85,26 @@ def find_matches(
     """
     states, stretch = automaton.states, count // _STREAMS
     if stretch < 2 * automaton.longest_token:
-        _walk(states, ROOT, symbols, 0, count, matches)
+        state = ROOT
+        for position in range(count - 1, -1, -1):
+            state = step(states, state, at(symbols, position))
+            put(matches, position, at(states, 4 * state + LONGEST))
         return
 
     for stream in range(_STREAMS):
         streams[stream] = ROOT
         streams[_POSITIONS + stream] = (count if stream == _STREAMS - 1 else (stream + 1) * stretch) - 1
-    safe_steps = stretch
-    while safe_steps > 2:
+        streams[_GOALS + stream] = max(stream * stretch - automaton.longest_token, 0)
+    walking, safe_steps = _STREAMS, stretch
+    while walking:
         for _ in range(safe_steps):
-            for stream in range(_STREAMS):
+            for stream in range(walking):
                 child = at(states, 4 * at(streams, stream) + BASE) + at(
                     symbols, at(streams, _POSITIONS + stream)
                 )
                 put(streams, _CHILDREN + stream, child)
                 prefetch(states, 4 * child)
-            for stream in range(_STREAMS):
+            for stream in range(walking):
                 state, position = at(streams, stream), at(streams, _POSITIONS + stream)
                 child = at(streams, _CHILDREN + stream)
                 missed = at(states, 4 * child + PARENT) != state
@@ -120,14 +115,16 @@ def find_matches(
                 put(matches, position, at(states, 4 * child + LONGEST))
                 put(streams, stream, state)
                 put(streams, _POSITIONS + stream, position - 1 + missed)
-        for stream in range(_STREAMS):
-            safe_steps = min(safe_steps, streams[_POSITIONS + stream] + 1 - stream * stretch)
-
-    for stream in range(_STREAMS):
-        start = max(stream * stretch - automaton.longest_token, 0)
-        _walk(states, streams[stream], symbols, start, streams[_POSITIONS + stream] + 1, matches)
+        unfinished, safe_steps = 0, count
+        for stream in range(walking):
+            left = at(streams, _POSITIONS + stream) + 1 - at(streams, _GOALS + stream)
+            for column in (0, _POSITIONS, _GOALS):
+                put(streams, column + unfinished, at(streams, column + stream))
+            unfinished += left > 0
+            safe_steps = min(safe_steps, left or safe_steps)
+        walking = unfinished
 
 
 @kernel
 def new_streams() -> np.ndarray:
-    return np.empty(3 * _STREAMS, np.int64)
+    return np.empty(4 * _STREAMS, np.int64)
