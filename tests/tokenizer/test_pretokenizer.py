@@ -57,6 +57,15 @@ def test_lines_keep_indentation_and_symbols_with_words():
     assert chunks == ["if (a == b) {\r\n", "    return x[", "10", "];\n", "\n", "}"]
 
 
+@settings(max_examples=300)
+@given(
+    every, st.lists(st.text("aZ ,~/", max_size=3) | st.sampled_from([*"1\n\t\x7fé@[`{", "so it goes, " * 3]))
+)
+def test_long_plain_stretches_are_cut_as_the_patterns_say(pretokenizer, stretches):
+    text = "".join(stretches) + "x" * 40  # They are skipped 32 bytes at a time.
+    assert pretokenizer.split(text) == peer_of(pretokenizer)(text)
+
+
 @settings(max_examples=2000)
 @given(tricky_texts)
 def test_scanner_equals_the_regex(text):

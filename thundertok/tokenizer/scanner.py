@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, trailing_zeros
 from thundertok.kernel.strings import Strings, frozen
 
 # Character classes. Digits go in threes from the left or the right, or alone. Those from SPACE up are
@@ -76,6 +77,20 @@ def _skip_class(
 
 
 @inline
+def _last_plain_byte(data: np.ndarray, position: int, end: int) -> int:
+    """Skip from an ASCII letter over text that no table cuts: such letters, lone spaces and lone signs."""
+    while position + BYTE_LANES <= end:
+        letters = bytes_between(data, position, 0x41, 0x5A) | bytes_between(data, position, 0x61, 0x7A)
+        spaces, digits = bytes_between(data, position, 0x20, 0x20), bytes_between(data, position, 0x30, 0x39)
+        signs = bytes_between(data, position, 0x21, 0x7E) & ~(letters | digits)
+        plain = letters | spaces & ~(spaces << 1) | signs & ~(signs << 1)
+        if plain != (1 << BYTE_LANES) - 1:
+            return position + trailing_zeros(~plain) - 1
+        position += BYTE_LANES - 1
+    return position
+
+
+@inline
 def _cut(cuts: np.ndarray, count: int, position: int) -> int:
     put(cuts, count + 1, position)
     return count + (position > at(cuts, count))
@@ -91,6 +106,9 @@ def cut_text(
         code, size = character_at(data, position)
         current = at(classes, code)
         if not _STOPS >> 9 * previous + current & 1:
+            if 0x61 <= code <= 0x7A:
+                position = _last_plain_byte(data, position, end)
+                current = at(classes, at(data, position))
             previous, previous_start = current, position
             position += size
             continue
