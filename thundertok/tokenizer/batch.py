@@ -120,9 +120,9 @@ def encode_parts(
 
 
 def join_slices(slices: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    all_ids, all_offsets, total = [np.empty(0, np.uint32)], [np.zeros(1, np.int64)], 0
+    all_ids, all_offsets, total = bytearray(), [np.zeros(1, np.int64)], 0  # The ids are never held twice.
     for ids, offsets in slices:
-        all_ids.append(ids)
+        all_ids += ids.data
         all_offsets.append(offsets[1:] + total)
         total += len(ids)
-    return np.concatenate(all_ids), np.concatenate(all_offsets)
+    return np.frombuffer(all_ids, np.uint32), np.concatenate(all_offsets)
