@@ -28,7 +28,7 @@ OLDEST_TESTS = $(addprefix tests/,test_ranges.py distributed/test_ray_hooks.py \
 	tokenizer/test_tokenizer.py::test_batches_equal_single_calls \
 	$(addprefix corpus/test_,hub.py parquet.py records.py tables.py urls.py))
 
-.PHONY: demo quick test test-oldest lint check-wheel install install-dev
+.PHONY: demo quick test test-oldest lint check-wheel install install-dev install-benchmarks
 
 demo: install
 	mkdir -p output
@@ -61,6 +61,11 @@ check-wheel: | $(UV)
 
 install: .venv/installed
 install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/installed
+
+# gigatoken stays out of .venv: it brings Awkward Array, which every process that uses Numba would import.
+install-benchmarks: install-dev
+	$(UV) pip install --quiet --python .venv rustbpe==0.1.0
+	$(UV) pip install --quiet --python .venv-tokenizers1 gigatoken==0.10.0
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

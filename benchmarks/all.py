@@ -1,4 +1,4 @@
-"""The figures of docs/results.md, in its order. It takes some hours on two idle cores.
+"""The figures of docs/results.md. It takes some hours on two idle cores.
 
 A work folder from an earlier run saves training the tokenizers and models again. Delete it to be sure that
 they are today's.
@@ -11,6 +11,7 @@ from pathlib import Path
 from common import Bench
 
 SCRIPTS = (
+    "against_rustbpe",
     "mix",
     "fertility",
     "quality",
@@ -20,6 +21,7 @@ SCRIPTS = (
     "corpora",
     "many_workers",
     "faults",
+    "throughput",
     "encoding",
     "in_transformers",
     "exports",

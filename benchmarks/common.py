@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
+from thundertok.baselines.words import word_pattern
 from thundertok.utils.resources import usable_cores
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -92,6 +94,16 @@ class Bench:
     def compile_kernels(self) -> None:
         corpus = self.validation_file("en")
         measure([*THUNDERTOK, "train", corpus, "--output", self.work / "warm-up", "--vocab-size", 1000])
+
+
+def rustbpe(*files: Path) -> list[object]:
+    """The command that trains the fastest BPE trainer on these files, with GPT-4o's pattern."""
+    return [sys.executable, ROOT / "benchmarks/train_rustbpe.py", word_pattern("learned"), VOCAB_SIZE, *files]
+
+
+def spread(values: Sequence[float], form: str) -> str:
+    """The median and the range."""
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def texts_of(*files: Path) -> list[str]:

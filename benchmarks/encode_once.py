@@ -1,4 +1,4 @@
-"""One measurement for encoding.py, in a fresh process. It also runs where only `tokenizers` 1.0 is installed.
+"""One timing of an encoder, in a fresh process. It also runs where only `tokenizers` 1.0 is installed.
 
 usage: encode_once.py LIBRARY MODEL WAY TEXTS.json    (prints seconds)
 """
@@ -32,6 +32,14 @@ def ways_of(library: str, model: str) -> dict[str, Way]:
         return {
             "batch": lambda texts: processor.encode(texts, num_threads=1),
             "calls": lambda texts: [processor.encode(text) for text in texts],
+        }
+    if library == "gigatoken":
+        import gigatoken
+
+        giga = gigatoken.Tokenizer(f"{model}/tokenizer.json")
+        return {
+            "batch": lambda texts: giga.encode_batch(texts, parallel=False),
+            "calls": lambda texts: [giga.encode(text).tolist() for text in texts],
         }
     import tokenizers
 

@@ -1,25 +1,22 @@
-"""Encoding speed beside SentencePiece and `tokenizers`, with a vocabulary of 128,000.
+"""Our vocabulary in other libraries, and the cost of short calls and of long texts, with 128,000 ids.
 
-Every figure is the median of fresh processes, taken in turns. Each warms up on 3 MB of training text,
-and is then timed on text that it has not seen.
+throughput.py has the race against BPE.
 """
 
 import json
 import statistics
 import subprocess
-import sys
+import textwrap
 import time
-from itertools import accumulate
 from pathlib import Path
 
+import numpy as np
 import tokenizers
 from common import LANGUAGES, ROOT, THUNDERTOK, Bench, measure, print_table, texts_of
 from sentencepiece import sentencepiece_model_pb2 as proto
+from throughput import Contestant, race
 
 from thundertok import Tokenizer
-
-REPEATS = 5
-Contestant = tuple[str, Path, str]
 
 
 def sentencepiece_model(folder: Path) -> Path:
@@ -40,22 +37,21 @@ def sentencepiece_model(folder: Path) -> Path:
     return path
 
 
-def race(bench: Bench, contestants: list[Contestant], warm_up: list[str], unseen: list[str]) -> list[float]:
-    texts = bench.work / "texts.json"
-    texts.write_text(json.dumps([warm_up, unseen]))
-
-    def seconds(library: str, model: Path, way: str) -> float:
-        python = ROOT / ".venv-tokenizers1/bin/python" if library == "tokenizers 1.0" else sys.executable
-        return float(
-            subprocess.check_output([python, ROOT / "benchmarks/encode_once.py", library, model, way, texts])
-        )
-
-    turns = [[seconds(*contestant) for contestant in contestants] for _ in range(REPEATS)]
-    return list(map(statistics.median, zip(*turns, strict=True)))
+def medians(bench: Bench, entries: list[Contestant], warm_up: list[str], unseen: list[str]) -> list[float]:
+    return list(map(statistics.median, race(bench, entries, warm_up, unseen)))
 
 
-def megabytes(texts: list[str]) -> float:
-    return sum(len(text.encode()) for text in texts) / 1e6
+def same_vocabulary(bench: Bench, language: str) -> None:
+    ours, unseen = bench.tokenizer(language, "default"), texts_of(bench.validation_file(language))
+    models = {"thundertok": ours, "sentencepiece": sentencepiece_model(ours), "tokenizers 0.23": ours}
+    warm_up = texts_of(bench.training_files(language)[0])[: len(unseen)]
+    entries = [(*model, way) for model in models.items() for way in ("batch", "calls")]
+    size, times = sum(len(text.encode()) for text in unseen) / 1e6, medians(bench, entries, warm_up, unseen)
+    rows = [
+        [library, way, f"{size / seconds:.1f}", f"{seconds / times[way == 'calls']:.1f}"]
+        for (library, _, way), seconds in zip(entries, times, strict=True)
+    ]
+    print_table(f"{language}: our vocabulary on one core", ["", "", "MB/s", "Ours ÷ this"], rows)
 
 
 def sentences(texts: list[str]) -> list[str]:
@@ -63,35 +59,12 @@ def sentences(texts: list[str]) -> list[str]:
     return [data[start : start + 100].decode(errors="ignore") for start in range(0, len(data), 100)]
 
 
-def speed(bench: Bench, language: str) -> None:
-    ours, bpe = bench.tokenizer(language, "default"), bench.tokenizer(language, "bpe")
-    first, *others = bench.training_files(language)
-    training, unseen = texts_of(first), texts_of(bench.validation_file(language))
-    sizes = accumulate(len(text.encode()) for text in training)
-    warm_up = [text for text, size in zip(training, sizes, strict=True) if size < 3e6]
-    size, rows = megabytes(unseen), []
-
-    entries = [
-        ("Thunder-Tok", "thundertok", ours),
-        ("`tokenizers` 1.0, BPE", "tokenizers 1.0", bpe),
-        ("SentencePiece, our vocabulary", "sentencepiece", sentencepiece_model(ours)),
-        ("`tokenizers` 0.23, our file", "tokenizers 0.23", ours),
-    ]
-    times = race(
-        bench, [(*entry[1:], way) for entry in entries for way in ("batch", "calls")], warm_up, unseen
-    )
-    for (name, *_), batch, calls in zip(entries, times[::2], times[1::2], strict=True):
-        ratios = [f"{batch / times[0]:.2f}×", f"{calls / times[1]:.2f}×"]
-        rows.append([name, f"{size / batch:.1f}", ratios[0], f"{size / calls:.1f}", ratios[1]])
-    header = ["One core", "Batch, MB/s", "Ours is", "A document a call, MB/s", "Ours is"]
-    print_table(f"{language}: throughput", header, rows)
-
-    both = ("thundertok", "tokenizers 0.23")
-    short = sentences(unseen)
-    call = race(bench, [(library, ours, "calls") for library in both], sentences(warm_up), short)
-    start = race(bench, [(library, ours, "start") for library in both], [], [])
-    large = texts_of(*others[:2])
-    one, two = race(bench, [("thundertok", ours, way) for way in ("batch", "two threads")], warm_up, large)
+def latency(bench: Bench, language: str) -> None:
+    ours, both = bench.tokenizer(language, "default"), ("thundertok", "tokenizers 0.23")
+    warm_up = sentences(texts_of(bench.training_files(language)[0]))
+    short = sentences(texts_of(bench.validation_file(language)))
+    call = medians(bench, [(each, ours, "calls") for each in both], warm_up, short)
+    start = medians(bench, [(each, ours, "start") for each in both], [], [])
     rows = [
         [
             "100 bytes a call, µs",
@@ -101,7 +74,6 @@ def speed(bench: Bench, language: str) -> None:
         ["Import, load, first call, s", *(f"{spent:.2f}" for spent in start), f"{start[0] / start[1]:.2f}"],
     ]
     print_table(f"{language}: latency", ["", "Thunder-Tok", "`tokenizers` 0.23", "Ratio"], rows)
-    print(f"\nTwo threads give {one / two:.2f} times one, on {megabytes(large):.0f} MB.")
 
 
 def equality(bench: Bench, language: str) -> None:
@@ -129,14 +101,23 @@ def growth(bench: Bench) -> None:
     folder = bench.tokenizer("en", "default")
     ours, prose = Tokenizer.load(folder), "".join(texts_of(bench.training_files("en")[0]))
     words = " ".join(word for word in prose.split() if word.isalpha() and word.isascii())
-    ours.count("Builds the tables.")
+    lines = "\n".join(textwrap.wrap(words[: 10**6], 2000))
+    ours.encode_flat([lines] * 10, threads=1)  # This builds the tables of both searches.
     rows = []
-    for name, unit in (("One line of words", words), ("One letter", "a"), ("Spaces", " ")):
+    new_words = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, 10**8, np.uint8)
+    new_words[::6], new_words[::601] = ord(" "), ord("\n")
+    hard = {
+        "One line of words": words,
+        "One letter": "a",
+        "Spaces": " ",
+        "Lines of random words": new_words.tobytes().decode(),
+    }
+    for name, unit in hard.items():
         times = []
         for size in (10**7, 10**8):
             text = (unit * (size // len(unit) + 1))[:size]
             started = time.perf_counter()
-            ours.count(text)
+            ours.encode_flat([text], threads=1)
             times.append(time.perf_counter() - started)
         rows.append([name, f"{times[0]:.2f}", f"{times[1]:.2f}", f"{times[1] / times[0]:.1f}"])
     print_table("Time by length", ["", "10 MB, s", "100 MB, s", "Ratio"], rows)
@@ -166,7 +147,8 @@ if __name__ == "__main__":
     bench = Bench(__doc__, ("speed", "equality", "growth"))
     for language in LANGUAGES:
         if "speed" in bench.parts:
-            speed(bench, language)
+            same_vocabulary(bench, language)
+            latency(bench, language)
         if "equality" in bench.parts:
             equality(bench, language)
     if "growth" in bench.parts:

@@ -1,4 +1,4 @@
-"""Tokens for each group of a corpus of code and twelve languages, and what `general` costs to train.
+"""Tokens for each group of a corpus of code and twelve languages.
 
 Tokenizers that the work folder lacks are trained first.
 """
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table
+from common import THUNDERTOK, Bench, measure, print_table
 
 from thundertok.analysis import compare
 
@@ -57,34 +57,11 @@ def table(bench: Bench) -> None:
     print_table("The change in tokens against BPE, in percent", header, rows)
 
 
-def cost(bench: Bench) -> None:
+def compile_kernels(bench: Bench) -> None:
     warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
-    for recipe in ([], ["--config", "general", "--balance"]):  # This compiles the kernels of both.
+    for recipe in ([], ["--config", "general", "--balance"]):
         measure([*THUNDERTOK, "train", *warm_up, *recipe])
-    common = [*corpus_of(bench.data), "--vocab-size", VOCAB_SIZE, "--output"]
-    commands = {
-        "BPE of `tokenizers`": ["baseline", "bpe", *common, bench.work / "mix/bpe"],
-        "Default": ["train", *common, bench.work / "mix/default"],
-        "`general`": ["train", *common, bench.work / "mix/general", "--config", "general"],
-        "`general`, balanced": [
-            *("train", *common, bench.work / "mix/balanced"),
-            *("--config", "general", "--balance"),
-        ],
-    }
-    costs = {name: measure([*THUNDERTOK, *command]) for name, command in commands.items()}
-    bpe, general = costs["BPE of `tokenizers`"].seconds, costs["`general`"].seconds
-    print_table(
-        "Training on the mix",
-        ["", "Time, s", "÷ BPE's", "÷ `general`'s", "Peak, GB"],
-        [
-            [name, f"{seconds:.0f}", f"{seconds / bpe:.2f}", f"{seconds / general:.2f}", f"{peak / 1e9:.2f}"]
-            for name, (seconds, peak, _) in costs.items()
-        ],
-    )
-    print(costs["`general`, balanced"].output)
 
 
 if __name__ == "__main__":
-    bench = Bench(__doc__, ("cost", "table"))
-    for part in bench.parts:
-        {"cost": cost, "table": table}[part](bench)
+    table(Bench(__doc__))

@@ -1,0 +1,47 @@
+"""Training time and peak memory beside rustbpe, the fastest trainer of BPE, in turns on all cores."""
+
+from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe, spread
+from mix import compile_kernels, corpus_of
+
+TURNS = 2
+RECIPES = {
+    "default": [],
+    "general": ["--config", "general"],
+    "balanced": ["--config", "general", "--balance"],
+}
+
+
+def race(bench: Bench, part: str) -> None:
+    corpus = corpus_of(bench.data) if part == "mix" else bench.training_files(part)
+    commands = {"rustbpe": rustbpe(*[file for each in corpus for file in each.parent.glob(each.name)])}
+    for name in RECIPES if part == "mix" else ["default"]:
+        flags = [*RECIPES[name], "--vocab-size", VOCAB_SIZE, "--output", bench.work / part / name]
+        commands[name] = [*THUNDERTOK, "train", *corpus, *flags]
+    # `general` takes several times as long as the others, so it runs once.
+    costs = {name: [] for name in commands}
+    for turn in range(TURNS):
+        for name in list(commands)[: 2 if turn else None]:
+            costs[name].append(measure(commands[name]))
+
+    rows = [
+        [
+            name,
+            spread([cost.seconds for cost in runs], ".1f"),
+            spread(
+                [ours.seconds / peer.seconds for ours, peer in zip(runs, costs["rustbpe"], strict=False)],
+                ".2f",
+            ),
+            f"{max(cost.peak_bytes for cost in runs) / 1e9:.2f}",
+        ]
+        for name, runs in costs.items()
+    ]
+    print_table(part, ["", "Time, s", "÷ rustbpe's", "Peak, GB"], rows)
+    for name in list(commands)[1:]:
+        print(name, *(line for line in costs[name][-1].output.splitlines() if line.startswith("time ")))
+
+
+if __name__ == "__main__":
+    bench = Bench(__doc__, ("en", "ko", "mix"))
+    compile_kernels(bench)
+    for part in bench.parts:
+        race(bench, part)
