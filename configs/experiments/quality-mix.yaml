@@ -6,6 +6,6 @@ tokenizers:
 vocab_size: 16000
 sample_bytes: 30MB
 model: {config: llama-small, composed_embeddings: true, steps: 600}
-seeds: [0]
+seeds: [0, 1, 2]
 by: group
 sentences: 0
