@@ -1,7 +1,8 @@
 """Encoding many texts at once, on all cores."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain, islice, pairwise
 from typing import Any
 
@@ -13,7 +14,10 @@ from thundertok.tokenizer.added import Parts
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.utils.resources import usable_cores
 
-_SLICE_BYTES = 1 << 17  # About 2 ms of work: far above a task's cost, and small enough to share evenly.
+Slice = Callable[[], Strings]
+
+# Or characters, of a str. A few milliseconds of work are far above a task's cost, and still share out evenly.
+_SLICE_BYTES = 1 << 17
 
 
 def to_utf8(text: str, name: str = "the text") -> bytes:
@@ -32,23 +36,29 @@ def is_arrow(texts: Any) -> bool:
     return type(texts).__module__.startswith("pyarrow")
 
 
-def _python_slices(texts: Iterable[str]) -> Iterator[Strings]:
-    held: list[bytes] = []
-    size = 0
-    for index, text in enumerate(texts):
-        try:
-            held.append(str.encode(text))
-        except (TypeError, UnicodeEncodeError):
-            to_utf8(text, f"text {index}")  # Raises, and says why.
-        size += len(held[-1])
+def _python_slices(texts: Iterable[str]) -> Iterator[Slice]:
+    """The threads turn them into UTF-8. Done here, that would keep them all waiting for the GIL."""
+    held: list[str] = []
+    first = size = 0
+    for text in texts:
+        held.append(text)
+        size += len(text) if isinstance(text, str) else _SLICE_BYTES
         if size >= _SLICE_BYTES:
-            yield Strings.from_list(held)
-            held, size = [], 0
+            yield partial(_to_strings, held, first)
+            held, first, size = [], first + len(held), 0
     if held:
-        yield Strings.from_list(held)
+        yield partial(_to_strings, held, first)
 
 
-def _arrow_slices(texts: Any) -> Iterator[Strings]:
+def _to_strings(texts: list[str], first: int) -> Strings:
+    try:
+        encoded = list(map(str.encode, texts))
+    except (TypeError, UnicodeEncodeError):
+        encoded = [to_utf8(text, f"text {index}") for index, text in enumerate(texts, first)]  # It says why.
+    return Strings.from_list(encoded)
+
+
+def _arrow_slices(texts: Any) -> Iterator[Slice]:
     import pyarrow as pa
 
     if texts.null_count:
@@ -65,7 +75,7 @@ def _arrow_slices(texts: Any) -> Iterator[Strings]:
         data, offsets = Strings.from_arrow(array)
         starts = np.searchsorted(offsets, np.arange(offsets[0] + _SLICE_BYTES, offsets[-1], _SLICE_BYTES))
         for first, last in pairwise(sorted({0, *starts.tolist(), len(array)})):
-            yield Strings(data, offsets[first : last + 1])
+            yield partial(Strings, data, offsets[first : last + 1])
 
 
 def encode_slices(
@@ -77,8 +87,8 @@ def encode_slices(
     slices = _arrow_slices(texts) if is_arrow(texts) else _python_slices(texts)
     first = list(islice(slices, 2))
 
-    def encode(strings: Strings) -> tuple[np.ndarray, np.ndarray]:
-        ids, offsets = encoder.encode_many(strings)
+    def encode(strings: Slice) -> tuple[np.ndarray, np.ndarray]:
+        ids, offsets = encoder.encode_many(strings())
         return ids.copy(), offsets  # The kernel's buffer has room for one id a byte.
 
     if threads == 1 or len(first) < 2:
