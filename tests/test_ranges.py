@@ -48,8 +48,12 @@ def test_the_ranges_admit_what_datasets_3_asks_for():
 
 @pytest.mark.parametrize(
     ("config", "digest"),
-    [(None, "a9aca283681f3d34"), (TrainConfig.load("general", punctuation="anywhere"), "74c3814d04192e0d")],
-    ids=["default", "general"],
+    [
+        (None, "a9aca283681f3d34"),
+        (TrainConfig.load("general"), "4e67e2457b901539"),
+        (TrainConfig.load("general", punctuation="anywhere"), "74c3814d04192e0d"),
+    ],
+    ids=["default", "general", "general-anywhere"],
 )
 def test_every_stack_gives_the_bytes_of_the_last_release(config, digest, tmp_path):
     rng = random.Random(0)

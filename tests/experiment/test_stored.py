@@ -37,10 +37,8 @@ def test_a_stored_experiment_keeps_its_models_and_measures_again_what_has_a_new_
     now = json.loads(folder.read("summary.json"))
     assert {key: now[key] for key in then if key != "figures"} == {k: then[k] for k in then if k != "figures"}
     for name, figures in then["figures"].items():
-        for (
-            key,
-            figure,
-        ) in figures.items():  # The text fits one window, so its bits per byte are as they were.
+        # The text fits one window, so its bits per byte are as they were.
+        for key, figure in figures.items():
             assert now["figures"][name][key]["mean"] == pytest.approx(figure["mean"], rel=1e-3), key
     assert main(arguments) == 0
     assert "11 of 11 steps are done already" in capsys.readouterr().err
