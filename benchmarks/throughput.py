@@ -1,8 +1,8 @@
 """Encoding speed on one core beside the fastest BPE encoders, with 128,000 ids and GPT-4o's pattern for BPE.
 
 Fresh processes take turns. Each warms up on 3 MB of validation text, four times over so that it has built all
-its tables, and is then timed on 20 MB or more that it has not seen. The tokenizers of English and Korean have
-not been trained on that text either. Those of the mix have, in the rows for code and ten languages.
+its tables, and is then timed on 20 MB or more that it has not seen. Nor were the tokenizers trained on that
+text, except for code and `world/`, all of which is in the mix.
 """
 
 import json
@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from common import ROOT, Bench, print_table, spread, texts_of
+from common import LANGUAGES, ROOT, Bench, print_table, spread, texts_of
 from mix import tokenizer_of
 
 TURNS = 3
@@ -27,7 +27,7 @@ class Case(NamedTuple):
 
 CASES = {
     "en": Case("en", "train-007.parquet"),
-    "ko": Case("ko", "train-003.parquet"),
+    "ko": Case("ko", "train-003.parquet", "Default"),
     "code": Case("code", "train-001.parquet", "Default"),
     "world": Case("world", "train-*.parquet", "Default"),
     "en-general": Case("en", "train-007.parquet", "`general`, balanced"),
@@ -64,9 +64,9 @@ def throughput(bench: Bench, name: str, case: Case) -> None:
     (ours, bpe), unseen = tokenizers_of(bench, case, timed), texts_of(*timed)
     size = sum(len(text.encode()) for text in unseen) / 1e6
     libraries = {"thundertok": ours} | dict.fromkeys(BPE_ENCODERS, bpe)
-    ways = ["batch"] if case.recipe else ["batch", "calls"]
+    ways = ["batch", "calls"] if name in LANGUAGES else ["batch"]
     entries = [(*library, way) for way in ways for library in libraries.items()]
-    entries += [("thundertok", ours, "two threads")] * (not case.recipe)
+    entries += [("thundertok", ours, "two threads")] * (name in LANGUAGES)
     warm_up = texts_of(bench.validation_file(case.folder)) * 4
     times = dict(zip(entries, race(bench, entries, warm_up, unseen), strict=True))
 

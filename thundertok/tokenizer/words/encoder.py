@@ -11,18 +11,16 @@ from thundertok.tokenizer.words.tables import WordTables, word_tables
 from thundertok.tokenizer.words.workspace import Workspace, new_workspace
 
 _LEAST_BYTES = 8192
-_SAMPLE = 2048
 _MOST_NON_ASCII, _LEAST_SPACES = 1 / 16, 1 / 10
 
 
 def suits(chunks: Strings) -> bool:
     """Whether the text is likely to have short words that recur: nearly all ASCII, with many spaces."""
-    data, offsets = chunks
-    if (size := int(offsets[-1] - offsets[0])) < _LEAST_BYTES:
+    offsets = chunks.offsets
+    text = chunks.data[offsets[0] : offsets[-1]]
+    if len(text) < _LEAST_BYTES or np.count_nonzero(text >= 0x80) > _MOST_NON_ASCII * len(text):
         return False
-    sample = data[offsets[0] : offsets[-1] : size // _SAMPLE]
-    others, spaces = (np.count_nonzero(chosen) / len(sample) for chosen in (sample >= 0x80, sample == 0x20))
-    if others > _MOST_NON_ASCII or spaces < _LEAST_SPACES:
+    if np.count_nonzero(text == 0x20) < _LEAST_SPACES * len(text):
         return False
     sizes = np.diff(offsets)
     return bool(sizes.min() > 0 and sizes.max() <= BLOCK_BYTES)

@@ -5,13 +5,7 @@ import numpy as np
 from thundertok.kernel import at, inline, put
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.characters import Tables, encode_block
-from thundertok.tokenizer.words.cache import (
-    COUNTS,
-    IDS_SHIFT,
-    MOST_IDS,
-    ROW,
-    TAILS_SHIFT,
-)
+from thundertok.tokenizer.words.cache import COUNTS, IDS_SHIFT, MOST_IDS, ROW, TAILS_SHIFT
 from thundertok.tokenizer.words.tables import (
     KIND_SHIFT,
     PHRASE,

@@ -7,19 +7,10 @@ from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, count_bits, 
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.characters import Tables
 from thundertok.tokenizer.viterbi import BLOCK_BYTES, next_block
-from thundertok.tokenizer.words.cache import (
-    ROW,
-    ROWS,
-    holds,
-    remember,
-    row_of,
-    solve,
-)
+from thundertok.tokenizer.words.cache import ROW, ROWS, holds, remember, row_of, solve
 from thundertok.tokenizer.words.path import choose_edges, write_ids
 from thundertok.tokenizer.words.phrases import find_phrases, start_probes
-from thundertok.tokenizer.words.tables import (
-    WordTables,
-)
+from thundertok.tokenizer.words.tables import WordTables
 from thundertok.tokenizer.words.workspace import Workspace
 
 _USUAL_BLOCK = BLOCK_BYTES // 2  # A word takes more room than its characters would.
