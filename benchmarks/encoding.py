@@ -6,11 +6,9 @@ throughput.py has the race against BPE.
 import json
 import statistics
 import subprocess
-import textwrap
 import time
 from pathlib import Path
 
-import numpy as np
 import tokenizers
 from common import LANGUAGES, ROOT, THUNDERTOK, Bench, measure, print_table, texts_of
 from sentencepiece import sentencepiece_model_pb2 as proto
@@ -101,23 +99,14 @@ def growth(bench: Bench) -> None:
     folder = bench.tokenizer("en", "default")
     ours, prose = Tokenizer.load(folder), "".join(texts_of(bench.training_files("en")[0]))
     words = " ".join(word for word in prose.split() if word.isalpha() and word.isascii())
-    lines = "\n".join(textwrap.wrap(words[: 10**6], 2000))
-    ours.encode_flat([lines] * 10, threads=1)  # This builds the tables of both searches.
+    ours.count("Builds the tables.")
     rows = []
-    new_words = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, 10**8, np.uint8)
-    new_words[::6], new_words[::601] = ord(" "), ord("\n")
-    hard = {
-        "One line of words": words,
-        "One letter": "a",
-        "Spaces": " ",
-        "Lines of random words": new_words.tobytes().decode(),
-    }
-    for name, unit in hard.items():
+    for name, unit in (("One line of words", words), ("One letter", "a"), ("Spaces", " ")):
         times = []
         for size in (10**7, 10**8):
             text = (unit * (size // len(unit) + 1))[:size]
             started = time.perf_counter()
-            ours.encode_flat([text], threads=1)
+            ours.count(text)
             times.append(time.perf_counter() - started)
         rows.append([name, f"{times[0]:.2f}", f"{times[1]:.2f}", f"{times[1] / times[0]:.1f}"])
     print_table("Time by length", ["", "10 MB, s", "100 MB, s", "Ratio"], rows)

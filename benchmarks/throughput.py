@@ -1,8 +1,8 @@
 """Encoding speed on one core beside the fastest BPE encoders, with 128,000 ids and GPT-4o's pattern for BPE.
 
-Fresh processes take turns. Each warms up on 3 MB of validation text, four times over so that it has built all
-its tables, and is then timed on 20 MB or more that it has not seen. Nor were the tokenizers trained on that
-text, except for code and `world/`, all of which is in the mix.
+Fresh processes take turns. Each warms up on 3 MB of validation text, and is then timed on 20 MB or more that
+it has not seen. Nor were the tokenizers trained on that text, except for code and `world/`, which the mix has
+whole.
 """
 
 import json
@@ -67,7 +67,7 @@ def throughput(bench: Bench, name: str, case: Case) -> None:
     ways = ["batch", "calls"] if name in LANGUAGES else ["batch"]
     entries = [(*library, way) for way in ways for library in libraries.items()]
     entries += [("thundertok", ours, "two threads")] * (name in LANGUAGES)
-    warm_up = texts_of(bench.validation_file(case.folder)) * 4
+    warm_up = texts_of(bench.validation_file(case.folder))
     times = dict(zip(entries, race(bench, entries, warm_up, unseen), strict=True))
 
     rows = []

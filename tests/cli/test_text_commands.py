@@ -9,7 +9,6 @@ from tests.tools import THUNDERTOK, TRICKY, run_cli, run_on_terminal
 from thundertok import demo
 from thundertok.cli import pipes
 from thundertok.cli.main import main
-from thundertok.tokenizer.encoder import BYTES_BEFORE_WORDS
 
 TEXT = "\ufeff" + "".join(TRICKY) + demo.SENTENCE
 
@@ -58,8 +57,7 @@ def test_memory_does_not_grow_with_the_input(trained_folder, command, unit):
         result = subprocess.run(arguments, input=data, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         return int(result.stderr.splitlines()[-1])
 
-    small = BYTES_BEFORE_WORDS + 2_000_000  # The cache of words is in both.
-    assert peak_kilobytes(small) + 15_000 > peak_kilobytes(small + 38_000_000)
+    assert peak_kilobytes(2_000_000) + 15_000 > peak_kilobytes(40_000_000)
 
 
 def test_a_reader_that_leaves_early_causes_no_noise(trained_folder, corpus_files):

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from statistics import median_high
 
 import numpy as np
 import pyarrow as pa
@@ -38,7 +37,7 @@ class Measurement:
         self._tally = Tally()
         self._total = Totals(len(tokenizers))
         self._groups: dict[str, Totals] = {}
-        self._speeds: dict[str, list[float]] = {name: [] for name in tokenizers}
+        self._seconds = dict.fromkeys(tokenizers, 0.0)
         self._samples: dict[str, list[np.ndarray]] = {name: [] for name in tokenizers}
         self._sample_bytes = 0
 
@@ -69,11 +68,11 @@ class Measurement:
             np.searchsorted(np.cumsum(sizes[:, BYTES]), bigrams.SAMPLE_BYTES - self._sample_bytes, "right")
         )
         self._sample_bytes += int(sizes[:sampled, BYTES].sum())
-        lengths, word_ends, megabytes = [], count_word_ends(array), float(sizes[:, BYTES].sum()) / 1e6
+        lengths, word_ends = [], count_word_ends(array)
         for index, (name, tokenizer) in enumerate(self._tokenizers.items()):
             started = time.process_time()
             ids, offsets = tokenizer.encode_flat(array)
-            self._speeds[name].append(megabytes / max(time.process_time() - started, 1e-6))
+            self._seconds[name] += time.process_time() - started
             lengths.append(np.diff(offsets))
             encoded = np.split(ids, offsets[1:-1])
             self._samples[name] += map(np.copy, encoded[:sampled])
@@ -105,8 +104,9 @@ class Measurement:
             total=total,
             skipped_records=self._tally.skipped,
             groups=[self._groups[name].summarize(name, self._vocabularies, reference) for name in groups],
-            # An encoder may compile or build further tables on the way, which is no part of its speed.
-            megabytes_per_second={name: median_high(speeds) for name, speeds in self._speeds.items()},
+            megabytes_per_second={
+                name: total.bytes / 1e6 / max(seconds, 1e-6) for name, seconds in self._seconds.items()
+            },
             bigram_bits_per_byte={name: self._bigram_bits_per_byte(name) for name in self._tokenizers},
             multi_word_by_rank={
                 name: vocabulary.multi_word_by_rank(self.uses(name))

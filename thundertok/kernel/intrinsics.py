@@ -44,11 +44,6 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), pointee.as_pointer())
 
 
-def _declared(builder: Any, name: str, result: Any, parameters: list[Any]) -> Any:
-    module = builder.module
-    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, parameters), name)
-
-
 def _repeated(builder: Any, value: Any, count: int) -> Any:
     single = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, _INT32(0))
     return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_INT32, count), None))
@@ -64,7 +59,9 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments, ir.IntType(8))
-        function = _declared(builder, "llvm.prefetch.p0", ir.VoidType(), [address.type, *[_INT32] * 3])
+        shape = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        name = "llvm.prefetch.p0"
+        function = builder.module.globals.get(name) or ir.Function(builder.module, shape, name)
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
         return context.get_dummy_value()
 
@@ -108,14 +105,6 @@ def eight_bytes(typing_context: Any, array: Any, index: Any) -> Any:
 def trailing_zeros(typing_context: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(0))
-
-    return types.int64(types.int64), build
-
-
-@intrinsic
-def count_bits(typing_context: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
 
     return types.int64(types.int64), build
 
@@ -183,39 +172,3 @@ def slide_lanes(typing_context: Any, lanes: Any, incoming: Any, mask: Any) -> An
         return builder.sub(moved, builder.and_(_shuffle(builder, old, old, [0] * LANES), bits))
 
     return _lanes(_lanes, _lanes, _lanes), build
-
-
-@intrinsic
-def add_row(typing_context: Any, rows: Any, index: Any, sums: Any, start: Any) -> Any:
-    """Sixteen int16 values plus sixteen int32 ones. A BLANK among the former gives the lowest int32."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, ir.VectorType(ir.IntType(16), LANES))
-        values = builder.sext(builder.load(address, align=2), _VECTOR)
-        others = _address(context, builder, types.void(*signature.args[2:]), arguments[2:], _VECTOR)
-        return builder.select(
-            builder.icmp_signed("==", values, _VECTOR([BLANK] * LANES)),
-            _VECTOR([-(1 << 31)] * LANES),
-            builder.add(values, builder.load(others, align=4)),
-        )
-
-    return _lanes(rows, types.int64, sums, types.int64), build
-
-
-@intrinsic
-def largest_lane(typing_context: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function = _declared(builder, f"llvm.vector.reduce.smax.v{LANES}i32", _INT32, [_VECTOR])
-        return builder.sext(builder.call(function, arguments), _INT64)
-
-    return types.int64(_lanes), build
-
-
-@intrinsic
-def equal_lanes(typing_context: Any, left: Any, right: Any) -> Any:
-    """Bit j is set where the two agree in lane j."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.icmp_signed("==", *arguments), ir.IntType(LANES)), _INT64)
-
-    return types.int64(_lanes, _lanes), build

@@ -1,21 +1,41 @@
-"""UTF-8 to ids: the text is cut into chunks, and those are searched by characters or by words."""
+"""UTF-8 to ids: chunks, then symbols, then matches, then the best path, a block at a time."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import kernel
+from thundertok.kernel import at, kernel, put
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton
-from thundertok.tokenizer.characters import Tables, encode_by_characters
-from thundertok.tokenizer.scanner import cut_text
+from thundertok.tokenizer.automaton import (
+    FALLBACK,
+    FIRST_TOKEN,
+    SEPARATOR,
+    Automaton,
+    find_matches,
+    new_streams,
+    read_symbols,
+)
+from thundertok.tokenizer.scanner import character_at, cut_text
 from thundertok.tokenizer.trie import build_automaton
-from thundertok.tokenizer.viterbi import Model, build_model, with_stand_ins
+from thundertok.tokenizer.viterbi import (
+    Model,
+    best_path,
+    block_capacity,
+    build_model,
+    new_path,
+    next_block,
+    with_stand_ins,
+)
 from thundertok.tokenizer.vocabulary import Vocabulary
-from thundertok.tokenizer.words.encoder import WordEncoder, suits
 
-# The search by words has tables to build and a cache to fill, which a little text would not repay.
-BYTES_BEFORE_WORDS = 8_000_000
+
+class Tables(NamedTuple):
+    """All that the kernels read. Nothing writes to it, so any number of threads can share it."""
+
+    classes: np.ndarray
+    automaton: Automaton
+    model: Model
+    outputs: np.ndarray  # For each token of the model: id << 8 | size in bytes.
 
 
 class Encoder:
@@ -26,11 +46,10 @@ class Encoder:
         model = build_model(links, with_stand_ins(vocabulary.scores[ids], int(vocabulary.scores.min())))
         outputs = np.zeros(FIRST_TOKEN + len(ids), np.uint32)
         outputs[FIRST_TOKEN:] = ids << 8 | np.diff(tokens.offsets)
-        self.pretokenizer, self._vocabulary = vocabulary.pretokenizer, vocabulary
-        self._tables = Tables(automaton, model, outputs)
+        self.pretokenizer = vocabulary.pretokenizer
+        self._tables = Tables(self.pretokenizer.classes, automaton, model, outputs)
         # Numba finds the type of a plain tuple in C, and that of a named one in Python, 20 µs a call.
-        self._plain_tables = (self.pretokenizer.classes, tuple(automaton), tuple(model), outputs)
-        self._suited_bytes = 0
+        self._plain_tables = (self._tables.classes, tuple(automaton), tuple(model), outputs)
 
     def encode(self, data: bytes) -> np.ndarray:
         return _encode_one(np.frombuffer(self.pretokenizer.normalize(data), np.uint8), self._plain_tables)
@@ -38,23 +57,12 @@ class Encoder:
     def encode_many(self, texts: Strings) -> tuple[np.ndarray, np.ndarray]:
         """All ids, and the offset of each text's ids among them."""
         chunks, first_chunk = self.pretokenizer.chunks_of(self.pretokenizer.normalize_all(texts))
-        ids, first_id = self._search(chunks)
+        ids, first_id = _encode_chunks(chunks, self._tables)
         return ids, first_id[first_chunk]
 
     def encode_chunks(self, data: bytes, offsets: np.ndarray) -> np.ndarray:
         """The ids of text that is already normalised, and cut into chunks at `offsets`."""
-        return self._search(Strings(np.frombuffer(data, np.uint8), frozen(offsets)))[0]
-
-    def _search(self, chunks: Strings) -> tuple[np.ndarray, np.ndarray]:
-        if suits(chunks):
-            self._suited_bytes += int(chunks.offsets[-1] - chunks.offsets[0])
-            if self._suited_bytes > BYTES_BEFORE_WORDS and self._words:
-                return self._words.encode(chunks)
-        return encode_by_characters(chunks, self._tables)
-
-    @cached_property
-    def _words(self) -> WordEncoder | None:
-        return WordEncoder.of(self._vocabulary, self._tables)
+        return _encode_chunks(Strings(np.frombuffer(data, np.uint8), frozen(offsets)), self._tables)[0]
 
 
 @kernel
@@ -63,5 +71,38 @@ def _encode_one(data: np.ndarray, plain_tables: tuple) -> np.ndarray:
     cuts = np.empty(len(data) + 2, np.int64)
     cuts[0] = 0
     count = cut_text(data, 0, len(data), classes, cuts, 0)
-    tables = Tables(Automaton(*automaton), Model(*model), outputs)
-    return encode_by_characters(Strings(data, cuts[: count + 1]), tables)[0]
+    tables = Tables(classes, Automaton(*automaton), Model(*model), outputs)
+    return _encode_chunks(Strings(data, cuts[: count + 1]), tables)[0]
+
+
+@kernel
+def _encode_chunks(chunks: Strings, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
+    """All ids, and the offset of each chunk's ids among them."""
+    data, offsets = chunks
+    capacity = block_capacity(offsets)
+    symbols, matches = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+    path, streams = new_path(capacity), new_streams()
+    ids = np.empty(offsets[-1] - offsets[0], np.uint32)
+    first_id = np.empty(len(offsets), np.int64)
+    first_id[0] = id_count = chunk = 0
+    position = at(offsets, 0)
+
+    while chunk < len(offsets) - 1:
+        count = read_symbols(chunks, chunk, next_block(offsets, chunk), tables.automaton.symbol_of, symbols)
+        find_matches(tables.automaton, symbols, count, matches, streams)
+        for index in range(best_path(tables.model, matches, count, path), count):
+            token = at(path.tokens, index)
+            if token == SEPARATOR:
+                chunk += 1
+                put(first_id, chunk, id_count)
+            elif token == FALLBACK:
+                for _ in range(character_at(data, position)[1]):
+                    put(ids, id_count, at(data, position))  # A byte's id is its value.
+                    id_count += 1
+                    position += 1
+            else:
+                output = at(tables.outputs, token)
+                put(ids, id_count, output >> 8)
+                id_count += 1
+                position += output & 0xFF
+    return ids[:id_count], first_id

@@ -46,17 +46,13 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
     else:
         units = np.frombuffer(str(data.data, "utf-8").encode("utf-32-le"), np.int32)
         offsets = _character_offsets(tokens)
-    return automaton_of(units, offsets, 256 if by_bytes else CODE_POINTS)
 
-
-def automaton_of(units: np.ndarray, offsets: np.ndarray, possible: int) -> tuple[Automaton, TokenLinks]:
-    """Token i is `units[offsets[i] : offsets[i + 1]]`, and every unit is a number below `possible`."""
     # Frequent units get small symbols, so that the children of a state lie close together.
     frequency = np.bincount(units)
     alphabet = np.flatnonzero(frequency)
     alphabet = alphabet[np.argsort(-frequency[alphabet], kind="stable")]
     symbol_count = FIRST_TOKEN + len(alphabet)
-    symbol_of = np.zeros(possible, np.int32)
+    symbol_of = np.zeros(256 if by_bytes else CODE_POINTS, np.int32)
     symbol_of[alphabet] = np.arange(FIRST_TOKEN, symbol_count)
 
     room = len(units) + 2

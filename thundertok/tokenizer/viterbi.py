@@ -99,9 +99,9 @@ def new_path(units: int) -> Path:
 
 
 @inline
-def next_block(offsets: np.ndarray, first: int, size: int = BLOCK_BYTES) -> int:
+def next_block(offsets: np.ndarray, first: int) -> int:
     """The end of the run of chunks from `first` that is handled at once. It is never empty."""
-    last, limit = first + 1, at(offsets, first) + size
+    last, limit = first + 1, at(offsets, first) + BLOCK_BYTES
     while last < len(offsets) - 1 and at(offsets, last + 1) <= limit:
         last += 1
     return last
