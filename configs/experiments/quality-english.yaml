@@ -17,6 +17,6 @@ variants:
   general-apart-plain: {tokenizer: general-apart, composed_embeddings: false}
   # As many tokens as BPE's models get in their 800 steps.
   thundertok-apart-equal-tokens: {tokenizer: thundertok-apart, tokens: 1377000}
-  # Twice as wide, on 8 MB. These take three times as long.
+  # Twice as wide, on 8 MB. These take three to four times as long.
   bpe-wide: {tokenizer: bpe, hidden_size: 128, intermediate_size: 384, steps: 1250}
   thundertok-apart-wide: {tokenizer: thundertok-apart, hidden_size: 128, intermediate_size: 384, steps: 1250}
