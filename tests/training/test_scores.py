@@ -40,10 +40,13 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
     )
 
 
-def test_savings_equal_a_search_without_each_use():
-    texts = [paragraph[:70] for paragraph in PARAGRAPHS] + KOREAN * 2
-    config = TrainConfig(vocab_size=300, score="savings", token_cost=30, max_token_characters=24)
-    with shards_of(texts, config, workers=2) as shards:
+@pytest.mark.parametrize(("workers", "token_cost", "characters"), [(2, 30, 24), (2, 0, 16), (1, 64, 127)])
+def test_savings_equal_a_search_without_each_use(workers, token_cost, characters):
+    texts = [paragraph[:70] for paragraph in PARAGRAPHS] + KOREAN * 2 + [p[70:110] for p in PARAGRAPHS]
+    config = TrainConfig(
+        vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=characters
+    )
+    with shards_of(texts, config, workers, shards=workers) as shards:
         seeds = seed_vocabulary(shards, config)
         log_probabilities = Candidates.of(seeds, config).log_probabilities()
         scores = shards.evaluate(seeds.strings, log_probabilities, "")["score"]

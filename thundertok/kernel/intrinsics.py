@@ -1,21 +1,26 @@
 """Machine operations that kernels need and Numba lacks: vectors, prefetching, wide loads.
 
-They are written in portable LLVM, which picks the instructions: one AVX-512 register for `Lanes`,
-or two AVX2 or four NEON ones. Nothing here checks bounds.
+They are written in portable LLVM, which picks the instructions. Nothing here checks bounds.
 """
 
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 LANES, BYTE_LANES = 16, 32
-BLANK = -(1 << 15)
 intrinsic: Any = extending.intrinsic  # Its declared type fits these builders, not the calls in kernels.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(_INT32, LANES)
+# Wider registers save little, since moving a lane across their halves is slow.
+_WIDTH = 4
+_REGISTER = ir.VectorType(_INT32, _WIDTH)
+_REGISTERS = ir.ArrayType(_REGISTER, LANES // _WIDTH)
 
 
 class Lanes(types.Type):
@@ -28,13 +33,13 @@ _lanes = Lanes("Lanes")
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _REGISTERS)
 
 
 def aligned_rows(count: int) -> np.ndarray:
-    """An uninitialised table in which no row of `LANES` int16 values straddles two cache lines."""
-    room = np.empty((count + 1) * LANES, np.int16)
-    skip = -room.ctypes.data % (2 * LANES) // 2
+    """An uninitialised table in which each row of `LANES` int32 values is one cache line."""
+    room = np.empty((count + 1) * LANES, np.int32)
+    skip = -room.ctypes.data % (4 * LANES) // 4
     return room[skip : skip + count * LANES].reshape(count, LANES)
 
 
@@ -49,8 +54,20 @@ def _repeated(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(_VECTOR, picks))
+def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    return builder.shuffle_vector(first, second, _REGISTER(list(picks)))
+
+
+def _registers(builder: Any, lanes: Any) -> list[Any]:
+    return [builder.extract_value(lanes, index) for index in range(_REGISTERS.count)]
+
+
+def _joined(builder: Any, registers: Iterable[Any]) -> Any:
+    return cgutils.pack_array(builder, list(registers))
+
+
+def _maximum(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", left, right), left, right)
 
 
 @intrinsic
@@ -110,6 +127,38 @@ def trailing_zeros(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
+def choose(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """A conditional expression that LLVM is asked not to turn into a branch."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = builder.select(*arguments)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return result
+
+    return types.int64(types.boolean, types.int64, types.int64), build
+
+
+@intrinsic
+def count_bits(typing_context: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def folded_product(typing_context: Any, left: Any, right: Any) -> Any:
+    """The two halves of the unsigned 128-bit product, joined by exclusive or."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(value, wide) for value in arguments))
+        return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), _INT64)
+
+    return types.int64(types.int64, types.int64), build
+
+
+@intrinsic
 def bytes_between(typing_context: Any, data: Any, index: Any, low: Any, high: Any) -> Any:
     """Bit j, below BYTE_LANES, is set if `low <= data[index + j] <= high`."""
 
@@ -124,24 +173,21 @@ def bytes_between(typing_context: Any, data: Any, index: Any, low: Any, high: An
 
 
 @intrinsic
-def load_lanes(typing_context: Any, array: Any, index: Any, shifts: Any, blanks: Any) -> Any:
-    """Widen sixteen int16 values: lane j is `value << shift | j + 1`, or the blank for BLANK."""
+def load_lanes(typing_context: Any, array: Any, index: Any) -> Any:
+    """Sixteen values of an int32 array, from a flat index on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, ir.VectorType(ir.IntType(16), LANES))
-        values = builder.sext(builder.load(address, align=2), _VECTOR)
-        numbered = builder.or_(builder.shl(values, arguments[2]), _VECTOR(list(range(1, LANES + 1))))
-        return builder.select(
-            builder.icmp_signed("==", values, _VECTOR([BLANK] * LANES)), arguments[3], numbered
-        )
+        first = _address(context, builder, signature, arguments, _REGISTER)
+        addresses = (builder.gep(first, [_INT32(index)]) for index in range(_REGISTERS.count))
+        return _joined(builder, (builder.load(address, align=4) for address in addresses))
 
-    return _lanes(array, types.int64, _lanes, _lanes), build
+    return _lanes(array, types.int64), build
 
 
 @intrinsic
 def fill_lanes(typing_context: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeated(builder, arguments[0], LANES)
+        return _joined(builder, [_repeated(builder, arguments[0], _WIDTH)] * _REGISTERS.count)
 
     return _lanes(types.int32), build
 
@@ -149,26 +195,71 @@ def fill_lanes(typing_context: Any, value: Any) -> Any:
 @intrinsic
 def first_lane(typing_context: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.sext(builder.extract_element(arguments[0], _INT32(0)), _INT64)
+        return builder.sext(builder.extract_element(_registers(builder, arguments[0])[0], _INT32(0)), _INT64)
 
     return types.int64(_lanes), build
 
 
+def _lane_by_lane(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    def typed(typing_context: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            operands = (_registers(builder, lanes) for lanes in arguments)
+            return _joined(builder, map(partial(operation, builder), *operands))
+
+        return _lanes(_lanes, _lanes), build
+
+    return intrinsic(typed)
+
+
+max_lanes = _lane_by_lane(_maximum)
+add_lanes = _lane_by_lane(lambda builder, left, right: builder.add(left, right))  # Sums wrap at 32 bits.
+subtract_lanes = _lane_by_lane(lambda builder, left, right: builder.sub(left, right))
+mask_lanes = _lane_by_lane(lambda builder, left, right: builder.and_(left, right))
+
+
 @intrinsic
-def max_lanes(typing_context: Any, left: Any, right: Any) -> Any:
+def spread_first(typing_context: Any, lanes: Any) -> Any:
+    """Lane 0, in every lane."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.icmp_signed(">", *arguments), *arguments)
+        first = _registers(builder, arguments[0])[0]
+        return _joined(builder, [_shuffle(builder, first, first, [0] * _WIDTH)] * _REGISTERS.count)
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
+def spread_greatest(typing_context: Any, lanes: Any) -> Any:
+    """The greatest lane, in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        most = reduce(partial(_maximum, builder), reversed(_registers(builder, arguments[0])))
+        for picks in ([2, 3, 0, 1], [1, 0, 3, 2]):
+            most = _maximum(builder, most, _shuffle(builder, most, most, picks))
+        return _joined(builder, [most] * _REGISTERS.count)
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
+def append_lane(typing_context: Any, lanes: Any, incoming: Any) -> Any:
+    """Drop lane 0, and add lane 0 of `incoming` after the last."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, new = (_registers(builder, lanes) for lanes in arguments)
+        pairs = pairwise([*old, new[0]])
+        return _joined(builder, (_shuffle(builder, *pair, range(1, _WIDTH + 1)) for pair in pairs))
 
     return _lanes(_lanes, _lanes), build
 
 
 @intrinsic
-def slide_lanes(typing_context: Any, lanes: Any, incoming: Any, mask: Any) -> Any:
-    """Drop lane 0, append a lane of `incoming`, and subtract `lane 0 & mask` from every lane."""
+def prepend_lane(typing_context: Any, lanes: Any, incoming: Any) -> Any:
+    """Drop the last lane, and add the last lane of `incoming` before lane 0."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old, new, bits = arguments
-        moved = _shuffle(builder, old, new, list(range(1, LANES + 1)))
-        return builder.sub(moved, builder.and_(_shuffle(builder, old, old, [0] * LANES), bits))
+        old, new = (_registers(builder, lanes) for lanes in arguments)
+        picks, pairs = range(_WIDTH - 1, 2 * _WIDTH - 1), pairwise([new[-1], *old])
+        return _joined(builder, (_shuffle(builder, *pair, picks) for pair in pairs))
 
-    return _lanes(_lanes, _lanes, _lanes), build
+    return _lanes(_lanes, _lanes), build

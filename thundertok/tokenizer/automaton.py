@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, choose, trailing_zeros
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.scanner import character_at
 
@@ -19,6 +20,7 @@ FALLBACK, SEPARATOR, FIRST_TOKEN = 0, 1, 2
 
 PARENT, BASE, FAIL, LONGEST = range(4)
 ROOT, LEAF = 0, 0
+_PLAIN = 4  # So many ASCII characters are worth reading as a whole vector.
 _STREAMS = 32
 # Where those start in the scratch space, after the states.
 _POSITIONS, _CHILDREN, _GOALS = _STREAMS, 2 * _STREAMS, 3 * _STREAMS
@@ -60,13 +62,21 @@ def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, 
     for chunk in range(first, last):
         position, end = at(chunks.offsets, chunk), at(chunks.offsets, chunk + 1)
         while position < end:
-            if len(symbol_of) == 256:
-                unit, size = at(chunks.data, position), 1
-            else:
-                unit, size = character_at(chunks.data, position)
+            size = 0
+            if at(chunks.data, position) < 0x80 and position + BYTE_LANES <= len(chunks.data):
+                size = min(trailing_zeros(~bytes_between(chunks.data, position, 0, 0x7F)), end - position)
+            if size >= _PLAIN:  # What is written beyond them is overwritten.
+                for place in range(BYTE_LANES):
+                    put(symbols, count + place, at(symbol_of, at(chunks.data, position + place)))
+                position, count = position + size, count + size
+                continue
+            unit, size = (
+                (at(chunks.data, position), 1)
+                if len(symbol_of) == 256
+                else character_at(chunks.data, position)
+            )
             put(symbols, count, at(symbol_of, unit))
-            position += size
-            count += 1
+            position, count = position + size, count + 1
         put(symbols, count, SEPARATOR)
         count += 1
     return count
@@ -108,9 +118,9 @@ def find_matches(
                 state, position = at(streams, stream), at(streams, _POSITIONS + stream)
                 child = at(streams, _CHILDREN + stream)
                 missed = at(states, 4 * child + PARENT) != state
-                state = child ^ (child ^ state) * missed
+                state = choose(missed, state, child)
                 fails = missed | (at(states, 4 * state + BASE) == LEAF)  # A leaf would fail next time.
-                state ^= (state ^ at(states, 4 * state + FAIL)) * fails
+                state = choose(fails, at(states, 4 * state + FAIL), state)
                 prefetch(states, 4 * state)
                 put(matches, position, at(states, 4 * child + LONGEST))
                 put(streams, stream, state)

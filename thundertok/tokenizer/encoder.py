@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, kernel, put
+from thundertok.kernel import at, kernel, prefetch, put
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FALLBACK,
@@ -18,6 +18,7 @@ from thundertok.tokenizer.automaton import (
 from thundertok.tokenizer.scanner import character_at, cut_text
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.tokenizer.viterbi import (
+    TOKENS_AHEAD,
     Model,
     best_path,
     block_capacity,
@@ -91,6 +92,7 @@ def _encode_chunks(chunks: Strings, tables: Tables) -> tuple[np.ndarray, np.ndar
         count = read_symbols(chunks, chunk, next_block(offsets, chunk), tables.automaton.symbol_of, symbols)
         find_matches(tables.automaton, symbols, count, matches, streams)
         for index in range(best_path(tables.model, matches, count, path), count):
+            prefetch(tables.outputs, at(path.tokens, index + TOKENS_AHEAD))
             token = at(path.tokens, index)
             if token == SEPARATOR:
                 chunk += 1

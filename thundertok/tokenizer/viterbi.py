@@ -9,23 +9,25 @@ of `tokenizers`. It is packed above the token's length: of two equal paths the l
 which is their rule too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from thundertok.kernel import inline, kernel
 from thundertok.kernel.intrinsics import (
-    BLANK,
     LANES,
     aligned_rows,
+    append_lane,
     at,
     fill_lanes,
     first_lane,
     load_lanes,
+    mask_lanes,
     max_lanes,
     prefetch,
     put,
-    slide_lanes,
+    spread_first,
+    subtract_lanes,
 )
 from thundertok.tokenizer.automaton import FALLBACK, TokenLinks
 
@@ -33,22 +35,22 @@ SCORE_SCALE = 256
 # What `tokenizers` charges for a character that is no token, below the lowest score of the vocabulary.
 FALLBACK_PENALTY = 10 * SCORE_SCALE
 
-# The window holds scores relative to the current position. These two limits keep them within int32,
-# and a token's own score, or the fallback's, within int16.
+# The window holds scores relative to the current position. These two limits keep them within int32.
 MAX_LENGTH = 127
 MIN_SCORE = -117 * SCORE_SCALE
 
-_LENGTH_BITS = 7
-_ABSENT = -(1 << 30)
+LENGTH_BITS = 7
+ABSENT = -(1 << 30)
 _NEVER = -(1 << 62)
-_LOOK_AHEAD = 24
+LOOK_AHEAD = 64  # Loops fetch for the unit this far ahead, so buffers have that much room to spare.
+TOKENS_AHEAD = 24
 BLOCK_BYTES = 32768  # A block's buffers fit the second-level cache.
 
 
 class Model(NamedTuple):
     """Scored tokens, indexed as the automaton matches them."""
 
-    rows: np.ndarray  # rows[t, n - 1]: the score of the prefix of t that is n units long, or BLANK.
+    rows: np.ndarray  # rows[t, n - 1]: the packed score of the prefix of t that is n units long, or ABSENT.
     links: np.ndarray  # Prefix link and length, packed like a score and a length.
     scores: np.ndarray
     longest_token: int
@@ -56,7 +58,7 @@ class Model(NamedTuple):
 
 def build_model(links: TokenLinks, scores: np.ndarray) -> Model:
     """`scores` covers the stand-ins too."""
-    packed = links.prefix_link << _LENGTH_BITS | links.lengths
+    packed = links.prefix_link << LENGTH_BITS | links.lengths
     model = Model(aligned_rows(len(scores)), packed, scores.astype(np.int32), int(links.lengths.max()))
     _fill_rows(model)
     return model
@@ -69,39 +71,44 @@ def length_of(model: Model, token: int) -> int:
 
 @inline
 def prefix_of(model: Model, token: int) -> int:
-    return at(model.links, token) >> _LENGTH_BITS
+    return at(model.links, token) >> LENGTH_BITS
+
+
+@inline
+def packed_score(model: Model, token: int) -> int:
+    return at(model.scores, token) << LENGTH_BITS | length_of(model, token)
 
 
 @kernel
 def _fill_rows(model: Model) -> None:
     for token in range(len(model.rows)):
         for lane in range(LANES):
-            put(model.rows, token * LANES + lane, BLANK)
+            put(model.rows, token * LANES + lane, ABSENT)
         prefix, length = token, 0
         while length != 1:
             length = length_of(model, prefix)
             if length <= LANES:
-                put(model.rows, token * LANES + length - 1, at(model.scores, prefix))
+                put(model.rows, token * LANES + length - 1, packed_score(model, prefix))
             prefix = prefix_of(model, prefix)
 
 
 class Path(NamedTuple):
     """Scratch space for `best_path`, and its result."""
 
-    last_length: np.ndarray  # Of the last token on the best path to each position.
+    steps: np.ndarray  # What the best score gains at each unit, packed with the length of its last token.
     far: np.ndarray  # A ring of best scores for positions beyond the window.
     tokens: np.ndarray
 
 
 @kernel
 def new_path(units: int) -> Path:
-    return Path(np.empty(units + 1, np.uint8), np.empty(MAX_LENGTH + 1, np.int64), np.empty(units, np.int32))
+    return Path(np.empty(units, np.int32), np.empty(MAX_LENGTH + 1, np.int64), np.empty(units, np.int32))
 
 
 @inline
-def next_block(offsets: np.ndarray, first: int) -> int:
+def next_block(offsets: np.ndarray, first: int, size: int = BLOCK_BYTES) -> int:
     """The end of the run of chunks from `first` that is handled at once. It is never empty."""
-    last, limit = first + 1, at(offsets, first) + BLOCK_BYTES
+    last, limit = first + 1, at(offsets, first) + size
     while last < len(offsets) - 1 and at(offsets, last + 1) <= limit:
         last += 1
     return last
@@ -109,42 +116,49 @@ def next_block(offsets: np.ndarray, first: int) -> int:
 
 @inline
 def block_capacity(offsets: np.ndarray) -> int:
-    """An upper bound on the units and separators of any block."""
+    """An upper bound on the units and separators of any block, and room to look ahead."""
     most = 2 * min(BLOCK_BYTES, offsets[-1] - offsets[0])
     for chunk in range(len(offsets) - 1):
         most = max(most, at(offsets, chunk + 1) - at(offsets, chunk) + 1)
-    return most
+    return most + LOOK_AHEAD
+
+
+@inline
+def _slide(window: Any, incoming: Any) -> Any:
+    """Move on by one unit."""
+    gain = mask_lanes(spread_first(window), fill_lanes(~MAX_LENGTH))
+    return subtract_lanes(append_lane(window, incoming), gain)
 
 
 @inline
 def _search(model: Model, matches: np.ndarray, count: int, path: Path) -> None:
-    absent, shifts, score_bits = fill_lanes(_ABSENT), fill_lanes(_LENGTH_BITS), fill_lanes(~MAX_LENGTH)
+    absent = fill_lanes(ABSENT)
     window = absent  # Lane j: the best path found so far to position + 1 + j, less the best to position.
-    best = reach = 0
-    has_long_tokens = model.longest_token > LANES
-    if has_long_tokens:
-        path.far[:] = _NEVER
+    if model.longest_token <= LANES:
+        for position in range(count):
+            prefetch(model.rows, at(matches, position + LOOK_AHEAD) * LANES)
+            window = max_lanes(window, load_lanes(model.rows, at(matches, position) * LANES))
+            put(path.steps, position, first_lane(window))
+            window = _slide(window, absent)
+        return
 
+    best = 0
+    path.far[:] = _NEVER
     for position in range(count):
-        prefetch(model.rows, at(matches, min(position + _LOOK_AHEAD, count - 1)) * LANES)
+        prefetch(model.rows, at(matches, position + LOOK_AHEAD) * LANES)
+        prefetch(model.links, at(matches, position + LOOK_AHEAD))
         token = at(matches, position)
-        window = max_lanes(window, load_lanes(model.rows, token * LANES, shifts, absent))
-        incoming = absent
-        if has_long_tokens:
-            while length_of(model, token) > LANES:
-                length = length_of(model, token)
-                slot = position + length & MAX_LENGTH
-                packed = best + (at(model.scores, token) << _LENGTH_BITS | length)
-                put(path.far, slot, max(at(path.far, slot), packed))
-                reach, token = max(reach, position + length), prefix_of(model, token)
-            if reach > position + LANES:
-                slot = position + LANES + 1 & MAX_LENGTH
-                incoming = fill_lanes(max(at(path.far, slot) - best, _ABSENT))
-                put(path.far, slot, _NEVER)
-        winner = first_lane(window)
-        put(path.last_length, position + 1, winner & MAX_LENGTH)
-        best += winner & ~MAX_LENGTH
-        window = slide_lanes(window, incoming, score_bits)
+        window = max_lanes(window, load_lanes(model.rows, token * LANES))
+        while length_of(model, token) > LANES:
+            slot = position + length_of(model, token) & MAX_LENGTH
+            put(path.far, slot, max(at(path.far, slot), best + packed_score(model, token)))
+            token = prefix_of(model, token)
+        slot = position + LANES + 1 & MAX_LENGTH
+        incoming = fill_lanes(max(at(path.far, slot) - best, ABSENT))
+        put(path.far, slot, _NEVER)
+        put(path.steps, position, first_lane(window))
+        best += first_lane(window) & ~MAX_LENGTH
+        window = _slide(window, incoming)
 
 
 @inline
@@ -152,14 +166,16 @@ def best_path(model: Model, matches: np.ndarray, count: int, path: Path) -> int:
     """Segment `count` units. Returns the index from which `path.tokens[:count]` holds the tokens."""
     _search(model, matches, count, path)
     index = end = count
-    while end > 0:
-        length = at(path.last_length, end)
-        end -= length
-        token = at(matches, end)
+    while end > 0:  # Each token's match and length first, so that their links can be fetched ahead.
+        length = at(path.steps, end - 1) & MAX_LENGTH
+        end, index = end - length, index - 1
+        put(path.tokens, index, at(matches, end) << LENGTH_BITS | length)
+    for place in range(index, count):
+        prefetch(model.links, at(path.tokens, place + TOKENS_AHEAD) >> LENGTH_BITS)
+        token, length = at(path.tokens, place) >> LENGTH_BITS, at(path.tokens, place) & MAX_LENGTH
         while length_of(model, token) > length:
             token = prefix_of(model, token)
-        index -= 1
-        put(path.tokens, index, token)
+        put(path.tokens, place, token)
     return index
 
 

@@ -8,8 +8,8 @@ from thundertok.kernel import at, kernel
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.automaton import FIRST_TOKEN, SEPARATOR
 from thundertok.tokenizer.viterbi import best_path, block_capacity, new_path, next_block
+from thundertok.training.counter import StringCounter
 from thundertok.training.cutting import GROUP, PAGE, Chunks
-from thundertok.training.hashing import StringCounter
 from thundertok.training.rounds.lattice import DROPPED, Lattice, RoundModel, current_matches
 from thundertok.training.rounds.places import as_marks, hash_lines
 

@@ -24,6 +24,8 @@ from thundertok.tokenizer.automaton import (
 )
 from thundertok.tokenizer.viterbi import (
     FALLBACK_PENALTY,
+    LOOK_AHEAD,
+    TOKENS_AHEAD,
     Model,
     best_path,
     block_capacity,
@@ -36,7 +38,6 @@ from thundertok.training.chunks import Counted
 
 DROPPED = 1  # In place of a log-probability.
 LOG_SCALE = 1 << 16  # S(x) is summed in fixed point, so that the order of the terms cannot matter.
-_LOOK_AHEAD = 48
 
 
 class Lattice(NamedTuple):
@@ -95,8 +96,12 @@ def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
     return Lattice(frozen(packed), frozen(bounds), frozen(chunks.counts.copy()), bits)
 
 
+@kernel
 def _count_characters(data: np.ndarray) -> int:
-    return int(np.count_nonzero(data.view(np.int8) >= -0x40))
+    count = 0
+    for position in range(len(data)):
+        count += at(data, position) & 0xC0 != 0x80
+    return count
 
 
 @kernel
@@ -128,17 +133,29 @@ def match_at(lattice: Lattice, position: int) -> int:
 
 
 @inline
+def unpack_matches(lattice: Lattice, first: int, last: int, matches: np.ndarray, count: int) -> int:
+    """Append the longest seed at each position of chunks `first` to `last - 1`. Returns the new count."""
+    start, end = at(lattice.offsets, first), at(lattice.offsets, last)
+    for position in range(start, end):
+        put(matches, count + position - start, match_at(lattice, position))
+    return count + end - start
+
+
+@inline
+def take_remaining(token_of: np.ndarray, matches: np.ndarray, count: int) -> None:
+    """Replace each seed by the longest token that remains of it."""
+    for position in range(count):
+        prefetch(token_of, at(matches, position + LOOK_AHEAD))
+        put(matches, position, at(token_of, at(matches, position)))
+
+
+@inline
 def current_matches(
     lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
 ) -> int:
     """Write the longest remaining token at each position of chunks `first` to `last - 1`."""
-    start = at(lattice.offsets, first)
-    count = at(lattice.offsets, last) - start
-    for position in range(count):
-        put(matches, position, match_at(lattice, start + position))
-    for position in range(count):  # Apart from the unpacking, so that it can look ahead.
-        prefetch(token_of, at(matches, min(position + _LOOK_AHEAD, count - 1)))
-        put(matches, position, at(token_of, at(matches, position)))
+    count = unpack_matches(lattice, first, last, matches, 0)
+    take_remaining(token_of, matches, count)
     return count
 
 
@@ -159,7 +176,7 @@ def add_usage(lattice: Lattice, copies: np.ndarray, current: RoundModel, usage: 
             weight, seen = at(lattice.counts, chunk), at(copies, chunk)
             weighted_log = 0 if seen == 1 else weight * int(math.log(seen) * LOG_SCALE + 0.5)
             while at(path.tokens, index) != SEPARATOR:
-                prefetch(usage, 2 * at(path.tokens, min(index + 16, count - 1)))
+                prefetch(usage, 2 * at(path.tokens, index + TOKENS_AHEAD))
                 token = at(path.tokens, index)
                 put(usage, 2 * token, at(usage, 2 * token) + weight)
                 put(usage, 2 * token + 1, at(usage, 2 * token + 1) + weighted_log)

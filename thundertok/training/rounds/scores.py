@@ -15,11 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel
+from thundertok.kernel import at, inline, kernel, put
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.tokenizer.automaton import FIRST_TOKEN
-from thundertok.tokenizer.viterbi import MAX_LENGTH, best_path, new_path, prefix_of
-from thundertok.training.rounds.lattice import DROPPED, LOG_SCALE, Lattice, RoundModel, current_matches
+from thundertok.tokenizer.automaton import FIRST_TOKEN, SEPARATOR
+from thundertok.tokenizer.viterbi import LOOK_AHEAD, MAX_LENGTH, best_path, new_path, prefix_of
+from thundertok.training.rounds.lattice import (
+    DROPPED,
+    LOG_SCALE,
+    Lattice,
+    RoundModel,
+    take_remaining,
+    unpack_matches,
+)
+
+_BLOCK = 4096  # Units that are segmented at once, so that their look-ups overlap.
 
 
 class Usage(NamedTuple):
@@ -66,36 +75,46 @@ def score_partition(
     with_entropy: bool,
 ) -> np.ndarray:
     """The score of each member, whose S is in `log_sums`. It is 0 for one that is dropped or unused."""
-    scores = np.zeros(len(partition.members), np.float64)
-    matches, path = np.empty(MAX_LENGTH + 1, np.int32), new_path(MAX_LENGTH + 1)
-    for member in range(len(scores)):
-        seed = at(partition.members, member)
-        own = float(at(usage.counts, seed))
-        if own == 0 or at(log_probabilities, seed) == DROPPED:
-            continue
-        # x matches only at its own start, so taking its prefix there removes it from the lattice.
-        count = current_matches(partition.lattice, member, member + 1, current.token_of, matches) - 1
-        if count > 1:
-            matches[0] = prefix_of(current.model, at(matches, 0))
+    scores, capacity = np.zeros(len(partition.members), np.float64), _BLOCK + MAX_LENGTH + LOOK_AHEAD
+    matches, path = np.empty(capacity, np.int32), new_path(capacity)
+    taken, starts = np.empty(_BLOCK, np.int64), np.zeros(_BLOCK + 1, np.int64)
+    upcoming = 0
+    while upcoming < len(scores):
+        size = count = 0
+        while upcoming < len(scores) and count < _BLOCK:
+            seed = at(partition.members, upcoming)
+            if at(usage.counts, seed) != 0 and at(log_probabilities, seed) != DROPPED:
+                count = unpack_matches(partition.lattice, upcoming, upcoming + 1, matches, count)
+                taken[size], starts[size + 1] = upcoming, count
+                size += 1
+            upcoming += 1
+        take_remaining(current.token_of, matches, count)
+        for start in starts[:size]:
+            # x matches only at its own start, so taking its prefix there removes it from the lattice.
+            if at(matches, start + 1) != SEPARATOR:
+                put(matches, start, prefix_of(current.model, at(matches, start)))
 
-        pieces, terms = 0, 0.0
-        for index in range(best_path(current.model, matches, count, path), count):
-            piece = at(current.seed_of, at(path.tokens, index) - FIRST_TOKEN)
-            if count > 1 and at(log_probabilities, piece) != DROPPED:
-                pieces += 1
-                terms += _replacement_term(own, float(at(usage.counts, piece)), with_entropy)
-                continue
-            for position in range(at(seeds.offsets, piece), at(seeds.offsets, piece + 1)):
-                pieces += 1
-                terms += _replacement_term(
-                    own, float(at(usage.byte_counts, at(seeds.data, position))), with_entropy
-                )
+        index = best_path(current.model, matches, count, path)
+        for member in taken[:size]:
+            own, pieces, terms = float(at(usage.counts, at(partition.members, member))), 0, 0.0
+            is_character = at(path.tokens, index + 1) == SEPARATOR
+            while at(path.tokens, index) != SEPARATOR:
+                piece = at(current.seed_of, at(path.tokens, index) - FIRST_TOKEN)
+                index += 1
+                if not is_character and at(log_probabilities, piece) != DROPPED:
+                    pieces += 1
+                    terms += _replacement_term(own, float(at(usage.counts, piece)), with_entropy)
+                    continue
+                for position in range(at(seeds.offsets, piece), at(seeds.offsets, piece + 1)):
+                    pieces += 1
+                    other = float(at(usage.byte_counts, at(seeds.data, position)))
+                    terms += _replacement_term(own, other, with_entropy)
+            index += 1
 
-        scores[member] = (
-            own * (pieces * math.log(usage.total + (pieces - 1) * own) - math.log(usage.total)) + terms
-        )
-        if with_entropy:
-            scores[member] -= (pieces - 1) * (at(log_sums, member) / LOG_SCALE)
-        else:
-            scores[member] += own * math.log(own)
+            total = usage.total + (pieces - 1) * own
+            scores[member] = own * (pieces * math.log(total) - math.log(usage.total)) + terms
+            if with_entropy:
+                scores[member] -= (pieces - 1) * (at(log_sums, member) / LOG_SCALE)
+            else:
+                scores[member] += own * math.log(own)
     return scores

@@ -97,7 +97,7 @@ def _way_out(plan: MemoryPlan, spare: int) -> str:
 
 
 def _bytes_a_chunk_byte(config: TrainConfig) -> int:
-    return 36 if config.score == "savings" else 16
+    return 28 if config.score == "savings" else 16
 
 
 def _chunk_too_long(chunks: Counted, needed: int, config: TrainConfig, plan: MemoryPlan) -> ThunderTokError:
