@@ -77,9 +77,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> None:
     """`texts` stands in for the CORPUS arguments."""
     started = time.perf_counter()
+    from thundertok.utils.allocator import collect_garbage_rarely, return_large_blocks_at_once
+
+    collect_garbage_rarely()
     from thundertok.api import RunOptions, run_training
     from thundertok.cli.progress import show_progress
-    from thundertok.utils.allocator import return_large_blocks_at_once
 
     return_large_blocks_at_once()
     config = _config(arguments)
