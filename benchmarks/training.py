@@ -23,8 +23,8 @@ from pydivsufsort import divsufsort
 from thundertok import TrainConfig
 from thundertok.baselines import load_tokenizer
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
+from thundertok.training.counter import StringCounter
 from thundertok.training.cutting import Cutter
-from thundertok.training.hashing import StringCounter
 from thundertok.training.seeds.runs import words_of
 from thundertok.training.seeds.suffixes import count_characters, join_chunks
 

@@ -10,11 +10,11 @@ NOTICE = "compiling kernels"
 PROGRAM = """
 import argparse, sys
 from thundertok.cli.main import execute
-from thundertok.training import hashing
+from thundertok.training import counter, hashing
 
 def run(_):
     hashing.hash_strings(hashing.Strings.from_list([b"a"]))
-    hashing._move_slots(hashing.np.zeros(1, int), hashing.np.zeros(2, int))
+    counter._move_slots(hashing.np.zeros(1, int), hashing.np.zeros(2, int))
 
 execute(argparse.Namespace(run=run, check_destinations=bool)) if "command" in sys.argv else run(None)
 print(hashing.__file__, sum(hashing.hash_strings.stats.cache_hits.values()))

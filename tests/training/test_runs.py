@@ -9,12 +9,14 @@ from tests import twins
 from tests.tools import as_pairs
 from thundertok import TrainConfig
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.training.chunks import Counted, merge
+from thundertok.training.chunks import Counted
+from thundertok.training.counter import StringCounter
 from thundertok.training.seeds import suffixes
 from thundertok.training.seeds.filters import Rules
-from thundertok.training.seeds.runs import Runs, words_of
+from thundertok.training.seeds.runs import Runs
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import Survivors
+from thundertok.training.seeds.words import words_of
 from thundertok.training.workers.spill import MemoryBudget
 
 
@@ -23,11 +25,8 @@ def counted(chunks):
 
 
 def candidates_of(shards, config, shard_bytes):
-    rules = Rules.of(config)
-    runs, counter = (
-        Runs(rules, MemoryBudget(1 << 30), shard_bytes),
-        Survivors(rules, Sieves.none(10), config.seeds),
-    )
+    runs = Runs(Rules.of(config), MemoryBudget(1 << 30), shard_bytes)
+    counter = Survivors(Sieves.none(10), config.seeds)
     for number, shard in enumerate(shards, 1):
         runs.add(shard, is_last=number == len(shards))
     for number, shard in enumerate(shards):
@@ -36,23 +35,44 @@ def candidates_of(shards, config, shard_bytes):
     return dict(as_pairs(counter.totals()))
 
 
-def test_words_equal_a_plain_split_in_a_shard_of_several_stretches():
+def test_words_equal_a_plain_split_in_a_shard_of_several_lots():
     chunks = {b"ab  c " * 200_000: 3, b"x" * 1_500_000 + b" y": 2**33, b" ": 1, b"ab": 5}
-    assert dict(as_pairs(merge(words_of(counted(chunks))))) == twins.count_words(chunks)
+    counter = StringCounter()
+    for spans, counts in words_of(counted(chunks)):
+        counter.add_spans(spans, counts)
+    assert dict(as_pairs(Counted(*counter.totals()))) == twins.count_words(chunks)
 
 
-@pytest.mark.parametrize("phrases", ["words", "punctuation", "inside-words"])
+@pytest.mark.parametrize("phrases", ["words", "punctuation", "boundaries", "inside-words"])
 @pytest.mark.parametrize("shard_bytes", [1, 1 << 20], ids=["words of each shard", "words of all shards"])
 def test_candidates_equal_a_brute_force_count_on_long_chunks(monkeypatch, phrases, shard_bytes):
     monkeypatch.setattr(suffixes, "_LOT", 7)  # The walk of a suffix array stops and goes on many times.
     rng, config = random.Random(0), TrainConfig(phrases=phrases, max_token_characters=9, max_token_bytes=12)
     chunks = {
-        "".join(rng.choices(["a", "b", "서", " ", " ", ",", "…"], k=size)).encode(): count
-        for size, count in ((2500, 1), (7, 70_000), (1500, 2), (2000, 300))
+        "".join(rng.choices(["a", "B", "서", " ", " ", ",", "…"], k=size)).encode(): count
+        for size, count in ((3500, 1), (7, 70_000), (1500, 2), (3000, 300))
     }
     items = list(chunks.items())
     shards = [counted(dict(items[:3])), counted(dict(items[3:]))]
     assert candidates_of(shards, config, shard_bytes) == twins.candidates(chunks, config)
+
+
+@pytest.mark.parametrize("partial", ["none", "isolated", "any"])
+@pytest.mark.parametrize("phrases", ["boundaries", "inside-words", "any"])
+@pytest.mark.parametrize(("characters", "size"), [(127, 127), (127, 112), (56, 57), (30, 127)])
+def test_candidates_equal_a_brute_force_count_where_their_lengths_take_several_windows(
+    partial, phrases, characters, size
+):
+    rng = random.Random(characters + size)
+    config = TrainConfig(
+        phrases=phrases, partial_characters=partial, max_token_characters=characters, max_token_bytes=size
+    )
+    chunks = {
+        "".join([*rng.choices(letters, k=9), " ", *rng.choices(letters, k=length)]).encode() + b" a b": 2
+        for letters, length in (("ab", 130), ("a서😀", 50), ("ab ", 60))
+    }
+    chunks |= {b" " + b"a" * length + b" b": 1 for length in (54, 55, 56, 111, 112)}
+    assert candidates_of([counted(chunks)], config, 1 << 20) == twins.candidates(chunks, config)
 
 
 def test_no_phrase_is_lost_when_they_fill_the_buffer_many_times():

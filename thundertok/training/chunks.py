@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.training.hashing import StringCounter, hash_strings
+from thundertok.training.counter import StringCounter
+from thundertok.training.hashing import hash_strings
 
 HASHES = 1 << 32  # Owners are chosen by the upper half of the hash.
 
@@ -90,13 +90,3 @@ def split_by_hash(counted: Rows, bounds: Sequence[int]) -> list[Rows]:
     ordered = counted.take(np.argsort(ranges, kind="stable"))
     ends = np.cumsum(np.bincount(ranges, minlength=len(bounds)))[: len(bounds)]
     return [ordered.part(first, last) for first, last in pairwise(ends.tolist())]
-
-
-def most_frequent(counted: Counted, wanted: int, least: int = 0) -> Counted:
-    """The first `wanted` with a count of `least` or more, by falling count and then by bytes."""
-    if 0 < wanted < len(counted.counts):
-        least = max(least, int(np.partition(counted.counts, -wanted)[-wanted]))
-    counted = counted.take(np.flatnonzero(counted.counts >= least))
-    table = pa.table({"count": counted.counts, "string": counted.strings.to_arrow()})
-    order = pc.sort_indices(table, [("count", "descending"), ("string", "ascending")])
-    return counted.take(order.to_numpy()[:wanted])

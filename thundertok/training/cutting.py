@@ -13,7 +13,8 @@ from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.chunks import Counted, concatenate
 from thundertok.training.config import TrainConfig, pretokenizer_of, specials_of
-from thundertok.training.hashing import StringCounter, hash_strings
+from thundertok.training.counter import StringCounter
+from thundertok.training.hashing import hash_strings
 
 MOST_GROUPS = 4096
 NO_VALUE = "(no value)"  # The group of the documents that lack the column.

@@ -1,21 +1,16 @@
-"""A 64-bit hash of byte strings, and a table that sums counts by string."""
-
-from typing import NamedTuple
+"""Two 64-bit hashes of byte strings: one that is stored, and a quicker one that is not."""
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.intrinsics import eight_bytes
-from thundertok.kernel.strings import Strings, frozen
+from thundertok.kernel import at, inline, kernel
+from thundertok.kernel.intrinsics import eight_bytes, folded_product
+from thundertok.kernel.strings import Strings
 
 MIXER = 0x2545F4914F6CDD1D
-_LOOK_AHEAD = 8
-_INDEX_BITS = 32
-_INDEX = (1 << _INDEX_BITS) - 1
 
 
 @inline
-def mix(value: int) -> int:
+def _mix(value: int) -> int:
     """Spreads every bit of `value` over the upper half. Arithmetic wraps at 64 bits."""
     return (value ^ value >> 32 & 0xFFFFFFFF) * MIXER
 
@@ -26,8 +21,8 @@ def _few_bytes(data: np.ndarray, start: int, count: int) -> int:
     if start + 8 <= len(data):
         return eight_bytes(data, start) & (1 << 8 * count) - 1
     value = 0
-    for place in range(count):
-        value |= at(data, start + place) << 8 * place
+    for place in range(count - 1, -1, -1):  # From the end, or LLVM sets up vectors on every call.
+        value = value << 8 | at(data, start + place)
     return value
 
 
@@ -36,8 +31,8 @@ def hash_bytes(data: np.ndarray, start: int, length: int) -> int:
     """Work folders store ranges of this hash, so it is part of their format."""
     value, whole = length * MIXER, start + (length & ~7)
     for position in range(start, whole, 8):
-        value = mix(value ^ eight_bytes(data, position))
-    return mix(mix(value ^ _few_bytes(data, whole, length & 7)))
+        value = _mix(value ^ eight_bytes(data, position))
+    return _mix(_mix(value ^ _few_bytes(data, whole, length & 7)))
 
 
 @kernel
@@ -49,132 +44,21 @@ def hash_strings(strings: Strings) -> np.ndarray:
     return hashes
 
 
-class Spans(NamedTuple):
-    """String i is `data[starts[i] : ends[i]]`, and `hash_bytes` of it is `hashes[i]`."""
-
-    data: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    hashes: np.ndarray
-
-
-class _Table(NamedTuple):
-    """Open addressing. A slot is 0, or 32 bits of the hash above the string's number, from 1.
-
-    String n ends at `entries[n, 0]` in `data` and has the count `entries[n, 1]`.
-    """
-
-    slots: np.ndarray
-    entries: np.ndarray
-    data: np.ndarray
-
-
-class StringCounter:
-    """Sums counts by string. Unlike Arrow's grouping, it takes more input without starting over."""
-
-    def __init__(self) -> None:
-        self._table = _Table(np.zeros(16, np.int64), np.zeros((1, 2), np.int64), np.empty(0, np.uint8))
-        self._size = 0
-
-    def __len__(self) -> int:
-        return self._size
-
-    @property
-    def text_bytes(self) -> int:
-        """Of the distinct strings, with a separator after each."""
-        return int(self._table.entries[self._size, 0]) + self._size
-
-    def add(self, strings: Strings, counts: np.ndarray) -> np.ndarray:
-        """Returns the index that each string has in `totals`."""
-        data, offsets = strings
-        return self.add_spans(Spans(data, offsets[:-1], offsets[1:], hash_strings(strings)), counts)
-
-    def add_spans(self, spans: Spans, counts: np.ndarray) -> np.ndarray:
-        slots, entries, data = self._table
-        most, end = self._size + len(counts), entries[self._size, 0]
-        if 3 * most > 2 * len(slots):
-            slots = np.zeros(1 << (3 * most // 2).bit_length(), np.int64)
-            _move_slots(self._table.slots, slots)
-        entries = _with_room(entries, self._size + 1, most + 1)
-        data = _with_room(data, end, end + (spans.ends - spans.starts).sum())
-        self._table = _Table(slots, entries, data)
-        numbers = np.empty(len(counts), np.int32)
-        self._size = _insert(self._table, self._size, Spans(*map(frozen, spans)), frozen(counts), numbers)
-        return numbers
-
-    def totals(self) -> tuple[Strings, np.ndarray]:
-        """The distinct strings in the order they came, and their counts."""
-        offsets, counts = self._table.entries[: self._size + 1].T
-        return Strings.of(self._table.data[: offsets[-1]].copy(), offsets.copy()), frozen(counts[1:].copy())
-
-
-def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
-    if needed <= len(array):
-        return array
-    larger = np.empty((max(needed, 2 * len(array)), *array.shape[1:]), array.dtype)
-    larger[:used] = array[:used]
-    return larger
+@inline
+def outer_bytes(data: np.ndarray, start: int, length: int) -> tuple[int, int]:
+    """The first eight bytes and the last eight, or twice all of a shorter string."""
+    if start + 8 > len(data):
+        return _few_bytes(data, start, length), _few_bytes(data, start, length)
+    bits = 4 * min(length, 8)
+    mask = ~(-1 << bits << bits)  # A shift by 64 at once is undefined.
+    return eight_bytes(data, start) & mask, eight_bytes(data, start + max(length - 8, 0)) & mask
 
 
 @inline
-def _tag(value: int) -> int:
-    """Mixed again, because the strings of one owner agree in the upper bits of their hashes."""
-    return mix(value) >> _INDEX_BITS
-
-
-@kernel
-def _move_slots(old: np.ndarray, new: np.ndarray) -> None:
-    for slot in old:
-        if slot:
-            place = slot >> _INDEX_BITS & len(new) - 1
-            while at(new, place):
-                place = place + 1 & len(new) - 1
-            put(new, place, slot)
-
-
-@inline
-def _equal(left: np.ndarray, left_start: int, right: np.ndarray, right_start: int, length: int) -> bool:
-    whole = length & ~7
-    difference = _few_bytes(left, left_start + whole, length & 7) ^ _few_bytes(
-        right, right_start + whole, length & 7
-    )
-    for place in range(0, whole, 8):
-        difference |= eight_bytes(left, left_start + place) ^ eight_bytes(right, right_start + place)
-    return difference == 0
-
-
-@kernel
-def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray, numbers: np.ndarray) -> int:
-    (slots, entries, data), hashes = table, spans.hashes
-    mask, last = len(slots) - 1, len(hashes) - 1
-    for index in range(len(hashes)):
-        # A look-up reads a slot, then its entry, then its bytes. Each is fetched some strings ahead.
-        prefetch(slots, _tag(at(hashes, min(index + 3 * _LOOK_AHEAD, last))) & mask)
-        number = at(slots, _tag(at(hashes, min(index + 2 * _LOOK_AHEAD, last))) & mask) & _INDEX
-        prefetch(entries, 2 * number)
-        prefetch(entries, 2 * number - 2)
-        number = at(slots, _tag(at(hashes, min(index + _LOOK_AHEAD, last))) & mask) & _INDEX
-        prefetch(data, at(entries, 2 * number) - 1)
-
-        tag, start = _tag(at(hashes, index)), at(spans.starts, index)
-        length, place = at(spans.ends, index) - start, tag & mask
-        while at(slots, place):
-            number = at(slots, place) & _INDEX
-            if at(slots, place) >> _INDEX_BITS == tag:
-                stored = at(entries, 2 * number - 2)
-                if at(entries, 2 * number) - stored == length and _equal(
-                    data, stored, spans.data, start, length
-                ):
-                    break
-            place = place + 1 & mask
-        else:
-            end = at(entries, 2 * size)
-            for byte in range(length):
-                put(data, end + byte, at(spans.data, start + byte))
-            number = size = size + 1
-            put(slots, place, tag << _INDEX_BITS | number)
-            put(entries, 2 * number, end + length)
-            put(entries, 2 * number + 1, 0)
-        put(entries, 2 * number + 1, at(entries, 2 * number + 1) + at(counts, index))
-        put(numbers, index, number - 1)
-    return size
+def quick_hash(data: np.ndarray, start: int, length: int) -> int:
+    """For tables in memory. Up to 16 bytes it has no branch. It is unrelated to `hash_bytes`."""
+    value = length * MIXER
+    for position in range(start + 8, start + length - 8, 8):
+        value = folded_product(value ^ eight_bytes(data, position), MIXER)
+    first, last = outer_bytes(data, start, length)
+    return folded_product(folded_product(first ^ value, MIXER) ^ last, MIXER)

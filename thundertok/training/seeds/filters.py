@@ -1,12 +1,11 @@
 """Which substrings may become tokens: the Unicode filter, the word-boundary filter, the length limits.
 
-A shard's text is its chunks, each followed by END. A *word piece* has no space after its first byte,
-and is counted wherever it occurs. A *phrase* has one, and is counted only where a space or END comes
-next (or, where phrases may start at punctuation, any ASCII character but a letter). So the *key* that is
-counted is the word piece itself, or the phrase with the byte after it.
+A *word piece* has no space after its first byte, and is counted wherever it occurs. A *phrase* has one, and
+is counted only where a space or END comes next (or, where phrases may start at punctuation, any ASCII
+character but a letter). With `phrases: boundaries`, a phrase starts and ends anywhere but inside a word or
+after the space that leads one. Single bytes and characters are no candidates, since each of them is a seed.
 
-With `phrases: boundaries`, a phrase starts and ends anywhere but inside a word or after the space that leads
-one. That depends on the character before it too, so only the scan in `phrases.py` can list such phrases.
+A function that takes a position looks at the 32 bytes from there on, and gives a bit for each.
 """
 
 from typing import NamedTuple
@@ -14,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import at, inline
+from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, count_bits, trailing_zeros
 from thundertok.tokenizer.scanner import LETTER, SYMBOL, character_at, character_classes
 from thundertok.training.config import TrainConfig
+from thundertok.training.seeds.texts import END, SPACE
 
-END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
-SPACE = 0x20
-_WHOLE, _ISOLATED, _ANY_BYTES = range(3)
-_NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_BOUNDARIES, _FROM_ANYWHERE, _UNFILTERED = range(6)
+WHOLE, ISOLATED, ANY_BYTES = range(3)
+_NO_PHRASES, _FROM_WORDS, _FROM_PUNCTUATION, _FROM_BOUNDARIES, _FROM_ANYWHERE, UNFILTERED = range(6)
+_ALL = (1 << BYTE_LANES) - 1
 
 
 class Rules(NamedTuple):
@@ -46,101 +46,87 @@ class Rules(NamedTuple):
 
 
 @inline
-def continues(byte: int) -> bool:
-    return byte & 0xC0 == 0x80
+def bytes_equal(text: np.ndarray, position: int, byte: int) -> int:
+    return bytes_between(text, position, byte, byte)
 
 
 @inline
-def may_start(text: np.ndarray, start: int, rules: Rules) -> bool:
-    first = at(text, start)
-    return first != END and (rules.partial_characters != _WHOLE or not continues(first))
+def character_starts(text: np.ndarray, position: int) -> int:
+    """END counts as a character."""
+    return _ALL ^ bytes_between(text, position, 0x80, 0xBF)
 
 
 @inline
-def may_start_phrase(text: np.ndarray, start: int, rules: Rules) -> bool:
-    first = at(text, start)
-    if rules.phrases == _FROM_PUNCTUATION and first != END and not continues(first):
-        return (first == SPACE) | (at(rules.classes, character_at(text, start)[0]) == SYMBOL)
-    return (rules.phrases >= _FROM_ANYWHERE) | (rules.phrases != _NO_PHRASES) & (first == SPACE)
+def _ascii_letters(text: np.ndarray, position: int) -> int:
+    return bytes_between(text, position, 0x41, 0x5A) | bytes_between(text, position, 0x61, 0x7A)
 
 
 @inline
-def ends_word(following: int, rules: Rules) -> bool:
-    """Whether a phrase may end before this byte."""
-    ends = (following == SPACE) | (following == END)
-    if rules.phrases >= _FROM_PUNCTUATION:
-        ends |= (following < 0x80) & (at(rules.classes, following) != LETTER)
-    return ends
+def word_ends(text: np.ndarray, position: int) -> int:
+    """END, and ASCII characters other than letters."""
+    in_ascii = bytes_between(text, position, 0, 0x7F) & ~_ascii_letters(text, position)
+    return in_ascii | bytes_equal(text, position, END)
 
 
 @inline
-def _is_letter(text: np.ndarray, position: int, rules: Rules) -> bool:
-    return at(text, position) != END and at(rules.classes, character_at(text, position)[0]) == LETTER
+def _in_class(text: np.ndarray, position: int, leads: int, rules: Rules, wanted: int) -> int:
+    """Of the characters that start at the bits of `leads`, the bytes of those in a class."""
+    found = 0
+    while leads:
+        place = trailing_zeros(leads)
+        code, size = character_at(text, position + place)
+        found |= ((1 << size) - 1) * (at(rules.classes, code) == wanted) << place
+        leads &= leads - 1
+    return found
+
+
+class Before(NamedTuple):
+    """What some bytes mean for those that follow them, as bits from the first that follows."""
+
+    letters: int
+    word: int  # A letter or a space is before it.
+    small_letter: int
 
 
 @inline
-def _is_boundary(text: np.ndarray, position: int, rules: Rules) -> bool:
-    if continues(at(text, position)):
-        return False
-    if position == 0 or not _is_letter(text, position, rules):
-        return True
-    before = position - 1
-    if 0x41 <= at(text, position) <= 0x5A and 0x61 <= at(text, before) <= 0x7A:  # As in camelCase.
-        return True
-    while continues(at(text, before)):
-        before -= 1
-    return at(text, before) != SPACE and not _is_letter(text, before, rules)
+def phrase_edges(text: np.ndarray, position: int, before: Before, rules: Rules) -> tuple[int, int, Before]:
+    """Where a phrase may start and where one may end, unless it may start anywhere."""
+    stops, spaces = bytes_equal(text, position, END), bytes_equal(text, position, SPACE)
+    if rules.phrases == _FROM_WORDS:
+        return spaces, spaces | stops, before
+    characters, letters = character_starts(text, position), _ascii_letters(text, position)
+    if rules.phrases == _FROM_PUNCTUATION:
+        symbols = _in_class(text, position, characters & ~(letters | spaces | stops), rules, SYMBOL)
+        return spaces | characters & symbols, word_ends(text, position), before
+
+    letters |= before.letters | _in_class(
+        text, position, bytes_between(text, position, 0xC0, 0xFE), rules, LETTER
+    )
+    word = before.word | ((letters | spaces) & _ALL) << 1
+    small_letter = before.small_letter | bytes_between(text, position, 0x61, 0x7A) << 1
+    in_camel_case = small_letter & bytes_between(text, position, 0x41, 0x5A)
+    edges = characters & (~(letters & word) | in_camel_case)
+    return (
+        edges & ~stops,
+        edges,
+        Before(letters >> BYTE_LANES, word >> BYTE_LANES, small_letter >> BYTE_LANES),
+    )
 
 
 @inline
-def phrase_edges(text: np.ndarray, position: int, rules: Rules) -> tuple[bool, bool]:
-    """Whether a phrase may start here, and whether one may end here."""
-    if rules.phrases == _FROM_BOUNDARIES:
-        is_boundary = _is_boundary(text, position, rules)
-        return is_boundary and at(text, position) != END, is_boundary
-    return may_start_phrase(text, position, rules), ends_word(at(text, position), rules)
-
-
-class Reach(NamedTuple):
-    """What the filters need to know of a position, as lengths in bytes from it."""
-
-    key: int  # No longer key starts here. This depends on that many bytes and one more.
-    character: int  # To the end of the first character.
-    word: int  # To the first space after the first byte, or beyond `key`.
+def up_to_first(bits: int) -> int:
+    """The lowest bit and all below it, or all bits if there is none."""
+    return bits ^ bits - 1
 
 
 @inline
-def reach_at(text: np.ndarray, start: int, rules: Rules) -> Reach:
-    fragment = continues(at(text, start)) and rules.partial_characters != _ANY_BYTES
-    phrase = may_start_phrase(text, start, rules)
-    most_characters = 1 if fragment else rules.max_characters
-    length = characters = first_character = 1
-    word = 255
-    while length < rules.max_bytes:
-        byte = at(text, start + length)
-        characters += not continues(byte)
-        if byte == END or characters > most_characters or (byte == SPACE and not phrase):
-            break
-        first_character += characters == 1
-        word = min(word, length if byte == SPACE else 255)
-        length += 1
-    return Reach(length + (word < length and rules.phrases != _UNFILTERED), first_character, word)
-
-
-@inline
-def key_length(text: np.ndarray, start: int, length: int, reach: Reach, rules: Rules) -> int:
-    """The length of the key of `text[start : start + length]`, or 0 if that is no candidate.
-
-    The length limits are left to the caller, who compares the result with `reach.key`. Single bytes and
-    characters are no candidates, since every one of them is a seed.
-    """
-    following = at(text, start + length)
-    partial = continues(following) | continues(at(text, start))
-    if length <= reach.character:
-        return length if partial and length > 1 and rules.partial_characters != _WHOLE else 0
-    passes = (not partial) | (rules.partial_characters == _ANY_BYTES)
-    if length <= reach.word or rules.phrases == _UNFILTERED:
-        return length * passes
-    if rules.phrases == _FROM_BOUNDARIES:
-        return (length + 1) * (passes & _is_boundary(text, start + length, rules))
-    return (length + 1) * (passes & ends_word(following, rules))
+def up_to_nth(bits: int, count: int) -> int:
+    """Likewise for the lowest `count` bits, of fewer than 63."""
+    if trailing_zeros(~bits) >= count:
+        return (1 << count) - 1
+    if count_bits(bits) < count:
+        return -1
+    place = 0
+    for step in (32, 16, 8, 4, 2, 1):
+        place += step * (count_bits(bits & (1 << place + step) - 1) < count)
+    return (2 << place) - 1

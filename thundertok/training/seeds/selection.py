@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.spelling import from_byte_level
-from thundertok.training.chunks import Counted, concatenate, merge, most_frequent
+from thundertok.training.chunks import Counted, concatenate, merge
 from thundertok.training.config import TrainConfig, specials_of
+from thundertok.training.seeds.ranking import merge_ranked, most_frequent
 from thundertok.training.seeds.sieve import BEYOND_ALL, SATURATED
 from thundertok.training.seeds.thresholds import make_sieves
 from thundertok.training.workers.memory import ranking_bytes
@@ -29,7 +30,9 @@ def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:
     found = _frequent_candidates(shards, wanted + len(banned), config.min_count)
     with shards.progress.stage("seeds", "ranking"):
         is_banned = pc.is_in(found.strings.to_arrow(), banned).to_numpy(zero_copy_only=False)
-        return concatenate([characters, most_frequent(found.take(np.flatnonzero(~is_banned)), wanted)])
+        if is_banned.any():
+            found = found.take(np.flatnonzero(~is_banned))
+        return concatenate([characters, found.part(0, min(wanted, len(found.counts)))])
 
 
 def _characters(counts: np.ndarray, with_bytes: bool) -> Counted:
@@ -54,7 +57,7 @@ def _spellings_of_specials(config: TrainConfig) -> pa.Array:
 
 
 def _frequent_candidates(shards: Shards, wanted: int, least: int) -> Counted:
-    """The `wanted` most frequent candidates that occur `least` times or more."""
+    """The `wanted` most frequent candidates that occur `least` times or more, in their order."""
     ceiling = SATURATED
     while wanted:
         best, guessed = _best_survivors(shards, wanted, least, ceiling)
@@ -85,8 +88,8 @@ def _best_survivors(shards: Shards, wanted: int, least: int, ceiling: int) -> tu
             guessed, passes = max(guessed, threshold * (threshold > least)), 0
         found, last = shards.survivors(sieves.between(last, BEYOND_ALL), wanted)
         with shards.progress.stage("seeds", "ranking"):
-            best = concatenate([best, found.part(0, int(np.count_nonzero(found.counts >= floor)))])
+            found = found.part(0, int(np.count_nonzero(found.counts >= floor)))
+            best, passes = merge_ranked([best, found], wanted), passes + 1
             del found
-            best, passes = most_frequent(best, wanted), passes + 1
             return_free_memory()
     return best, guessed

@@ -19,11 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.intrinsics import count_bits, trailing_zeros
 from thundertok.kernel.strings import frozen
 from thundertok.tokenizer.viterbi import MAX_LENGTH
-from thundertok.training.hashing import MIXER, Spans, hash_bytes, mix
-from thundertok.training.seeds.filters import END, Rules
-from thundertok.training.seeds.suffixes import CandidateRun, has_length, unpack_run
+from thundertok.training.counter import Spans
+from thundertok.training.hashing import MIXER, quick_hash
+from thundertok.training.seeds.texts import END, LENGTHS, OCCURRENCES, SHORTEST, START, WINDOW
 
 SATURATED = (1 << 32) - 1
 NO_LIMIT = MAX_LENGTH + 1
@@ -31,14 +32,15 @@ BEYOND_ALL = bytes([END])  # Sorts after every candidate.
 CENSUS_STRIDE = 61
 SAMPLED = 256  # One candidate in this many is also counted in the sketch's sample,
 _SAMPLE_SHIFT = 4  # whose table is a sixteenth of the size, and so sixteen times less crowded.
-_BATCH = 2048
-_BATCH_ROOM = _BATCH + MAX_LENGTH + 1  # The last run of a batch is taken whole.
-_RUNS_A_BATCH = 256
-_LOOK_AHEAD = 12
-_HASH, _COUNT, _START, _END = range(4)  # The columns of a batch.
-_NEXT_HASH, _INDEX, _LENGTH, _LONGEST = range(4)  # Those of the open runs, which are kept behind it.
-_OPEN = 4 * _BATCH_ROOM
-_SCRATCH = _OPEN + 4 * _RUNS_A_BATCH
+_NEXT_MIXER = 0x61C8864680B583EA  # Even, so that each sieve has an odd multiplier of its own.
+_BATCH = 4096
+_BATCH_ROOM = _BATCH + WINDOW + 1  # The last run of a batch is taken whole.
+_OPEN_RUNS = 512
+_LOOK_AHEAD = 32
+# The rows of the candidates that are found, and those of the scratch space for the open runs.
+_HASH, _COUNT, _START, _END = range(4)
+_RUN, _LEFT, _NEXT_HASH, _COUNTER, _OPEN = (row * (_OPEN_RUNS + 8) for row in range(5))
+_SCRATCH = _OPEN + _OPEN_RUNS
 
 
 class Sieves(NamedTuple):
@@ -74,13 +76,7 @@ def new_sketch(bits: int) -> np.ndarray:
 
 @inline
 def _counter(value: int, sieve: int, bits: int) -> int:
-    return mix(value + sieve * MIXER) >> 64 - bits & (1 << bits) - 1
-
-
-@inline
-def _has_bit(sieves: Sieves, sieve: int, value: int) -> int:
-    counter = _counter(value, sieve, sieves.bits)
-    return at(sieves.bitmaps, (sieve << sieves.bits | counter) >> 3) >> (counter & 7) & 1
+    return value * (MIXER + sieve * _NEXT_MIXER) >> 64 - bits & (1 << bits) - 1
 
 
 @inline
@@ -93,94 +89,97 @@ def _longest_up_to(text: np.ndarray, start: int, bound: np.ndarray) -> int:
 
 
 @inline
-def _put_row(batch: np.ndarray, row: int, value: int, run: CandidateRun, length: int) -> None:
-    put(batch, 4 * row + _HASH, value)
-    put(batch, 4 * row + _COUNT, run.occurrences)
-    put(batch, 4 * row + _START, run.start)
-    put(batch, 4 * row + _END, run.start + length)
+def _lowest(count: int) -> int:
+    """A mask of that many bits, as far as a window goes."""
+    return (1 << min(max(count, 0), WINDOW)) - 1
 
 
 @inline
-def _passing_range(text: np.ndarray, run: CandidateRun, rules: Rules, sieves: Sieves) -> tuple[int, int]:
-    """The shortest and the longest length of `run` that the bounds and the sieves' stems allow."""
-    start, _, shortest, longest, _ = run
-    if len(sieves.after) > 0 or at(sieves.last, 0) != END:
-        shortest = max(shortest, _longest_up_to(text, start, sieves.after) + 1)
-        longest = min(longest, _longest_up_to(text, start, sieves.last))
-        while shortest <= longest and not has_length(text, run, shortest, rules):
-            shortest += 1
-    for sieve in range(len(sieves.limits)):
-        stem = at(sieves.limits, sieve)
-        if longest < max(stem, shortest):
-            break
-        if not _has_bit(sieves, sieve, hash_bytes(text, start, stem)):
-            longest = stem - 1
-    return shortest, longest
+def _open_runs(
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves, limit: int, scratch: np.ndarray
+) -> tuple[int, int]:
+    """Take runs from `index` on, with the lengths that the bounds allow. Returns how many, and the next."""
+    opened = most = 0
+    while index < len(runs) and most < _BATCH and opened < _OPEN_RUNS:
+        shortest, lengths = at(runs, 4 * index + SHORTEST), at(runs, 4 * index + LENGTHS)
+        if len(sieves.after) > 0 or at(sieves.last, 0) != END:
+            start = at(runs, 4 * index + START)
+            lengths &= ~_lowest(_longest_up_to(text, start, sieves.after) + 1 - shortest)
+            lengths &= _lowest(_longest_up_to(text, start, sieves.last) + 1 - shortest)
+        if limit < NO_LIMIT:  # One length stands for all that have the stem.
+            beyond = lengths & ~_lowest(limit - shortest)
+            lengths ^= beyond & beyond - 1
+        put(scratch, _RUN + opened, 4 * index)
+        put(scratch, _LEFT + opened, lengths)
+        put(scratch, _OPEN + opened, opened)
+        index, opened, most = index + 1, opened + (lengths != 0), most + count_bits(lengths)
+    return opened, index
+
+
+@inline
+def _next_length(runs: np.ndarray, scratch: np.ndarray, slot: int, limit: int) -> int:
+    shortest = at(runs, at(scratch, _RUN + slot) + SHORTEST)
+    return min(shortest + trailing_zeros(at(scratch, _LEFT + slot)), limit)
+
+
+@inline
+def _hash_next(text: np.ndarray, runs: np.ndarray, scratch: np.ndarray, opened: int, limit: int) -> None:
+    for turn in range(opened):
+        slot = at(scratch, _OPEN + turn)
+        start = at(runs, at(scratch, _RUN + slot) + START)
+        put(scratch, _NEXT_HASH + slot, quick_hash(text, start, _next_length(runs, scratch, slot, limit)))
+
+
+@inline
+def _close_failing(sieves: Sieves, sieve: int, scratch: np.ndarray, opened: int) -> int:
+    """Returns how many runs stay open."""
+    for turn in range(opened):
+        value = at(scratch, _NEXT_HASH + at(scratch, _OPEN + turn))
+        bit = sieve << sieves.bits | _counter(value, sieve, sieves.bits)
+        prefetch(sieves.bitmaps, bit >> 3)
+        put(scratch, _COUNTER + turn, bit)
+    kept = 0
+    for turn in range(opened):
+        bit = at(scratch, _COUNTER + turn)
+        put(scratch, _OPEN + kept, at(scratch, _OPEN + turn))
+        kept += at(sieves.bitmaps, bit >> 3) >> (bit & 7) & 1
+    return kept
 
 
 @kernel
-def _next_batch(
-    text: np.ndarray,
-    runs: np.ndarray,
-    index: int,
-    rules: Rules,
-    sieves: Sieves,
-    limit: int,
-    batch: np.ndarray,
+def _collect(
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves, limit: int, found: np.ndarray
 ) -> tuple[int, int]:
-    """Fill `batch` with candidates, from run `index` on, that pass. Returns their number and the next run.
+    """Fill `found` with the candidates that pass, from run `index` on. Returns how many, and the next run.
 
     Those of `limit` bytes or more are listed as their stem. Many runs are open at once and advance in
-    turns, which keeps the table look-ups apart from the unpredictable branches, so that they overlap.
+    turns, so that no branch depends on a look-up, and the look-ups overlap.
     """
-    size = opened = most = 0
-    while index < len(runs) and most < _BATCH and opened < _RUNS_A_BATCH:
-        prefetch(text, at(runs, min(index + _LOOK_AHEAD, len(runs) - 1)) >> 32)
-        put(batch, _OPEN + 4 * opened + _INDEX, index)
-        run, index = unpack_run(runs, index)
-        shortest, longest = _passing_range(text, run, rules, sieves)
-        is_empty, shortest, longest = longest < shortest, min(shortest, limit), min(longest, limit)
-        most += max(longest - shortest + 1, 0)
-        if len(sieves.limits):
-            put(batch, _OPEN + 4 * opened + _LENGTH, shortest)
-            put(batch, _OPEN + 4 * opened + _LONGEST, longest)
-            opened += not is_empty
-        elif not is_empty:  # Nothing can fail, so taking turns would only cost time.
-            for length in range(shortest, longest + 1):
-                if length == limit or has_length(text, run, length, rules):
-                    _put_row(batch, size, hash_bytes(text, run.start, length), run, length)
-                    size += 1
-
-    while opened:
-        for cell in range(_OPEN, _OPEN + 4 * opened, 4):
-            start = at(runs, at(batch, cell + _INDEX)) >> 32
-            value = hash_bytes(text, start, at(batch, cell + _LENGTH))
-            put(batch, cell + _NEXT_HASH, value)
-            for sieve in range(len(sieves.limits)):
-                prefetch(sieves.bitmaps, (sieve << sieves.bits | _counter(value, sieve, sieves.bits)) >> 3)
-        kept = _OPEN
-        for cell in range(_OPEN, _OPEN + 4 * opened, 4):
-            passes, length = 1, at(batch, cell + _LENGTH)
-            for sieve in range(len(sieves.limits)):
-                is_stem = length >= at(sieves.limits, sieve)
-                passes &= is_stem | _has_bit(sieves, sieve, at(batch, cell + _NEXT_HASH))
-            run, longest = unpack_run(runs, at(batch, cell + _INDEX))[0], at(batch, cell + _LONGEST)
-            _put_row(batch, size, at(batch, cell + _NEXT_HASH), run, length)
-            size += passes
-            for column in range(4):
-                put(batch, kept + column, at(batch, cell + column))
-            kept += 4 * (passes & (length < longest))
-        opened, kept = (kept - _OPEN) // 4, _OPEN
-        for cell in range(_OPEN, _OPEN + 4 * opened, 4):
-            run, longest = unpack_run(runs, at(batch, cell + _INDEX))[0], at(batch, cell + _LONGEST)
-            length = at(batch, cell + _LENGTH) + 1
-            while length <= longest and length < limit and not has_length(text, run, length, rules):
-                length += 1
-            put(batch, kept + _INDEX, at(batch, cell + _INDEX))
-            put(batch, kept + _LENGTH, length)
-            put(batch, kept + _LONGEST, longest)
-            kept += 4 * (length <= longest)
-        opened = (kept - _OPEN) // 4
+    scratch, room, size = np.empty(_SCRATCH, np.int64), found.shape[1], 0
+    while index < len(runs) and size + _BATCH_ROOM <= room:
+        opened, index = _open_runs(text, runs, index, sieves, limit, scratch)
+        while opened:
+            hashed = 0
+            for sieve in range(len(sieves.limits) + 1):
+                stem = at(sieves.limits, sieve) if sieve < len(sieves.limits) else limit
+                if stem != hashed:
+                    _hash_next(text, runs, scratch, opened, stem)
+                    hashed = stem
+                if sieve < len(sieves.limits):
+                    opened = _close_failing(sieves, sieve, scratch, opened)
+            kept = 0
+            for turn in range(opened):
+                slot = at(scratch, _OPEN + turn)
+                run, left = at(scratch, _RUN + slot), at(scratch, _LEFT + slot)
+                put(found, _HASH * room + size + turn, at(scratch, _NEXT_HASH + slot))
+                put(found, _COUNT * room + size + turn, at(runs, run + OCCURRENCES))
+                put(found, _START * room + size + turn, at(runs, run + START))
+                end = at(runs, run + START) + _next_length(runs, scratch, slot, limit)
+                put(found, _END * room + size + turn, end)
+                put(scratch, _LEFT + slot, left & left - 1)
+                put(scratch, _OPEN + kept, slot)
+                kept += left & left - 1 != 0
+            size, opened = size + opened, kept
     return size, index
 
 
@@ -190,61 +189,36 @@ def _add(sketch: np.ndarray, counter: int, count: int) -> None:
 
 
 @kernel
-def add_to_sketch(
-    text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves, limit: int, sketch: np.ndarray
-) -> None:
+def add_to_sketch(text: np.ndarray, runs: np.ndarray, sieves: Sieves, limit: int, sketch: np.ndarray) -> None:
     """Add the counts of the candidates that pass `sieves`, or of their stems. The sample has no stems."""
-    batch, bits = np.empty(_SCRATCH, np.int64), sieves.bits
-    index = len(runs) * 0  # A literal 0 would have `_next_batch` compiled twice.
+    found, bits = np.empty((4, _BATCH_ROOM + _BATCH // 2), np.int64), sieves.bits
+    hashes, counts, starts, ends = found[_HASH], found[_COUNT], found[_START], found[_END]
+    index = len(runs) * 0  # A literal 0 would have `_collect` compiled twice.
     while index < len(runs):
-        size, index = _next_batch(text, runs, index, rules, sieves, limit, batch)
-        for row in range(size):
-            counter = _counter(at(batch, 4 * row + _HASH), len(sieves.limits), bits)
-            prefetch(sketch, counter)
-            if counter % SAMPLED == 0 and at(batch, 4 * row + _END) - at(batch, 4 * row + _START) < limit:
-                sampled = _counter(at(batch, 4 * row + _HASH), -1, bits - _SAMPLE_SHIFT)
-                _add(sketch, (1 << bits) + sampled, at(batch, 4 * row + _COUNT))
-            put(batch, 4 * row + _HASH, counter)
-        for row in range(size):
-            _add(sketch, at(batch, 4 * row + _HASH), at(batch, 4 * row + _COUNT))
-
-
-@kernel
-def _collect(
-    text: np.ndarray,
-    runs: np.ndarray,
-    index: int,
-    rules: Rules,
-    sieves: Sieves,
-    limit: int,
-    found: np.ndarray,
-) -> tuple[int, int]:
-    """Like `_next_batch`, but it goes on until `found`, which has a row for each column, is nearly full."""
-    batch, room, total = np.empty(_SCRATCH, np.int64), found.shape[1], 0
-    while index < len(runs) and total + _BATCH_ROOM <= room:
-        size, index = _next_batch(text, runs, index, rules, sieves, limit, batch)
-        for row in range(size):
-            for column in range(4):
-                put(found, column * room + total + row, at(batch, 4 * row + column))
-        total += size
-    return total, index
+        size, index = _collect(text, runs, index, sieves, limit, found)
+        for row in range(-_LOOK_AHEAD, size):
+            prefetch(sketch, _counter(at(hashes, row + _LOOK_AHEAD), len(sieves.limits), bits))
+            if row >= 0:
+                counter = _counter(at(hashes, row), len(sieves.limits), bits)
+                _add(sketch, counter, at(counts, row))
+                if counter % SAMPLED == 0 and at(ends, row) - at(starts, row) < limit:
+                    sampled = _counter(at(hashes, row), -1, bits - _SAMPLE_SHIFT)
+                    _add(sketch, (1 << bits) + sampled, at(counts, row))
 
 
 def next_survivors(
-    text: np.ndarray, runs: np.ndarray, index: int, rules: Rules, sieves: Sieves
+    text: np.ndarray, runs: np.ndarray, index: int, sieves: Sieves
 ) -> tuple[Spans, np.ndarray, int]:
     """Some of the candidates that pass `sieves`, from run `index` on, with their counts and the next run."""
-    found = np.empty((4, 1 << 15), np.int64)
-    size, index = _collect(text, runs, index, rules, sieves, NO_LIMIT, found)
+    found = np.empty((4, 10 * _BATCH_ROOM), np.int64)
+    size, index = _collect(text, runs, index, sieves, NO_LIMIT, found)
     hashes, counts, starts, ends = found[:, :size]
     return Spans(text, starts, ends, hashes), counts, index
 
 
-def add_to_census(
-    text: np.ndarray, runs: np.ndarray, rules: Rules, sieves: Sieves, census: np.ndarray
-) -> None:
+def add_to_census(text: np.ndarray, runs: np.ndarray, sieves: Sieves, census: np.ndarray) -> None:
     """Add 1 at the length of each candidate that passes `sieves`."""
     index = 0
     while index < len(runs):
-        spans, _, index = next_survivors(text, runs, index, rules, sieves)
+        spans, _, index = next_survivors(text, runs, index, sieves)
         census += np.bincount(spans.ends - spans.starts, minlength=NO_LIMIT)

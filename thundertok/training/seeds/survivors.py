@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from thundertok.training.chunks import Counted, concatenate, most_frequent
-from thundertok.training.hashing import StringCounter
-from thundertok.training.seeds.filters import Rules
+from thundertok.training.chunks import Counted
+from thundertok.training.counter import StringCounter
+from thundertok.training.seeds.ranking import merge_ranked
 from thundertok.training.seeds.sieve import BEYOND_ALL, Sieves, next_survivors
 from thundertok.utils.allocator import return_free_memory
 
@@ -27,8 +27,8 @@ def capacity(seeds: int) -> int:
 class Survivors:
     """One worker's counts of the survivors that sort up to `last`, which falls whenever memory is full."""
 
-    def __init__(self, rules: Rules, sieves: Sieves, seeds: int) -> None:
-        self._rules, self._sieves, self._capacity = rules, sieves, capacity(seeds)
+    def __init__(self, sieves: Sieves, seeds: int) -> None:
+        self._sieves, self._capacity = sieves, capacity(seeds)
         self._counter = StringCounter()
 
     @property
@@ -38,7 +38,7 @@ class Survivors:
     def add(self, text: np.ndarray, runs: np.ndarray) -> None:
         index = 0
         while index < len(runs):
-            spans, counts, index = next_survivors(text, runs, index, self._rules, self._sieves)
+            spans, counts, index = next_survivors(text, runs, index, self._sieves)
             self._counter.add_spans(spans, counts)
             while self._counter.text_bytes + _BYTES_A_STRING * len(self._counter) > self._capacity:
                 self._drop_the_last_third()
@@ -73,7 +73,7 @@ def best_of_partitions(best_of_each: Callable[[int], list[Counted]], partitions:
     count = share + 6 * math.isqrt(share) + 16
     while True:
         parts = best_of_each(count)
-        best = parts[0] if partitions == 1 else most_frequent(concatenate(parts), wanted)
+        best = parts[0] if partitions == 1 else merge_ranked(parts, wanted)
         cut_short = [_rank_of_last(part) for part in parts if len(part.counts) == count]
         if not cut_short or (len(best.counts) == wanted and min(cut_short) >= _rank_of_last(best)):
             return best

@@ -10,6 +10,7 @@ from thundertok.training.workers.shards import Shards
 _COUNTERS_A_SEED = 16
 _MOST_SKETCHES = 10
 _LOAD = 0.4  # Candidates for each counter, as a share of the threshold. More, and chance alone reaches it.
+_STRAYS = 2  # So many for each seed still fit the exact count, and cost less there than one more sieve.
 _TEXT_A_COUNT = 10  # The last seed occurs about once in this many bytes of text for each seed.
 
 
@@ -41,7 +42,8 @@ def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: 
         else:
             sieves, threshold = sieves.and_(table >= guess, limit), guess
             lowest_limit = min(limit + limit // 4 + 1, NO_LIMIT)
-            if has_many_ties or (limit == NO_LIMIT and _strays(some, sample, guess, frequent) < wanted / 2):
+            strays = _strays(some, sample, guess, frequent) if limit == NO_LIMIT else math.inf
+            if has_many_ties or strays < _STRAYS * wanted:
                 break
             if limit < NO_LIMIT:
                 census = shards.census(sieves)

@@ -100,7 +100,7 @@ class Shards:
     @_despite_losses
     def characters(self) -> np.ndarray:
         """How often each code point occurs."""
-        self._need_chunks()
+        self._need_runs()
         counts = np.zeros(CODE_POINTS, np.int64)
         with self.progress.stage("seeds", "characters"):
             codes, totals = self._team.total(Worker.count_characters).T

@@ -16,10 +16,9 @@ from thundertok.corpus import Piece, Sample, Selection, Survey, survey
 from thundertok.distributed.exchange import Peers
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
-from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.checkpoints import ShardFile, WorkFolder
-from thundertok.training.chunks import Counted, most_frequent, split_by_hash
+from thundertok.training.chunks import Counted, split_by_hash
 from thundertok.training.config import Score, TrainConfig
 from thundertok.training.cutting import Chunks
 from thundertok.training.rounds.groups import WEIGHT_UNIT, Labels, add_group_tokens, ids_emitted
@@ -34,6 +33,7 @@ from thundertok.training.rounds.places import add_places, count_places, merge_pl
 from thundertok.training.rounds.savings import add_savings
 from thundertok.training.rounds.scores import Partition, Usage, score_partition
 from thundertok.training.seeds.filters import Rules
+from thundertok.training.seeds.ranking import most_frequent
 from thundertok.training.seeds.runs import Runs
 from thundertok.training.seeds.sieve import (
     CENSUS_STRIDE,
@@ -43,7 +43,6 @@ from thundertok.training.seeds.sieve import (
     add_to_sketch,
     new_sketch,
 )
-from thundertok.training.seeds.suffixes import count_characters
 from thundertok.training.seeds.survivors import Survivors, up_to
 from thundertok.training.workers import sharing
 from thundertok.training.workers.intake import Division, Inbox, Reading, Wave, join_waves, read_waves
@@ -81,8 +80,7 @@ class Worker:
         self.fraction_done = 0.0  # Of the method that runs.
         self._budget = MemoryBudget(plan.resident_bytes)
         self._chunks, self._lattices, self._labels = (SpillList(self._budget) for _ in range(3))
-        self._rules = Rules.of(config)
-        self._runs = Runs(self._rules, self._budget, plan.shard_bytes)
+        self._runs = Runs(Rules.of(config), self._budget, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
 
@@ -164,36 +162,33 @@ class Worker:
 
     # Shards to seeds.
 
-    def count_characters(self) -> np.ndarray | None:
-        counts = np.zeros(CODE_POINTS, np.int64)
-        for shard in self._shards():
-            counts += count_characters(self._shard(shard))
-        return sharing.total_counts(self.peers, counts)
-
     def sort_suffixes(self) -> None:
         for shard in self._shards():
             self._runs.add(self._shard(shard), is_last=shard == len(self._ranges) - 1)
 
-    def _candidates(self, stride: int = 1) -> Iterator[list[np.ndarray]]:
+    def count_characters(self) -> np.ndarray | None:
+        return sharing.total_counts(self.peers, self._runs.characters)
+
+    def _candidates(self, stride: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for shard in self._shards():
             yield from self._runs.of_shard(shard, self._shard(shard), stride)
 
     def take_census(self, sieves: Sieves) -> np.ndarray | None:
         census = np.zeros(NO_LIMIT, np.int64)
         for text, runs in self._candidates(CENSUS_STRIDE):
-            add_to_census(text, runs, self._rules, sieves, census)
+            add_to_census(text, runs, sieves, census)
         return sharing.total(self.peers, census)
 
     def sketch(self, sieves: Sieves, limit: int) -> np.ndarray:
         """This worker's slice of the global sketch."""
         sketch = new_sketch(sieves.bits)
         for text, runs in self._candidates():
-            add_to_sketch(text, runs, self._rules, sieves, limit, sketch)
+            add_to_sketch(text, runs, sieves, limit, sketch)
         return sharing.own_slice(self.peers, sketch, sharing.add_sketches)
 
     def collect_survivors(self, sieves: Sieves) -> bytes | None:
         """Gives the last string up to which every worker has counted them."""
-        self._survivors = Survivors(self._rules, sieves, self._config.seeds)
+        self._survivors = Survivors(sieves, self._config.seeds)
         for text, runs in self._candidates():
             self._survivors.add(text, runs)
         return self.peers.reduce(self._survivors.last, min)
