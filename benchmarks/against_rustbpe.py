@@ -1,22 +1,19 @@
 """Training time and peak memory beside rustbpe, the fastest trainer of BPE, in turns on all cores."""
 
 from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe, spread
-from mix import compile_kernels, corpus_of
+from mix import TOKENIZERS, corpus_of
 
 TURNS = 2
-RECIPES = {
-    "default": [],
-    "general": ["--config", "general"],
-    "balanced": ["--config", "general", "--balance"],
-}
+RECIPES = ("Default", "`general`", "`general`, balanced")
 
 
 def race(bench: Bench, part: str) -> None:
     corpus = corpus_of(bench.data) if part == "mix" else bench.training_files(part)
     commands = {"rustbpe": rustbpe(*[file for each in corpus for file in each.parent.glob(each.name)])}
-    for name in RECIPES if part == "mix" else ["default"]:
-        flags = [*RECIPES[name], "--vocab-size", VOCAB_SIZE, "--output", bench.work / part / name]
-        commands[name] = [*THUNDERTOK, "train", *corpus, *flags]
+    for name in RECIPES[: None if part == "mix" else 1]:
+        folder, config, *flags = TOKENIZERS[name]
+        flags += [*["--config", config] * (config != "default"), "--output", bench.work / part / folder]
+        commands[name] = [*THUNDERTOK, "train", *corpus, "--vocab-size", VOCAB_SIZE, *flags]
     # `general` takes several times as long as the others, so it runs once.
     costs = {name: [] for name in commands}
     for turn in range(TURNS):
@@ -42,6 +39,6 @@ def race(bench: Bench, part: str) -> None:
 
 if __name__ == "__main__":
     bench = Bench(__doc__, ("en", "ko", "mix"))
-    compile_kernels(bench)
+    bench.compile_kernels()
     for part in bench.parts:
         race(bench, part)

@@ -23,6 +23,7 @@ sys.path.append(str(ROOT))  # Some benchmarks use the servers and meters of the 
 THUNDERTOK = [sys.executable, "-m", "thundertok"]
 VOCAB_SIZE = 128_000
 LANGUAGES = ("en", "ko")
+PARTS = (*LANGUAGES, "code", "world")
 BASELINES = ("bpe", "unigram", "superbpe", "bpe-mecab")
 
 
@@ -92,8 +93,9 @@ class Bench:
         return folder
 
     def compile_kernels(self) -> None:
-        corpus = self.validation_file("en")
-        measure([*THUNDERTOK, "train", corpus, "--output", self.work / "warm-up", "--vocab-size", 1000])
+        warm_up = [*map(self.validation_file, PARTS), "--output", self.work / "warm-up", "--vocab-size", 9000]
+        for recipe in ([], ["--config", "general", "--balance"]):
+            measure([*THUNDERTOK, "train", *warm_up, *recipe])
 
 
 def rustbpe(*files: Path) -> list[object]:

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from common import THUNDERTOK, Bench, measure, print_table
+from common import Bench, print_table
 
 from thundertok.analysis import compare
 
-PARTS = ("en", "ko", "code", "world")
 GENERALS_CUTS = ("--cuts", "lines", "--digits", "left")
 # The name in the table, then the folder, the baseline or config, and its flags.
 TOKENIZERS = {
@@ -55,12 +54,6 @@ def table(bench: Bench) -> None:
         rows.append([group, f"{bpe.bytes_per_token:.2f}", *changes, f"{50 * (high - low):.1f}"])
     header = ["", "BPE's bytes a token", *list(folders)[1:], "± at 95%"]
     print_table("The change in tokens against BPE, in percent", header, rows)
-
-
-def compile_kernels(bench: Bench) -> None:
-    warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
-    for recipe in ([], ["--config", "general", "--balance"]):
-        measure([*THUNDERTOK, "train", *warm_up, *recipe])
 
 
 if __name__ == "__main__":

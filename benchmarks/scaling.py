@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, texts_of
-from mix import PARTS, corpus_of
+from mix import corpus_of
 
 from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
@@ -92,8 +92,6 @@ def memory(bench: Bench) -> None:
 
 def recipes(bench: Bench) -> None:
     """What the sizing page is fitted to: a part that is fixed, and one for each GB of text."""
-    warm_up = [*map(bench.validation_file, PARTS), "--output", bench.work / "warm-up", "--vocab-size", 9000]
-    measure([*THUNDERTOK, "train", *warm_up, "--config", "general"])
     cases = {
         "English, default": (bench.training_files("en"), []),
         "The mix, default": (corpus_of(bench.data), []),

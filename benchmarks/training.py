@@ -25,8 +25,8 @@ from thundertok.baselines import load_tokenizer
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
 from thundertok.training.counter import StringCounter
 from thundertok.training.cutting import Cutter
-from thundertok.training.seeds.runs import words_of
-from thundertok.training.seeds.suffixes import count_characters, join_chunks
+from thundertok.training.seeds.texts import END, join_chunks
+from thundertok.training.seeds.words import words_of
 
 WORKERS = 2
 SHARD_BYTES = 8 << 20
@@ -106,8 +106,8 @@ def sorted_texts(shards: Sequence[Counted]) -> list[np.ndarray]:
     for worker in range(WORKERS):
         gathered = StringCounter()
         for shard in shards[worker::WORKERS]:
-            for words in words_of(shard):
-                gathered.add(*words)
+            for spans, counts in words_of(shard):
+                gathered.add_spans(spans, counts)
                 if gathered.text_bytes >= SHARD_BYTES:
                     texts.append(join_chunks(Counted(*gathered.totals())))
                     gathered = StringCounter()
@@ -124,10 +124,9 @@ def print_stages(language: str, log: str, files: Sequence[Path], folder: Path) -
     shards = shards_of(files)
     texts, words = list(map(join_chunks, shards)), sorted_texts(shards)
     bits = TrainConfig().seeds.bit_length()
-    sizes = [
-        int(count_characters(shard._replace(counts=np.ones_like(shard.counts))).sum()) * bits // 8
-        for shard in shards
-    ]
+    sizes = [int(np.count_nonzero(text & 0xC0 != 0x80)) * bits // 8 for text in texts]
+    suffixes = [np.count_nonzero((text & 0xC0 != 0x80) & (text != END)) for text in words]
+    keys = [np.random.default_rng(0).integers(1 << 62, size=size) for size in suffixes]
     lattices = [np.ones(size, np.uint8) for size in sizes]
     text_pass, lattice_pass = seconds(np.max, texts), seconds(np.max, lattices)
     document = json.loads((folder / "tokenizer.json").read_bytes())
@@ -137,11 +136,7 @@ def print_stages(language: str, log: str, files: Sequence[Path], folder: Path) -
 
     floors = [
         ("reading", seconds(read_texts, files), "pyarrow reads the column"),
-        (
-            "suffix arrays",
-            seconds(divsufsort, words),
-            f"pydivsufsort on the same {megabytes(words)} of words",
-        ),
+        ("suffix arrays", seconds(np.sort, keys), f"numpy sorts {sum(suffixes):,} keys, one for each suffix"),
         ("seeds", passes * text_pass, f"{passes} passes over {megabytes(texts)} of text in memory"),
         (
             "matching",

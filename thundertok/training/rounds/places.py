@@ -16,6 +16,7 @@ from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.training.hashing import hash_bytes
 from thundertok.training.rounds.lattice import Lattice, match_at
 
+_AT_ONCE = 2048
 _LOOK_AHEAD = 16
 
 
@@ -52,6 +53,11 @@ def _add(table: np.ndarray, row: int, wanted: int, mark: int) -> bool:
     return False
 
 
+@inline
+def _is_full(table: np.ndarray, token: int) -> bool:
+    return table[token, 0, -1] != 0 and table[token, 1, -1] != 0
+
+
 @kernel
 def add_places(
     lattice: Lattice, pages: np.ndarray, lines: np.ndarray, prefix_link: np.ndarray, table: np.ndarray
@@ -60,20 +66,38 @@ def add_places(
 
     A seed's prefixes have had all that it has had, so the walk down them ends where nothing is new.
     """
-    wanted, last = table.shape[2], at(lattice.offsets, len(pages)) - 1
-    is_full = np.empty(len(table), np.bool_)  # Fits the cache, and most matches end here.
+    wanted, end = table.shape[2], at(lattice.offsets, len(pages))
+    is_open = np.empty(len(table), np.uint8)  # Fits the cache, and most matches end here.
     for token in range(len(table)):
-        is_full[token] = token < FIRST_TOKEN or (table[token, 0, -1] != 0 and table[token, 1, -1] != 0)
-    for chunk in range(len(pages)):
-        for position in range(at(lattice.offsets, chunk), at(lattice.offsets, chunk + 1)):
-            prefetch(is_full, match_at(lattice, min(position + _LOOK_AHEAD, last)))
-            token = match_at(lattice, position)
-            while not is_full[token]:
-                is_new = _add(table, 2 * token, wanted, at(pages, chunk))
-                if not (_add(table, 2 * token + 1, wanted, at(lines, chunk)) or is_new):
-                    break
-                is_full[token] = table[token, 0, -1] != 0 and table[token, 1, -1] != 0
-                token = at(prefix_link, token)
+        is_open[token] = token >= FIRST_TOKEN and not _is_full(table, token)
+    tokens, chunks = np.zeros(_AT_ONCE + _LOOK_AHEAD, np.int64), np.empty(_AT_ONCE, np.int64)
+    chunk = 0
+    for start in range(0, end, _AT_ONCE):
+        size = 0
+        for position in range(start, min(start + _AT_ONCE, end)):
+            put(tokens, position - start, match_at(lattice, position))
+            prefetch(is_open, at(tokens, position - start))
+        for position in range(start, min(start + _AT_ONCE, end)):
+            chunk += position == at(lattice.offsets, chunk + 1)
+            token = at(tokens, position - start)
+            put(tokens, size, token)
+            put(chunks, size, chunk)
+            size += at(is_open, token)
+        while size:  # All go down their prefixes in turns, so that their rows can be fetched ahead.
+            left = 0
+            for turn in range(size):
+                ahead = at(tokens, turn + _LOOK_AHEAD)
+                prefetch(table, 2 * wanted * ahead)
+                prefetch(table, 2 * wanted * (ahead + 1) - 1)
+                prefetch(prefix_link, ahead)
+                token, source = at(tokens, turn), at(chunks, turn)
+                is_new = _add(table, 2 * token, wanted, at(pages, source))
+                if _add(table, 2 * token + 1, wanted, at(lines, source)) or is_new:
+                    put(is_open, token, not _is_full(table, token))
+                    put(tokens, left, at(prefix_link, token))
+                    put(chunks, left, source)
+                    left += at(is_open, at(prefix_link, token))
+            size = left
 
 
 def merge_places(tables: list[np.ndarray]) -> np.ndarray:

@@ -38,7 +38,7 @@ from thundertok.tokenizer.viterbi import (
 )
 from thundertok.training.rounds.lattice import Lattice, RoundModel, current_matches
 
-_BLOCK = 4096  # Units. The rows that the search has fetched are still in the cache for two more passes.
+_BLOCK = 1024  # Units. The rows that the search has fetched are still in the cache for two more passes.
 
 
 @kernel
