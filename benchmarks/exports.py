@@ -7,8 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import ROOT, Bench, print_table
-from mix import PARTS, tokenizer_of
+from common import PARTS, ROOT, Bench, print_table
+from mix import tokenizer_of
 
 sys.path.append(str(ROOT))  # The tests know how to start those programs.
 

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from common import Bench, print_table, texts_of
-from mix import PARTS, tokenizer_of
+from common import PARTS, Bench, print_table, texts_of
+from mix import tokenizer_of
 from transformers import AutoTokenizer
 
 from thundertok.integrations.transformers import ThunderTokenizer
