@@ -1,5 +1,6 @@
 """Encoding many texts at once, on all cores."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,6 +19,7 @@ Slice = Callable[[], Strings]
 
 # Or characters, of a str. A few milliseconds of work are far above a task's cost, and still share out evenly.
 _SLICE_BYTES = 1 << 17
+_LARGEST_SLICE = 1 << 20
 
 
 def to_utf8(text: str, name: str = "the text") -> bytes:
@@ -36,16 +38,21 @@ def is_arrow(texts: Any) -> bool:
     return type(texts).__module__.startswith("pyarrow")
 
 
-def _python_slices(texts: Iterable[str]) -> Iterator[Slice]:
+def _slice_size(batch_bytes: int, threads: int) -> int:
+    """Larger slices are a little quicker, so they grow for as long as each thread still gets several."""
+    return min(max(batch_bytes // (8 * threads), _SLICE_BYTES), _LARGEST_SLICE)
+
+
+def _python_slices(texts: Iterable[str], threads: int) -> Iterator[Slice]:
     """The threads turn them into UTF-8. Done here, that would keep them all waiting for the GIL."""
     held: list[str] = []
-    first = size = 0
+    first, seen, end = 0, 0, _SLICE_BYTES
     for text in texts:
         held.append(text)
-        size += len(text) if isinstance(text, str) else _SLICE_BYTES
-        if size >= _SLICE_BYTES:
+        seen += len(text) if isinstance(text, str) else _LARGEST_SLICE
+        if seen >= end:
             yield partial(_to_strings, held, first)
-            held, first, size = [], first + len(held), 0
+            held, first, end = [], first + len(held), seen + _slice_size(seen, threads)
     if held:
         yield partial(_to_strings, held, first)
 
@@ -58,7 +65,7 @@ def _to_strings(texts: list[str], first: int) -> Strings:
     return Strings.from_list(encoded)
 
 
-def _arrow_slices(texts: Any) -> Iterator[Slice]:
+def _arrow_slices(texts: Any, threads: int) -> Iterator[Slice]:
     import pyarrow as pa
 
     if texts.null_count:
@@ -73,7 +80,8 @@ def _arrow_slices(texts: Any) -> Iterator[Slice]:
         raise TypeError(f"an Arrow array of texts must hold strings, not {texts.type}")
     for array in getattr(texts, "chunks", [texts]):
         data, offsets = Strings.from_arrow(array)
-        starts = np.searchsorted(offsets, np.arange(offsets[0] + _SLICE_BYTES, offsets[-1], _SLICE_BYTES))
+        size = _slice_size(offsets[-1] - offsets[0], threads)
+        starts = np.searchsorted(offsets, np.arange(offsets[0] + size, offsets[-1], size))
         for first, last in pairwise(sorted({0, *starts.tolist(), len(array)})):
             yield partial(Strings, data, offsets[first : last + 1])
 
@@ -84,7 +92,8 @@ def encode_slices(
     """Ids and offsets for successive runs of `texts`, in order."""
     if threads is not None and threads < 1:
         raise ThunderTokError(f"threads is {threads}. Pass 1 or more, or None for all cores.")
-    slices = _arrow_slices(texts) if is_arrow(texts) else _python_slices(texts)
+    most_threads = threads or os.cpu_count() or 1  # Asking for the usable cores would slow a small batch.
+    slices = (_arrow_slices if is_arrow(texts) else _python_slices)(texts, most_threads)
     first = list(islice(slices, 2))
 
     def encode(strings: Slice) -> tuple[np.ndarray, np.ndarray]:
