@@ -12,6 +12,7 @@ from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
 from thundertok.training.cutting import Cutter
 from thundertok.training.hashing import hash_strings
+from thundertok.training.seeds.ranking import merge_ranked
 
 
 @given(st.lists(st.tuples(tricky_texts, st.integers(0, 3)), min_size=1), st.integers(1, 5))
@@ -45,3 +46,22 @@ def test_merging_many_parts_equals_a_counter():
     assert dict(as_pairs(merged)) == {
         key: 2**33 * count for key, count in sum(map(Counter, parts), Counter()).items()
     }
+
+
+@given(st.lists(st.binary(max_size=40)))
+def test_a_string_is_found_again_at_the_very_end_of_its_array(strings):
+    parts = [strings, *([string] for string in strings)]
+    merged = merge(Counted(Strings.from_list(part), np.ones(len(part), np.int64)) for part in parts)
+    assert dict(as_pairs(merged)) == Counter(strings * 2)
+
+
+@given(
+    st.dictionaries(st.text("a\0é", max_size=4).map(str.encode), st.integers(1, 3)),
+    st.integers(1, 5),
+    st.integers(0, 30),
+)
+def test_ranked_parts_merge_as_a_plain_sort_would(counts, parts, wanted):
+    ranked = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
+    whole = Counted(Strings.from_list([key for key, _ in ranked]), np.array([n for _, n in ranked], np.int64))
+    merged = merge_ranked(split_by_hash(whole, even_bounds(0, HASHES, parts)), wanted)
+    assert as_pairs(merged) == ranked[:wanted]

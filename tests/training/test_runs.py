@@ -1,6 +1,7 @@
 """Words and phrases across the seams of the blocks that kernels work in. `test_seeds.py` has the filters."""
 
 import random
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ from thundertok.training.seeds.filters import Rules
 from thundertok.training.seeds.runs import Runs
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import Survivors
-from thundertok.training.seeds.words import words_of
+from thundertok.training.seeds.texts import END, join_chunks
+from thundertok.training.seeds.words import sort_roughly, words_of
 from thundertok.training.workers.spill import MemoryBudget
 
 
@@ -41,6 +43,19 @@ def test_words_equal_a_plain_split_in_a_shard_of_several_lots():
     for spans, counts in words_of(counted(chunks)):
         counter.add_spans(spans, counts)
     assert dict(as_pairs(Counted(*counter.totals()))) == twins.count_words(chunks)
+
+
+@pytest.mark.parametrize("by_bytes", [False, True])
+def test_the_rough_sort_has_every_suffix_and_orders_their_first_bytes(by_bytes):
+    rng = random.Random(0)
+    words = {"".join(rng.choices("abcé서", k=rng.randint(1, 12))).encode(): 1 for _ in range(500)}
+    text = join_chunks(counted(words))
+    *suffixes, last = sort_roughly(text, by_bytes).tolist()
+    assert text[last] == END
+    assert sorted(suffixes) == np.flatnonzero((text != END) & (by_bytes | (text & 0xC0 != 0x80))).tolist()
+    openings = [text[start : start + 4].tobytes().partition(b"\xff")[0] for start in suffixes]
+    changes = sum(before != after for before, after in pairwise(openings))
+    assert changes < 1.1 * len(set(openings))
 
 
 @pytest.mark.parametrize("phrases", ["words", "punctuation", "boundaries", "inside-words"])

@@ -5,6 +5,7 @@ text. Phrases are then listed from the shards. Where a phrase may start inside a
 that, and the shards themselves are sorted.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -12,14 +13,13 @@ import numpy as np
 from pydivsufsort import divsufsort
 
 from thundertok.kernel.strings import frozen
-from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.training.chunks import Counted
 from thundertok.training.counter import StringCounter
 from thundertok.training.seeds.filters import WHOLE, Rules
 from thundertok.training.seeds.phrases import phrase_runs
 from thundertok.training.seeds.suffixes import find_ranges, runs_of_ranges
 from thundertok.training.seeds.texts import join_chunks
-from thundertok.training.seeds.words import add_characters, sort_roughly, words_of
+from thundertok.training.seeds.words import count_characters, sort_roughly, words_of
 from thundertok.training.workers.spill import MemoryBudget, SpillList
 
 
@@ -31,7 +31,7 @@ class Runs:
 
     def clear(self) -> None:
         self._words, self.shards_added = StringCounter(), 0
-        self.characters = np.zeros(CODE_POINTS, np.int64)  # How often each occurs.
+        self.characters: Counter[int] = Counter()
         self._text_of_lot: list[int] = []
         self._texts.clear()
         self._lots.clear()
@@ -60,13 +60,16 @@ class Runs:
         self._sort(words)
 
     def _sort(self, strings: Counted) -> None:
+        counts = count_characters(strings)
+        self.characters.update(
+            dict(zip(np.flatnonzero(counts).tolist(), counts[counts != 0].tolist(), strict=True))
+        )
         text = join_chunks(strings)
         self._texts.append(text)
         if self._rules.phrases_start_anywhere:
             suffixes = divsufsort(text)
         else:
             suffixes = sort_roughly(text, by_bytes=self._rules.partial_characters != WHOLE)
-        add_characters(strings, self.characters)
         for lot in find_ranges(strings, text, suffixes, self._rules):
             self._lots.append(lot)
             self._text_of_lot.append(len(self._texts) - 1)

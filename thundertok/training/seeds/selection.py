@@ -4,6 +4,7 @@ The set is defined by global counts, with ties broken by bytes. The sieves and t
 how fast it is found.
 """
 
+from collections import Counter
 from contextlib import suppress
 
 import numpy as np
@@ -35,9 +36,9 @@ def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:
         return concatenate([characters, found.part(0, min(wanted, len(found.counts)))])
 
 
-def _characters(counts: np.ndarray, with_bytes: bool) -> Counted:
-    codes = np.flatnonzero(counts)
-    seen = Counted(Strings.from_list([chr(code).encode() for code in codes.tolist()]), frozen(counts[codes]))
+def _characters(counts: Counter[int], with_bytes: bool) -> Counted:
+    characters = Strings.from_list([chr(code).encode() for code in counts])
+    seen = Counted(characters, frozen(np.fromiter(counts.values(), np.int64)))
     if with_bytes:
         sizes = np.diff(seen.strings.offsets)
         byte_counts = np.zeros(256, np.int64)

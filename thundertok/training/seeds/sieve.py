@@ -102,8 +102,9 @@ def _open_runs(
     opened = most = 0
     while index < len(runs) and most < _BATCH and opened < _OPEN_RUNS:
         shortest, lengths = at(runs, 4 * index + SHORTEST), at(runs, 4 * index + LENGTHS)
+        start = at(runs, 4 * index + START)
+        prefetch(text, start)
         if len(sieves.after) > 0 or at(sieves.last, 0) != END:
-            start = at(runs, 4 * index + START)
             lengths &= ~_lowest(_longest_up_to(text, start, sieves.after) + 1 - shortest)
             lengths &= _lowest(_longest_up_to(text, start, sieves.last) + 1 - shortest)
         if limit < NO_LIMIT:  # One length stands for all that have the stem.

@@ -28,6 +28,8 @@ def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: 
     load = _LOAD * (1 << sieves.bits) / CENSUS_STRIDE
     for _ in range(_MOST_SKETCHES):
         fitting = int(np.searchsorted(np.cumsum(census), load * max(expected, threshold), "right"))
+        if fitting < NO_LIMIT and not len(sieves.limits):  # Another must follow, so this one may be quick.
+            fitting = min(fitting, int(np.searchsorted(np.cumsum(census), census.sum() / 2)))
         limit = max(fitting, lowest_limit)
         table, sample = np.split(shards.sketch(sieves, limit), [1 << sieves.bits])
         guess = max(min(_count_of_last(sample, wanted), ceiling), threshold)

@@ -52,15 +52,16 @@ def _cut_words(
 
 
 @kernel
-def add_characters(words: Counted, counts: np.ndarray) -> None:
-    """Add how often each code point occurs."""
-    data, offsets = words.strings
+def count_characters(words: Counted) -> np.ndarray:
+    """How often each code point occurs."""
+    (data, offsets), counts = words.strings, np.zeros(CODE_POINTS, np.int64)
     for word in range(len(offsets) - 1):
         position, end, weight = at(offsets, word), at(offsets, word + 1), at(words.counts, word)
         while position < end:
             code, size = character_at(data, position)
             put(counts, code, at(counts, code) + weight)
             position += size
+    return counts
 
 
 def sort_roughly(text: np.ndarray, by_bytes: bool) -> np.ndarray:
@@ -71,15 +72,14 @@ def sort_roughly(text: np.ndarray, by_bytes: bool) -> np.ndarray:
     """
     position_bits = len(text).bit_length()
     keys = _sort_keys(text, by_bytes, position_bits)
-    keys.sort()
-    suffixes = np.full(len(keys) + 1, len(text) - PADDING, np.int32)
-    np.bitwise_and(keys, (1 << position_bits) - 1, out=suffixes[:-1], casting="unsafe")
-    return suffixes
+    keys[:-1].sort()
+    keys &= (1 << position_bits) - 1
+    return keys
 
 
 @kernel
 def _sort_keys(text: np.ndarray, by_bytes: bool, position_bits: int) -> np.ndarray:
-    """For each suffix, as much of its code as fits above its position."""
+    """For each suffix, as much of its code as fits above its position. Then the position of an END."""
     keys, shares = np.empty(len(text), np.int64), np.zeros(CODE_POINTS, np.int32)
     count = position = highest = 0
     while position < len(text):
@@ -105,4 +105,5 @@ def _sort_keys(text: np.ndarray, by_bytes: bool, position_bits: int) -> np.ndarr
         unit, rest = entry >> 32, code * (~entry >> 31 & 1)
         code = (at(below, unit) << _CODE_BITS - _SHARE_BITS) + (at(shares, unit) * rest >> _SHARE_BITS)
         put(keys, index, code >> unused_bits << position_bits | entry & (1 << 31) - 1)
-    return keys[:count]
+    put(keys, count, len(text) - PADDING)
+    return keys[: count + 1]

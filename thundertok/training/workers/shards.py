@@ -5,6 +5,7 @@ only what its remaining questions need, and a team that was formed anew is one t
 The lattices replace the chunks and runs, so after the first round only rounds of the same seeds can follow.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial, wraps
@@ -16,7 +17,6 @@ from thundertok.corpus import Corpus, Sample, Selection, Tally
 from thundertok.distributed.cluster import WorkersLost
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
-from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted
@@ -98,14 +98,11 @@ class Shards:
         return self._groups
 
     @_despite_losses
-    def characters(self) -> np.ndarray:
+    def characters(self) -> Counter[int]:
         """How often each code point occurs."""
         self._need_runs()
-        counts = np.zeros(CODE_POINTS, np.int64)
         with self.progress.stage("seeds", "characters"):
-            codes, totals = self._team.total(Worker.count_characters).T
-        counts[codes] = totals
-        return counts
+            return self._team.total(Worker.count_characters)
 
     @_despite_losses
     def census(self, sieves: Sieves) -> np.ndarray:

@@ -17,11 +17,6 @@ def total(peers: Peers, value: Any) -> Any:
     return peers.reduce(value, lambda parts: reduce(add, parts))
 
 
-def total_counts(peers: Peers, counts: np.ndarray) -> np.ndarray | None:
-    """Rows of an index and its count over all workers, for the first one. Zeros are left out."""
-    return peers.reduce(np.column_stack([np.flatnonzero(counts), counts[counts != 0]]), _add_rows)
-
-
 def own_slice(
     peers: Peers, table: np.ndarray, combine: Callable[[list[np.ndarray]], np.ndarray]
 ) -> np.ndarray:

@@ -6,6 +6,7 @@ the same method at the same time, and exchange what it needs among themselves.
 """
 
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -166,8 +167,8 @@ class Worker:
         for shard in self._shards():
             self._runs.add(self._shard(shard), is_last=shard == len(self._ranges) - 1)
 
-    def count_characters(self) -> np.ndarray | None:
-        return sharing.total_counts(self.peers, self._runs.characters)
+    def count_characters(self) -> Counter[int] | None:
+        return sharing.total(self.peers, self._runs.characters)
 
     def _candidates(self, stride: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for shard in self._shards():
