@@ -46,7 +46,7 @@ def test_llama_cpp_cuts_99_percent_of_texts_as_general_does(trained_on_the_mix, 
 def test_javascript_gives_our_ids_and_text(recipe, trained_on_the_mix, shared_data, tmp_path):
     ours, folder = trained_on_the_mix(recipe)
     files = [*(shared_data / part / "valid.parquet" for part in PARTS), shared_data / "multi/sample.parquet"]
-    texts = [text for file in files for text in passages(file)]
+    texts = [text for file in files for text in passages(file)[::4]]  # JavaScript is slow.
     export(folder, "byte-level", tmp_path)
     ids, decoded = in_javascript(tmp_path, texts)
     assert [

@@ -7,7 +7,7 @@ import numpy as np
 from thundertok.kernel import at, inline, kernel, prefetch, put
 from thundertok.kernel.intrinsics import eight_bytes
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.training.hashing import outer_bytes, quick_hash
+from thundertok.training.hashing import outer_bytes, quick_hashes
 
 _LOOK_AHEAD = 12
 _INDEX_BITS = 32
@@ -52,7 +52,7 @@ class StringCounter:
     def add(self, strings: Strings, counts: np.ndarray) -> np.ndarray:
         """Returns the index that each string has in `totals`."""
         data, offsets = strings
-        return self.add_spans(Spans(data, offsets[:-1], offsets[1:], _hash_all(strings)), counts)
+        return self.add_spans(Spans(data, offsets[:-1], offsets[1:], quick_hashes(strings)), counts)
 
     def add_spans(self, spans: Spans, counts: np.ndarray) -> np.ndarray:
         slots, entries, data = self._table
@@ -79,15 +79,6 @@ def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
     larger = np.empty((max(needed, 2 * len(array)), *array.shape[1:]), array.dtype)
     larger[:used] = array[:used]
     return larger
-
-
-@kernel
-def _hash_all(strings: Strings) -> np.ndarray:
-    data, offsets = strings
-    hashes = np.empty(len(offsets) - 1, np.int64)
-    for index in range(len(hashes)):
-        hashes[index] = quick_hash(data, at(offsets, index), at(offsets, index + 1) - at(offsets, index))
-    return hashes
 
 
 @kernel

@@ -56,9 +56,18 @@ def outer_bytes(data: np.ndarray, start: int, length: int) -> tuple[int, int]:
 
 @inline
 def quick_hash(data: np.ndarray, start: int, length: int) -> int:
-    """For tables in memory. Up to 16 bytes it has no branch. It is unrelated to `hash_bytes`."""
+    """For tables in memory. Up to 16 bytes it takes no turn of its loop. It is unrelated to `hash_bytes`."""
     value = length * MIXER
     for position in range(start + 8, start + length - 8, 8):
         value = folded_product(value ^ eight_bytes(data, position), MIXER)
     first, last = outer_bytes(data, start, length)
     return folded_product(folded_product(first ^ value, MIXER) ^ last, MIXER)
+
+
+@kernel
+def quick_hashes(strings: Strings) -> np.ndarray:
+    data, offsets = strings
+    hashes = np.empty(len(offsets) - 1, np.int64)
+    for index in range(len(hashes)):
+        hashes[index] = quick_hash(data, at(offsets, index), at(offsets, index + 1) - at(offsets, index))
+    return hashes

@@ -5,6 +5,7 @@ import atexit
 import ctypes
 import gc
 from contextlib import suppress
+from functools import cache
 
 import pyarrow as pa
 
@@ -35,6 +36,7 @@ def keep_large_blocks() -> None:
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 1 << 30)
 
 
+@cache
 def collect_garbage_rarely() -> None:
     """Loading Numba makes many objects that live to the end, and walking them takes a second of each run.
 
