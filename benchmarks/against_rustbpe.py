@@ -3,18 +3,19 @@
 from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe, spread
 from mix import TOKENIZERS, corpus_of
 
-TURNS = 2
-RECIPES = ("Default", "`general`", "`general`, balanced")
+TURNS = 3
+# These take several times as long as the default, so they run in the first turn alone.
+SLOWER = {"en": ("`compact`",), "ko": (), "mix": ("`general`", "`general`, balanced")}
+RECIPES = TOKENIZERS | {"`compact`": ("compact", "compact")}
 
 
 def race(bench: Bench, part: str) -> None:
     corpus = corpus_of(bench.data) if part == "mix" else bench.training_files(part)
     commands = {"rustbpe": rustbpe(*[file for each in corpus for file in each.parent.glob(each.name)])}
-    for name in RECIPES[: None if part == "mix" else 1]:
-        folder, config, *flags = TOKENIZERS[name]
+    for name in ("Default", *SLOWER[part]):
+        folder, config, *flags = RECIPES[name]
         flags += [*["--config", config] * (config != "default"), "--output", bench.work / part / folder]
         commands[name] = [*THUNDERTOK, "train", *corpus, "--vocab-size", VOCAB_SIZE, *flags]
-    # `general` takes several times as long as the others, so it runs once.
     costs = {name: [] for name in commands}
     for turn in range(TURNS):
         for name in list(commands)[: 2 if turn else None]:
@@ -38,7 +39,7 @@ def race(bench: Bench, part: str) -> None:
 
 
 if __name__ == "__main__":
-    bench = Bench(__doc__, ("en", "ko", "mix"))
+    bench = Bench(__doc__, tuple(SLOWER))
     bench.compile_kernels()
     for part in bench.parts:
         race(bench, part)

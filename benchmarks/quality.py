@@ -1,7 +1,8 @@
 """What each tokenizer does to a small model's bits per byte, on English and on the mix.
 
-An interrupted run resumes. Scoring all of the held-out text would take as long as a third of the training, so
-the models are scored on the start of each document.
+An interrupted run resumes, if the corpus's files have kept their modification times. Scoring all of the
+held-out text would take as long as a third of the training, so the models are scored on the start of each
+document.
 """
 
 import json

@@ -2,18 +2,20 @@
 
 import json
 import re
+import sys
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, texts_of
+from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, spread, texts_of
 from mix import corpus_of
 
 from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
 
+TURNS = 3
 ALPHABETS = ((ord("a"), 26), (ord("A"), 26), (ord("가"), 11_172))
 
 
@@ -29,22 +31,20 @@ def workers(bench: Bench) -> None:
         "2 threads": ["--workers", 2],
         "2 Ray actors": ["--workers", 2, "--ray", "local"],
     }
-    results = {name: train(bench, bench.training_files("en"), *flags) for name, flags in ways.items()}
-    seconds = {}
-    for name, (cost, _) in results.items():
+    seconds, tokenizers = {name: [] for name in ways}, set()
+    for name, flags in [*ways.items()] * TURNS:
+        cost, tokenizer = train(bench, bench.training_files("en"), *flags)
         start_up = re.search(r"cluster start (\d+\.\d+)", cost.output)
-        seconds[name] = cost.seconds - (float(start_up[1]) if start_up else 0)
-        print(name, *cost.output.splitlines()[-2:], sep="\n  ")
+        seconds[name].append(cost.seconds - (float(start_up[1]) if start_up else 0))
+        tokenizers.add(tokenizer)
+        print(name, *cost.output.splitlines()[-2:], sep="\n  ", flush=True)
     rows = [
-        [
-            name,
-            f"{seconds[name]:.1f}",
-            f"{seconds[name] / seconds['2 threads']:.2f}",
-            file == results["1 thread"][1],
-        ]
-        for name, (_, file) in results.items()
+        [name, spread(times, ".1f"), spread(np.divide(times, seconds["2 threads"]), ".2f")]
+        for name, times in seconds.items()
     ]
-    print_table("en, Ray's start-up aside", ["", "Time, s", "÷ 2 threads", "Same bytes"], rows)
+    print_table("en, Ray's start-up aside", ["", "Time, s", "÷ 2 threads"], rows)
+    if len(tokenizers) > 1:
+        sys.exit("the runs gave different tokenizers")
 
 
 def derive_corpus(bench: Bench, large: Path, small: Path) -> None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from common import LANGUAGES, ROOT, Bench, print_table, spread, texts_of
 from mix import tokenizer_of
 
-TURNS = 3
+TURNS = 7
 BPE_ENCODERS = ("tokenizers 1.0", "gigatoken")
 Contestant = tuple[str, Path, str]
 
