@@ -68,7 +68,7 @@ def notice_key(job: str) -> str:
 class _Announcer(event.Listener):
     def on_start(self, event: Any) -> None:
         if fate := _fates.get(event.data["dispatcher"]):
-            announce(f"compiling kernels, which takes up to half a minute; {fate}")
+            announce(f"compiling kernels, which takes up to a minute; {fate}")
 
     def on_end(self, event: Any) -> None:
         """Only the start is news."""
