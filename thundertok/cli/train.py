@@ -13,6 +13,7 @@ from thundertok.cli.common import add_digits_flag, add_run_flags, add_set_flag, 
 from thundertok.cli.token_lists import read_token_list
 from thundertok.errors import ThunderTokError
 from thundertok.utils.sizes import format_size
+from thundertok.utils.start_up import start_quickly
 
 if TYPE_CHECKING:
     from thundertok.api import Product, TrainingResult
@@ -77,11 +78,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> None:
     """`texts` stands in for the CORPUS arguments."""
     started = time.perf_counter()
-    from thundertok.utils.allocator import collect_garbage_rarely, return_large_blocks_at_once
-
-    collect_garbage_rarely()
+    start_quickly()
     from thundertok.api import RunOptions, run_training
     from thundertok.cli.progress import show_progress
+    from thundertok.utils.allocator import return_large_blocks_at_once
 
     return_large_blocks_at_once()
     config = _config(arguments)

@@ -9,6 +9,7 @@ import hashlib
 import os
 import re
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,7 @@ def cache_home() -> Path | None:
 def keep_in_cache_home(dispatcher: Any) -> bool:
     """Have a kernel kept in `cache_home`. False if this Numba lacks the unpublished hooks for that."""
     try:
-        if not hasattr(dispatcher._cache, "load_overload"):
+        if not hasattr(dispatcher._cache, "load_overload") or not hasattr(_cache_class(), "_load_overload"):
             return False
         dispatcher._cache = _cache_class()(dispatcher.py_func)
     except (ImportError, AttributeError, TypeError, RuntimeError):
@@ -46,6 +47,7 @@ def keep_in_cache_home(dispatcher: Any) -> bool:
 @cache
 def _cache_class() -> Any:
     from numba.core import caching
+    from numba.core.runtime import rtsys
 
     class Locator(caching.InTreeCacheLocator):
         def get_cache_path(self) -> str:
@@ -62,6 +64,12 @@ def _cache_class() -> Any:
 
     class Cache(caching.FunctionCache):
         _impl_class = Storage
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            """Numba's own first sets up all of its compiler, which takes a second and imports SciPy."""
+            rtsys.initialize(target_context)
+            with suppress(OSError):  # Windows refuses a file that another process is replacing.
+                return self._load_overload(sig, target_context)
 
     return Cache
 

@@ -1,11 +1,8 @@
 """Allocators keep freed pages for reuse. That wastes memory where the next stage allocates other sizes, or
 in another thread, and saves time where each step allocates the same."""
 
-import atexit
 import ctypes
-import gc
 from contextlib import suppress
-from functools import cache
 
 import pyarrow as pa
 
@@ -34,13 +31,3 @@ def keep_large_blocks() -> None:
     with suppress(*_NOT_GLIBC):
         ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 32 << 20)  # The most that glibc allows.
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 1 << 30)
-
-
-@cache
-def collect_garbage_rarely() -> None:
-    """Loading Numba makes many objects that live to the end, and walking them takes a second of each run.
-
-    This too is for processes of our own.
-    """
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
