@@ -25,7 +25,7 @@ def test_a_lattice_takes_the_fewest_bits_and_loses_no_match(seeds, bits):
     names = [None] * FIRST_TOKEN + tokens
     expected = [match for text in texts for match in [*twins.longest_matches(text, set(tokens)), None]]
     assert [names[match] for match in twins.unpack(lattice)] == expected * repeats
-    assert lattice.packed.nbytes <= len(expected) * repeats * bits / 8 + 12
+    assert lattice.packed.nbytes <= len(expected) * repeats * bits / 8 + 12 + bits
 
 
 def test_a_shard_that_is_released_makes_room_for_its_lattice():

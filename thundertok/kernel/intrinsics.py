@@ -3,71 +3,37 @@
 They are written in portable LLVM, which picks the instructions. Nothing here checks bounds.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial, reduce
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, register_model
 
-LANES, BYTE_LANES = 16, 32
+BYTE_LANES = 32
 intrinsic: Any = extending.intrinsic  # Its declared type fits these builders, not the calls in kernels.
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-# Wider registers save little, since moving a lane across their halves is slow.
-_WIDTH = 4
-_REGISTER = ir.VectorType(_INT32, _WIDTH)
-_REGISTERS = ir.ArrayType(_REGISTER, LANES // _WIDTH)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
-class Lanes(types.Type):
-    """Sixteen int32 values that stay in registers."""
-
-
-_lanes = Lanes("Lanes")
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _REGISTERS)
-
-
-def aligned_rows(count: int) -> np.ndarray:
-    """An uninitialised table in which each row of `LANES` int32 values is one cache line."""
-    room = np.empty((count + 1) * LANES, np.int32)
-    skip = -room.ctypes.data % (4 * LANES) // 4
-    return room[skip : skip + count * LANES].reshape(count, LANES)
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee: Any) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, arguments: Any, pointee: Any) -> Any:
     """A pointer to `arguments[0]`, a contiguous array, at the flat index `arguments[1]`."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), pointee.as_pointer())
 
 
-def _repeated(builder: Any, value: Any, count: int) -> Any:
-    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, _INT32(0))
-    return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_INT32, count), None))
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, INT32(0))
+    return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(INT32, count), None))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
-    return builder.shuffle_vector(first, second, _REGISTER(list(picks)))
+@intrinsic
+def never_inline(typing_context: Any) -> Any:
+    """Marks the function that calls it."""
 
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
 
-def _registers(builder: Any, lanes: Any) -> list[Any]:
-    return [builder.extract_value(lanes, index) for index in range(_REGISTERS.count)]
-
-
-def _joined(builder: Any, registers: Iterable[Any]) -> Any:
-    return cgutils.pack_array(builder, list(registers))
-
-
-def _maximum(builder: Any, left: Any, right: Any) -> Any:
-    return builder.select(builder.icmp_signed(">", left, right), left, right)
+    return types.void(), build
 
 
 @intrinsic
@@ -75,11 +41,11 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading the cache line of a flat index. Any index is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, ir.IntType(8))
-        shape = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        address = address_of(context, builder, signature, arguments, ir.IntType(8))
+        shape = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
         name = "llvm.prefetch.p0"
         function = builder.module.globals.get(name) or ir.Function(builder.module, shape, name)
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), build
@@ -90,7 +56,7 @@ def at(typing_context: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]` as an int64, without the test for a negative index."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, context.get_data_type(array.dtype))
+        address = address_of(context, builder, signature, arguments, context.get_data_type(array.dtype))
         return context.cast(builder, builder.load(address), array.dtype, types.int64)
 
     return types.int64(array, types.int64), build
@@ -101,7 +67,7 @@ def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     """`array.flat[index] = value`, without the test for a negative index."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, context.get_data_type(array.dtype))
+        address = address_of(context, builder, signature, arguments, context.get_data_type(array.dtype))
         builder.store(context.cast(builder, arguments[2], types.int64, array.dtype), address)
         return context.get_dummy_value()
 
@@ -113,9 +79,31 @@ def eight_bytes(typing_context: Any, array: Any, index: Any) -> Any:
     """`array[index : index + 8]` as one little-endian integer."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, _INT64), align=1)
+        return builder.load(address_of(context, builder, signature, arguments, INT64), align=1)
 
     return types.int64(array, types.int64), build
+
+
+@intrinsic
+def put_eight_bytes(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], address_of(context, builder, signature, arguments, INT64), align=1)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, types.int64), build
+
+
+@intrinsic
+def copy_bytes(typing_context: Any, array: Any, index: Any, data: Any, position: Any, count: Any) -> Any:
+    """`array[index : index + count] = data[position : position + count]`, where the two do not overlap."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target = address_of(context, builder, signature, arguments, ir.IntType(8))
+        source = address_of(context, builder, types.void(*signature.args[2:]), arguments[2:], ir.IntType(8))
+        cgutils.raw_memcpy(builder, target, source, arguments[4], 1)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, data, types.int64, types.int64), build
 
 
 @intrinsic
@@ -153,7 +141,7 @@ def folded_product(typing_context: Any, left: Any, right: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = ir.IntType(128)
         product = builder.mul(*(builder.zext(value, wide) for value in arguments))
-        return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), _INT64)
+        return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), INT64)
 
     return types.int64(types.int64, types.int64), build
 
@@ -164,102 +152,50 @@ def bytes_between(typing_context: Any, data: Any, index: Any, low: Any, high: An
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.IntType(8), BYTE_LANES)
-        values = builder.load(_address(context, builder, signature, arguments, vector), align=1)
-        lows, highs = (_repeated(builder, bound, BYTE_LANES) for bound in arguments[2:])
+        values = builder.load(address_of(context, builder, signature, arguments, vector), align=1)
+        lows, highs = (repeated(builder, bound, BYTE_LANES) for bound in arguments[2:])
         within = builder.icmp_unsigned("<=", builder.sub(values, lows), builder.sub(highs, lows))
-        return builder.zext(builder.bitcast(within, ir.IntType(BYTE_LANES)), _INT64)
+        return builder.zext(builder.bitcast(within, ir.IntType(BYTE_LANES)), INT64)
 
     return types.int64(data, types.int64, types.uint8, types.uint8), build
 
 
 @intrinsic
-def load_lanes(typing_context: Any, array: Any, index: Any) -> Any:
-    """Sixteen values of an int32 array, from a flat index on."""
+def unpack_eight(
+    typing_context: Any, array: Any, index: Any, data: Any, byte: Any, bit: Any, bits: Any
+) -> Any:
+    """Set eight int32 values to the numbers of up to 28 bits that start at a bit of `data[byte]`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = _address(context, builder, signature, arguments, _REGISTER)
-        addresses = (builder.gep(first, [_INT32(index)]) for index in range(_REGISTERS.count))
-        return _joined(builder, (builder.load(address, align=4) for address in addresses))
+        data, byte, bit, bits = arguments[2:]
+        four = ir.VectorType(INT64, 4)
+        pairs = shifts = four(None)
+        for lane in range(4):
+            first = builder.add(bit, builder.mul(bits, INT64(2 * lane)))
+            place = builder.add(byte, builder.lshr(first, INT64(3)))
+            source = address_of(context, builder, types.void(*signature.args[2:]), [data, place], INT64)
+            pairs = builder.insert_element(pairs, builder.load(source, align=1), INT32(lane))
+            shifts = builder.insert_element(shifts, builder.and_(first, INT64(7)), INT32(lane))
+        pairs = builder.lshr(pairs, shifts)
+        mask = repeated(builder, builder.sub(builder.shl(INT64(1), bits), INT64(1)), 4)
+        second = builder.and_(builder.lshr(pairs, repeated(builder, bits, 4)), mask)
+        both = builder.or_(builder.and_(pairs, mask), builder.shl(second, four([32] * 4)))
+        builder.store(both, address_of(context, builder, signature, arguments, four), align=4)
+        return context.get_dummy_value()
 
-    return _lanes(array, types.int64), build
+    return types.void(array, types.int64, data, types.int64, types.int64, types.int64), build
 
 
 @intrinsic
-def fill_lanes(typing_context: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _joined(builder, [_repeated(builder, arguments[0], _WIDTH)] * _REGISTERS.count)
-
-    return _lanes(types.int32), build
-
-
-@intrinsic
-def first_lane(typing_context: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.sext(builder.extract_element(_registers(builder, arguments[0])[0], _INT32(0)), _INT64)
-
-    return types.int64(_lanes), build
-
-
-def _lane_by_lane(operation: Callable[[Any, Any, Any], Any]) -> Any:
-    def typed(typing_context: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = (_registers(builder, lanes) for lanes in arguments)
-            return _joined(builder, map(partial(operation, builder), *operands))
-
-        return _lanes(_lanes, _lanes), build
-
-    return intrinsic(typed)
-
-
-max_lanes = _lane_by_lane(_maximum)
-add_lanes = _lane_by_lane(lambda builder, left, right: builder.add(left, right))  # Sums wrap at 32 bits.
-subtract_lanes = _lane_by_lane(lambda builder, left, right: builder.sub(left, right))
-mask_lanes = _lane_by_lane(lambda builder, left, right: builder.and_(left, right))
-
-
-@intrinsic
-def spread_first(typing_context: Any, lanes: Any) -> Any:
-    """Lane 0, in every lane."""
+def widen_bytes(typing_context: Any, array: Any, index: Any, data: Any, position: Any, shift: Any) -> Any:
+    """`array[index + j] = data[position + j] << shift` for j below BYTE_LANES, in an array of int32."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = _registers(builder, arguments[0])[0]
-        return _joined(builder, [_shuffle(builder, first, first, [0] * _WIDTH)] * _REGISTERS.count)
+        narrow, wide = (ir.VectorType(lane, BYTE_LANES) for lane in (ir.IntType(8), INT32))
+        source = address_of(context, builder, types.void(*signature.args[2:]), arguments[2:], narrow)
+        values = builder.zext(builder.load(source, align=1), wide)
+        values = builder.shl(values, repeated(builder, arguments[4], BYTE_LANES))
+        builder.store(values, address_of(context, builder, signature, arguments, wide), align=4)
+        return context.get_dummy_value()
 
-    return _lanes(_lanes), build
-
-
-@intrinsic
-def spread_greatest(typing_context: Any, lanes: Any) -> Any:
-    """The greatest lane, in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        most = reduce(partial(_maximum, builder), reversed(_registers(builder, arguments[0])))
-        for picks in ([2, 3, 0, 1], [1, 0, 3, 2]):
-            most = _maximum(builder, most, _shuffle(builder, most, most, picks))
-        return _joined(builder, [most] * _REGISTERS.count)
-
-    return _lanes(_lanes), build
-
-
-@intrinsic
-def append_lane(typing_context: Any, lanes: Any, incoming: Any) -> Any:
-    """Drop lane 0, and add lane 0 of `incoming` after the last."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old, new = (_registers(builder, lanes) for lanes in arguments)
-        pairs = pairwise([*old, new[0]])
-        return _joined(builder, (_shuffle(builder, *pair, range(1, _WIDTH + 1)) for pair in pairs))
-
-    return _lanes(_lanes, _lanes), build
-
-
-@intrinsic
-def prepend_lane(typing_context: Any, lanes: Any, incoming: Any) -> Any:
-    """Drop the last lane, and add the last lane of `incoming` before lane 0."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old, new = (_registers(builder, lanes) for lanes in arguments)
-        picks, pairs = range(_WIDTH - 1, 2 * _WIDTH - 1), pairwise([new[-1], *old])
-        return _joined(builder, (_shuffle(builder, *pair, picks) for pair in pairs))
-
-    return _lanes(_lanes, _lanes), build
+    return types.void(array, types.int64, data, types.int64, types.int32), build

@@ -14,6 +14,7 @@ import numba
 from numba.core import event
 
 from thundertok.kernel.cache import cache_home, keep_in_cache_home
+from thundertok.kernel.intrinsics import never_inline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,8 +40,24 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper that only kernels call. It cannot allocate, and in return counts no references."""
+    return _helper(function, forceinline=True)
+
+
+def subroutine(function: Function) -> Function:
+    """Like `inline`, for a long loop. In a function of its own it has all the registers to itself."""
+    body = inline(function)
+
+    def call(*arguments: Any) -> Any:
+        never_inline()
+        return body(*arguments)
+
+    call.__module__, call.__qualname__ = function.__module__, f"{function.__qualname__}.call"  # Its symbol.
+    return _helper(cast(Function, call), forceinline=False)
+
+
+def _helper(function: Function, forceinline: bool) -> Function:
     options = _if_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True, **options)(function))
+    return cast(Function, numba.njit(error_model="numpy", forceinline=forceinline, **options)(function))
 
 
 def _if_known(**options: bool) -> dict[str, Any]:

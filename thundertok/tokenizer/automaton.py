@@ -5,33 +5,42 @@ matcher is an Aho-Corasick automaton over the reversed tokens, run from right to
 *unit*: a character, or a byte where tokens may hold parts of characters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, choose, trailing_zeros
+from thundertok.kernel import at, inline, kernel, prefetch, put, subroutine
+from thundertok.kernel.intrinsics import (
+    BYTE_LANES,
+    bytes_between,
+    choose,
+    eight_bytes,
+    put_eight_bytes,
+    trailing_zeros,
+    widen_bytes,
+)
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.scanner import character_at
 
-# Two stand-ins come before the real tokens, and double as symbols: a unit that is no token of its own,
-# and the gap between two chunks.
+# Two stand-ins come before the real tokens: a unit that is no token of its own, and the gap between chunks.
 FALLBACK, SEPARATOR, FIRST_TOKEN = 0, 1, 2
+# A byte, or an ASCII character, is its own symbol. Other characters that are in some token follow these two.
+UNKNOWN_SYMBOL, SEPARATOR_SYMBOL, FIRST_CHARACTER_SYMBOL = 256, 257, 258
 
-PARENT, BASE, FAIL, LONGEST = range(4)
-ROOT, LEAF = 0, 0
+SYMBOL, LONGEST, BASE, FAIL = range(4)
+STATE_SHIFT = 2  # States, bases and symbols are stored times four, as indices into the flat table.
+ROOT = 0
 _PLAIN = 4  # So many ASCII characters are worth reading as a whole vector.
-_STREAMS = 32
-# Where those start in the scratch space, after the states.
-_POSITIONS, _CHILDREN, _GOALS = _STREAMS, 2 * _STREAMS, 3 * _STREAMS
+_FEWEST_STREAMS, _STREAMS = 8, 48
+_CHILD, _FAIL, _POSITION, _GOAL, _STREAM = range(5)  # What each of them has in the scratch space.
 
 
 class Automaton(NamedTuple):
-    """A double array: state `s` goes on symbol `c` to `base[s] + c` if that state's parent is `s`.
+    """A double array: state `s` goes on symbol `c` to `base[s] + c` if that is a state for the symbol `c`.
 
-    A state is four int32 values (parent, base, fail, longest match), so a step reads one cache line.
-    The root has a child for every symbol. A state without children has the base LEAF, and no failure
-    link leads to one.
+    A state is four int32 values (symbol, longest match, base, fail), so a step reads one cache line. No two
+    states with children share a base. One without has the base and the link of the state that it fails to.
+    The root has a child for every symbol.
     """
 
     states: np.ndarray
@@ -49,15 +58,20 @@ class TokenLinks(NamedTuple):
 @inline
 def step(states: np.ndarray, state: int, symbol: int) -> int:
     while True:
-        child = at(states, 4 * state + BASE) + symbol
-        if at(states, 4 * child + PARENT) == state:
+        child = at(states, state + BASE) + symbol
+        if at(states, child + SYMBOL) == symbol:
             return child
-        state = at(states, 4 * state + FAIL)
+        state = at(states, state + FAIL)
 
 
-@inline
-def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, symbols: np.ndarray) -> int:
-    """Write the symbols of chunks `first` to `last - 1`, each followed by SEPARATOR; return their count."""
+@subroutine
+def read_symbols(
+    chunks: Strings, first: int, last: int, symbol_of: np.ndarray, symbols: np.ndarray, bounds: Any
+) -> int:
+    """Write the symbols of chunks `first` to `last - 1`, each with a separator, and return their count.
+
+    `bounds` is None, or the offsets of the chunks among all symbols, which it extends from `first` on.
+    """
     count = 0
     for chunk in range(first, last):
         position, end = at(chunks.offsets, chunk), at(chunks.offsets, chunk + 1)
@@ -66,8 +80,7 @@ def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, 
             if at(chunks.data, position) < 0x80 and position + BYTE_LANES <= len(chunks.data):
                 size = min(trailing_zeros(~bytes_between(chunks.data, position, 0, 0x7F)), end - position)
             if size >= _PLAIN:  # What is written beyond them is overwritten.
-                for place in range(BYTE_LANES):
-                    put(symbols, count + place, at(symbol_of, at(chunks.data, position + place)))
+                widen_bytes(symbols, count, chunks.data, position, STATE_SHIFT)
                 position, count = position + size, count + size
                 continue
             unit, size = (
@@ -77,12 +90,14 @@ def read_symbols(chunks: Strings, first: int, last: int, symbol_of: np.ndarray, 
             )
             put(symbols, count, at(symbol_of, unit))
             position, count = position + size, count + 1
-        put(symbols, count, SEPARATOR)
+        put(symbols, count, SEPARATOR_SYMBOL << STATE_SHIFT)
         count += 1
+        if bounds is not None:
+            put(bounds, chunk + 1, at(bounds, first) + count)
     return count
 
 
-@inline
+@subroutine
 def find_matches(
     automaton: Automaton, symbols: np.ndarray, count: int, matches: np.ndarray, streams: np.ndarray
 ) -> None:
@@ -93,48 +108,60 @@ def find_matches(
     from the root, which is wrong for one token's length at most; its right neighbour walks on over that.
     `streams` is scratch space from `new_streams`.
     """
-    states, stretch = automaton.states, count // _STREAMS
-    if stretch < 2 * automaton.longest_token:
-        state = ROOT
-        for position in range(count - 1, -1, -1):
-            state = step(states, state, at(symbols, position))
-            put(matches, position, at(states, 4 * state + LONGEST))
+    states, overlap = automaton.states, automaton.longest_token
+    walking = min(count // (2 * overlap), _STREAMS)
+    if walking < _FEWEST_STREAMS:
+        _walk(states, symbols, count, count, matches)
         return
 
-    for stream in range(_STREAMS):
-        streams[stream] = ROOT
-        streams[_POSITIONS + stream] = (count if stream == _STREAMS - 1 else (stream + 1) * stretch) - 1
-        streams[_GOALS + stream] = max(stream * stretch - automaton.longest_token, 0)
-    walking, safe_steps = _STREAMS, stretch
+    stretch = count // walking
+    for stream in range(walking):
+        position = (count if stream == walking - 1 else (stream + 1) * stretch) - 1
+        put(streams, stream * _STREAM + _CHILD, at(states, ROOT + BASE) + at(symbols, position))
+        put(streams, stream * _STREAM + _FAIL, ROOT)
+        put(streams, stream * _STREAM + _POSITION, position)
+        put(streams, stream * _STREAM + _GOAL, max(stream * stretch - overlap, 1))
+    safe_steps = stretch - 1
     while walking:
         for _ in range(safe_steps):
             for stream in range(walking):
-                child = at(states, 4 * at(streams, stream) + BASE) + at(
-                    symbols, at(streams, _POSITIONS + stream)
-                )
-                put(streams, _CHILDREN + stream, child)
-                prefetch(states, 4 * child)
-            for stream in range(walking):
-                state, position = at(streams, stream), at(streams, _POSITIONS + stream)
-                child = at(streams, _CHILDREN + stream)
-                missed = at(states, 4 * child + PARENT) != state
-                state = choose(missed, state, child)
-                fails = missed | (at(states, 4 * state + BASE) == LEAF)  # A leaf would fail next time.
-                state = choose(fails, at(states, 4 * state + FAIL), state)
-                prefetch(states, 4 * state)
-                put(matches, position, at(states, 4 * child + LONGEST))
-                put(streams, stream, state)
-                put(streams, _POSITIONS + stream, position - 1 + missed)
+                _advance(states, symbols, matches, streams, stream * _STREAM)
         unfinished, safe_steps = 0, count
         for stream in range(walking):
-            left = at(streams, _POSITIONS + stream) + 1 - at(streams, _GOALS + stream)
-            for column in (0, _POSITIONS, _GOALS):
-                put(streams, column + unfinished, at(streams, column + stream))
+            left = at(streams, stream * _STREAM + _POSITION) + 1 - at(streams, stream * _STREAM + _GOAL)
+            for column in range(_STREAM):
+                put(streams, unfinished * _STREAM + column, at(streams, stream * _STREAM + column))
             unfinished += left > 0
             safe_steps = min(safe_steps, left or safe_steps)
         walking = unfinished
+    _walk(states, symbols, overlap, 1, matches)  # No stream takes position 0, as a step looks one further.
+
+
+@inline
+def _walk(states: np.ndarray, symbols: np.ndarray, count: int, wanted: int, matches: np.ndarray) -> None:
+    state = ROOT
+    for position in range(count - 1, -1, -1):
+        state = step(states, state, at(symbols, position))
+        if position < wanted:
+            put(matches, position, at(states, state + LONGEST))
+
+
+@inline
+def _advance(
+    states: np.ndarray, symbols: np.ndarray, matches: np.ndarray, streams: np.ndarray, row: int
+) -> None:
+    """Take the child that the stream has fetched, or else its failure link, and fetch the next child."""
+    child, position = at(streams, row + _CHILD), at(streams, row + _POSITION)
+    found = at(states, child + SYMBOL) == at(symbols, position)
+    longest, state = at(states, child + LONGEST), choose(found, child, at(streams, row + _FAIL))
+    following = position - found
+    child_and_fail = eight_bytes(states, state + BASE) + at(symbols, following)
+    put(matches, position, longest)
+    put_eight_bytes(streams, row + _CHILD, child_and_fail)
+    put(streams, row + _POSITION, following)
+    prefetch(states, child_and_fail & 0xFFFFFFFF)
 
 
 @kernel
 def new_streams() -> np.ndarray:
-    return np.empty(4 * _STREAMS, np.int64)
+    return np.empty(_STREAMS * _STREAM, np.uint32)

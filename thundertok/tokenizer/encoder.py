@@ -1,10 +1,11 @@
 """UTF-8 to ids: chunks, then symbols, then matches, then the best path, a block at a time."""
 
+import struct
 from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, kernel, prefetch, put
+from thundertok.kernel import at, kernel, prefetch, put, subroutine
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FALLBACK,
@@ -15,19 +16,22 @@ from thundertok.tokenizer.automaton import (
     new_streams,
     read_symbols,
 )
-from thundertok.tokenizer.scanner import character_at, cut_text
-from thundertok.tokenizer.trie import build_automaton
+from thundertok.tokenizer.scanner import character_at, cut_texts
+from thundertok.tokenizer.trie import build_automaton, lengths_in_units
 from thundertok.tokenizer.viterbi import (
     TOKENS_AHEAD,
     Model,
     best_path,
     block_capacity,
     build_model,
+    long_ones_last,
     new_path,
     next_block,
     with_stand_ins,
 )
 from thundertok.tokenizer.vocabulary import Vocabulary
+
+_TWO_OFFSETS = struct.Struct("2q")
 
 
 class Tables(NamedTuple):
@@ -42,6 +46,8 @@ class Tables(NamedTuple):
 class Encoder:
     def __init__(self, vocabulary: Vocabulary) -> None:
         ids = vocabulary.matched_ids()
+        tokens = list(map(vocabulary.tokens.__getitem__, ids.tolist()))
+        ids = ids[long_ones_last(lengths_in_units(Strings.from_list(tokens), vocabulary.byte_level))]
         tokens = Strings.from_list(list(map(vocabulary.tokens.__getitem__, ids.tolist())))
         automaton, links = build_automaton(tokens, vocabulary.byte_level)
         model = build_model(links, with_stand_ins(vocabulary.scores[ids], int(vocabulary.scores.min())))
@@ -53,13 +59,13 @@ class Encoder:
         self._plain_tables = (self._tables.classes, tuple(automaton), tuple(model), outputs)
 
     def encode(self, data: bytes) -> np.ndarray:
-        return _encode_one(np.frombuffer(self.pretokenizer.normalize(data), np.uint8), self._plain_tables)
+        data = self.pretokenizer.normalize(data)
+        offsets = np.frombuffer(_TWO_OFFSETS.pack(0, len(data)), np.int64)  # Read-only, like a batch's.
+        return _encode_texts(np.frombuffer(data, np.uint8), offsets, self._plain_tables)[0]
 
     def encode_many(self, texts: Strings) -> tuple[np.ndarray, np.ndarray]:
         """All ids, and the offset of each text's ids among them."""
-        chunks, first_chunk = self.pretokenizer.chunks_of(self.pretokenizer.normalize_all(texts))
-        ids, first_id = _encode_chunks(chunks, self._tables)
-        return ids, first_id[first_chunk]
+        return _encode_texts(*self.pretokenizer.normalize_all(texts), self._plain_tables)
 
     def encode_chunks(self, data: bytes, offsets: np.ndarray) -> np.ndarray:
         """The ids of text that is already normalised, and cut into chunks at `offsets`."""
@@ -67,44 +73,61 @@ class Encoder:
 
 
 @kernel
-def _encode_one(data: np.ndarray, plain_tables: tuple) -> np.ndarray:
+def _encode_texts(
+    data: np.ndarray, offsets: np.ndarray, plain_tables: tuple
+) -> tuple[np.ndarray, np.ndarray]:
     classes, automaton, model, outputs = plain_tables
-    cuts = np.empty(len(data) + 2, np.int64)
-    cuts[0] = 0
-    count = cut_text(data, 0, len(data), classes, cuts, 0)
     tables = Tables(classes, Automaton(*automaton), Model(*model), outputs)
-    return _encode_chunks(Strings(data, cuts[: count + 1]), tables)[0]
+    cuts, first_chunk = cut_texts(Strings(data, offsets), classes)
+    ids, first_id = _encode_chunks(Strings(data, cuts), tables)
+    for text in range(len(first_chunk)):
+        put(first_chunk, text, at(first_id, at(first_chunk, text)))
+    return ids, first_chunk
 
 
 @kernel
 def _encode_chunks(chunks: Strings, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """All ids, and the offset of each chunk's ids among them."""
-    data, offsets = chunks
+    offsets = chunks.offsets
     capacity = block_capacity(offsets)
     symbols, matches = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
     path, streams = new_path(capacity), new_streams()
-    ids = np.empty(offsets[-1] - offsets[0], np.uint32)
+    ids = np.empty(offsets[-1] - offsets[0] + 1, np.uint32)
     first_id = np.empty(len(offsets), np.int64)
-    first_id[0] = id_count = chunk = 0
-    position = at(offsets, 0)
-
+    first_id[0] = chunk = 0
     while chunk < len(offsets) - 1:
-        count = read_symbols(chunks, chunk, next_block(offsets, chunk), tables.automaton.symbol_of, symbols)
+        last = next_block(offsets, chunk)
+        count = read_symbols(chunks, chunk, last, tables.automaton.symbol_of, symbols, None)
         find_matches(tables.automaton, symbols, count, matches, streams)
-        for index in range(best_path(tables.model, matches, count, path), count):
-            prefetch(tables.outputs, at(path.tokens, index + TOKENS_AHEAD))
-            token = at(path.tokens, index)
-            if token == SEPARATOR:
-                chunk += 1
-                put(first_id, chunk, id_count)
-            elif token == FALLBACK:
-                for _ in range(character_at(data, position)[1]):
-                    put(ids, id_count, at(data, position))  # A byte's id is its value.
-                    id_count += 1
-                    position += 1
-            else:
-                output = at(tables.outputs, token)
-                put(ids, id_count, output >> 8)
-                id_count += 1
-                position += output & 0xFF
-    return ids[:id_count], first_id
+        first = best_path(tables.model, matches, count, path)
+        _write_ids(chunks, chunk, path.tokens, first, count, tables.outputs, ids, first_id)
+        chunk = last
+    return ids[: first_id[chunk]], first_id
+
+
+@subroutine
+def _write_ids(
+    chunks: Strings,
+    chunk: int,
+    tokens: np.ndarray,
+    first: int,
+    last: int,
+    outputs: np.ndarray,
+    ids: np.ndarray,
+    first_id: np.ndarray,
+) -> None:
+    """Append the ids of `tokens[first:last]`, which start where `chunk` does."""
+    position, count = at(chunks.offsets, chunk), at(first_id, chunk)
+    for index in range(first, last):
+        prefetch(outputs, at(tokens, index + TOKENS_AHEAD))
+        token = at(tokens, index)
+        if token == FALLBACK:
+            for _ in range(character_at(chunks.data, position)[1]):
+                put(ids, count, at(chunks.data, position))  # A byte's id is its value.
+                count, position = count + 1, position + 1
+            continue
+        output = at(outputs, token)  # The end of a chunk is too hard to predict for a branch.
+        put(ids, count, output >> 8)
+        put(first_id, chunk + 1, count)
+        count, position = count + (token != SEPARATOR), position + (output & 0xFF)
+        chunk += token == SEPARATOR

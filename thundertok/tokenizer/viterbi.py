@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import inline, kernel
-from thundertok.kernel.intrinsics import (
+from thundertok.kernel import at, inline, kernel, prefetch, put, subroutine
+from thundertok.kernel.lanes import (
     LANES,
     aligned_rows,
     append_lane,
-    at,
     fill_lanes,
     first_lane,
-    load_lanes,
+    load_row,
     mask_lanes,
     max_lanes,
-    prefetch,
-    put,
+    place_in_row,
     spread_first,
+    spread_greatest,
+    store_row,
     subtract_lanes,
 )
 from thundertok.tokenizer.automaton import FALLBACK, TokenLinks
@@ -44,22 +44,29 @@ ABSENT = -(1 << 30)
 _NEVER = -(1 << 62)
 LOOK_AHEAD = 64  # Loops fetch for the unit this far ahead, so buffers have that much room to spare.
 TOKENS_AHEAD = 24
+_TURN = 256  # Tokens of a path that go down their prefixes together.
 BLOCK_BYTES = 32768  # A block's buffers fit the second-level cache.
 
 
 class Model(NamedTuple):
     """Scored tokens, indexed as the automaton matches them."""
 
-    rows: np.ndarray  # rows[t, n - 1]: the packed score of the prefix of t that is n units long, or ABSENT.
+    rows: np.ndarray  # Lane n - 1 of row t: the packed score of the prefix of t that has n units, or ABSENT.
     links: np.ndarray  # Prefix link and length, packed like a score and a length.
     scores: np.ndarray
-    longest_token: int
+    first_long: int  # The tokens from here on are longer than a row.
+
+
+def long_ones_last(lengths: np.ndarray) -> np.ndarray:
+    """The order in which a model needs the tokens of these lengths."""
+    return np.argsort(lengths > LANES, kind="stable")
 
 
 def build_model(links: TokenLinks, scores: np.ndarray) -> Model:
     """`scores` covers the stand-ins too."""
     packed = links.prefix_link << LENGTH_BITS | links.lengths
-    model = Model(aligned_rows(len(scores)), packed, scores.astype(np.int32), int(links.lengths.max()))
+    first_long = int(np.count_nonzero(links.lengths <= LANES))
+    model = Model(aligned_rows(len(scores)), packed, scores.astype(np.int32), first_long)
     _fill_rows(model)
     return model
 
@@ -82,27 +89,39 @@ def packed_score(model: Model, token: int) -> int:
 @kernel
 def _fill_rows(model: Model) -> None:
     for token in range(len(model.rows)):
-        for lane in range(LANES):
-            put(model.rows, token * LANES + lane, ABSENT)
+        ahead = prefix_of(model, min(token + TOKENS_AHEAD, len(model.rows) - 1))
+        prefetch(model.rows, ahead * LANES)
+        prefetch(model.links, ahead)
+        prefetch(model.scores, ahead)
+        prefix = prefix_of(model, token)
+        # A prefix is mostly the more frequent, so its row is there already.
+        is_known = prefix < token and length_of(model, token) > 1
+        row = load_row(model.rows, prefix * LANES) if is_known else fill_lanes(ABSENT)
+        store_row(model.rows, token * LANES, row)
         prefix, length = token, 0
         while length != 1:
             length = length_of(model, prefix)
             if length <= LANES:
-                put(model.rows, token * LANES + length - 1, packed_score(model, prefix))
+                put(model.rows, token * LANES + place_in_row(length - 1), packed_score(model, prefix))
             prefix = prefix_of(model, prefix)
+            if is_known:
+                break
 
 
 class Path(NamedTuple):
     """Scratch space for `best_path`, and its result."""
 
     steps: np.ndarray  # What the best score gains at each unit, packed with the length of its last token.
-    far: np.ndarray  # A ring of best scores for positions beyond the window.
+    far: np.ndarray  # A ring of the best scores that long tokens reach.
     tokens: np.ndarray
+    lengths: np.ndarray
+    too_long: np.ndarray  # The places in `tokens` that still hold a longer token than the path's.
 
 
 @kernel
 def new_path(units: int) -> Path:
-    return Path(np.empty(units, np.int32), np.empty(MAX_LENGTH + 1, np.int64), np.empty(units, np.int32))
+    steps, tokens, too_long = np.empty(units, np.int32), np.empty(units, np.int32), np.empty(_TURN, np.int32)
+    return Path(steps, np.full(MAX_LENGTH + 1, _NEVER), tokens, np.empty(units, np.uint8), too_long)
 
 
 @inline
@@ -124,59 +143,93 @@ def block_capacity(offsets: np.ndarray) -> int:
 
 
 @inline
-def _slide(window: Any, incoming: Any) -> Any:
-    """Move on by one unit."""
-    gain = mask_lanes(spread_first(window), fill_lanes(~MAX_LENGTH))
+def slide(window: Any, step: Any, incoming: Any) -> Any:
+    """Move on by one unit, at which the best score changes by the first lane of `step`."""
+    gain = mask_lanes(spread_first(step), fill_lanes(~MAX_LENGTH))
     return subtract_lanes(append_lane(window, incoming), gain)
 
 
 @inline
-def _search(model: Model, matches: np.ndarray, count: int, path: Path) -> None:
+def _step(model: Model, matches: np.ndarray, position: int, window: Any, path: Path, windows: Any) -> Any:
+    prefetch(model.rows, at(matches, position + LOOK_AHEAD) * LANES)
+    if windows is not None:
+        store_row(windows, (position & len(windows) - 1) * LANES, window)
+    window = max_lanes(window, load_row(model.rows, at(matches, position) * LANES))
+    put(path.steps, position, first_lane(window))
+    return window
+
+
+@inline
+def next_long(model: Model, matches: np.ndarray, position: int, count: int) -> int:
+    """The first position from here on whose match is longer than a row, or `count`."""
+    if model.first_long == len(model.rows):
+        return count
+    while position < count and first_lane(spread_greatest(load_row(matches, position))) < model.first_long:
+        position += LANES
+    while position < count and at(matches, position) < model.first_long:
+        position += 1
+    return min(position, count)
+
+
+@subroutine
+def search(model: Model, matches: np.ndarray, count: int, path: Path, windows: Any) -> None:
+    """Fill `path.steps`. `windows` is None, or a ring of rows for the window that each position meets."""
     absent = fill_lanes(ABSENT)
     window = absent  # Lane j: the best path found so far to position + 1 + j, less the best to position.
-    if model.longest_token <= LANES:
-        for position in range(count):
-            prefetch(model.rows, at(matches, position + LOOK_AHEAD) * LANES)
-            window = max_lanes(window, load_lanes(model.rows, at(matches, position) * LANES))
-            put(path.steps, position, first_lane(window))
-            window = _slide(window, absent)
-        return
+    start = 0
+    while start < count:
+        end = next_long(model, matches, start, count)
+        for position in range(start, end):
+            window = _step(model, matches, position, window, path, windows)
+            window = slide(window, window, absent)
 
-    best = 0
-    path.far[:] = _NEVER
-    for position in range(count):
-        prefetch(model.rows, at(matches, position + LOOK_AHEAD) * LANES)
-        prefetch(model.links, at(matches, position + LOOK_AHEAD))
-        token = at(matches, position)
-        window = max_lanes(window, load_lanes(model.rows, token * LANES))
-        while length_of(model, token) > LANES:
-            slot = position + length_of(model, token) & MAX_LENGTH
-            put(path.far, slot, max(at(path.far, slot), best + packed_score(model, token)))
-            token = prefix_of(model, token)
-        slot = position + LANES + 1 & MAX_LENGTH
-        incoming = fill_lanes(max(at(path.far, slot) - best, ABSENT))
-        put(path.far, slot, _NEVER)
-        put(path.steps, position, first_lane(window))
-        best += first_lane(window) & ~MAX_LENGTH
-        window = _slide(window, incoming)
+        start, best = end, 0
+        while start <= end < count:  # Until the end of every long token has entered the window.
+            token = at(matches, start)
+            while token >= model.first_long:
+                reach = start + length_of(model, token)
+                slot, end = reach & MAX_LENGTH, max(end, reach - LANES - 1)
+                put(path.far, slot, max(at(path.far, slot), best + packed_score(model, token)))
+                token = prefix_of(model, token)
+            slot = start + LANES + 1 & MAX_LENGTH
+            window = _step(model, matches, start, window, path, windows)
+            window = slide(window, window, fill_lanes(max(at(path.far, slot) - best, ABSENT)))
+            put(path.far, slot, _NEVER)
+            best += at(path.steps, start) & ~MAX_LENGTH
+            start += 1
+
+
+@subroutine
+def trace(model: Model, matches: np.ndarray, count: int, path: Path) -> int:
+    """Follow the steps back. Returns the index from which `path.tokens[:count]` holds the tokens."""
+    index = end = count
+    while end > 0:
+        left, last = 0, index
+        while end > 0 and index > last - _TURN:
+            length = at(path.steps, end - 1) & MAX_LENGTH
+            end, index = end - length, index - 1
+            prefetch(model.links, at(matches, end))
+            put(path.tokens, index, at(matches, end))
+            put(path.lengths, index, length)
+        for place in range(index, last):
+            put(path.too_long, left, place)
+            left += length_of(model, at(path.tokens, place)) > at(path.lengths, place)
+        while left:  # In turns, as a loop for each token would be mispredicted.
+            turns, left = left, 0
+            for turn in range(turns):
+                place = at(path.too_long, turn)
+                token = prefix_of(model, at(path.tokens, place))
+                put(path.tokens, place, token)
+                put(path.too_long, left, place)
+                left += length_of(model, token) > at(path.lengths, place)
+    return index
 
 
 @inline
 def best_path(model: Model, matches: np.ndarray, count: int, path: Path) -> int:
     """Segment `count` units. Returns the index from which `path.tokens[:count]` holds the tokens."""
-    _search(model, matches, count, path)
-    index = end = count
-    while end > 0:  # Each token's match and length first, so that their links can be fetched ahead.
-        length = at(path.steps, end - 1) & MAX_LENGTH
-        end, index = end - length, index - 1
-        put(path.tokens, index, at(matches, end) << LENGTH_BITS | length)
-    for place in range(index, count):
-        prefetch(model.links, at(path.tokens, place + TOKENS_AHEAD) >> LENGTH_BITS)
-        token, length = at(path.tokens, place) >> LENGTH_BITS, at(path.tokens, place) & MAX_LENGTH
-        while length_of(model, token) > length:
-            token = prefix_of(model, token)
-        put(path.tokens, place, token)
-    return index
+    search(model, matches, count, path, None)
+    return trace(model, matches, count, path)
 
 
 def with_stand_ins(scores: np.ndarray, lowest: int) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.intrinsics import eight_bytes
+from thundertok.kernel import at, inline, kernel, prefetch, put, subroutine
+from thundertok.kernel.intrinsics import eight_bytes, put_eight_bytes, unpack_eight
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FIRST_TOKEN,
@@ -30,6 +30,7 @@ from thundertok.tokenizer.viterbi import (
     best_path,
     block_capacity,
     build_model,
+    long_ones_last,
     new_path,
     next_block,
     with_stand_ins,
@@ -66,6 +67,7 @@ class RoundModel(NamedTuple):
 def build_round_model(links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
     taking_part = (log_probabilities != DROPPED) | (links.lengths[FIRST_TOKEN:] == 1)
     seed_of = np.flatnonzero(taking_part).astype(np.int32)
+    seed_of = seed_of[long_ones_last(links.lengths[FIRST_TOKEN + seed_of])]
     kept = np.concatenate([np.arange(FIRST_TOKEN, dtype=np.int32), FIRST_TOKEN + seed_of])
     token_of = np.full(len(links.lengths), -1, np.int32)
     token_of[kept] = np.arange(len(kept), dtype=np.int32)
@@ -90,7 +92,7 @@ def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
     bits = int(automaton.states[:, LONGEST].max()).bit_length()
     data, offsets = chunks.strings
     units = len(data) if len(automaton.symbol_of) == 256 else _count_characters(data)
-    packed = np.empty((units + len(offsets) - 1) * bits // 32 + 3, np.uint32)
+    packed = np.zeros((units + len(offsets) + 7) * bits // 8 + 8, np.uint8)  # Eight are read at a time.
     bounds = np.zeros(len(offsets), np.int64)
     _match_chunks(chunks.strings, automaton, bits, packed, bounds)
     return Lattice(frozen(packed), frozen(bounds), frozen(chunks.counts.copy()), bits)
@@ -110,34 +112,37 @@ def _match_chunks(
 ) -> None:
     capacity = block_capacity(chunks.offsets)
     symbols, matches, streams = np.empty(capacity, np.int32), np.empty(capacity, np.int32), new_streams()
-    chunk = pending = 0  # The bits of the word that is being filled.
+    chunk = 0
     while chunk < len(bounds) - 1:
-        start = bounds[chunk]
-        count = read_symbols(chunks, chunk, next_block(chunks.offsets, chunk), automaton.symbol_of, symbols)
+        start = at(bounds, chunk)
+        last = next_block(chunks.offsets, chunk)
+        count = read_symbols(chunks, chunk, last, automaton.symbol_of, symbols, bounds)
         find_matches(automaton, symbols, count, matches, streams)
-        for position in range(count):
-            bit = (start + position) * bits
-            pending |= at(matches, position) << (bit & 31)
-            put(packed, bit >> 5, pending)
-            pending >>= (bit & 31) + bits & 32
-            if at(symbols, position) == SEPARATOR:
-                chunk += 1
-                bounds[chunk] = start + position + 1
-    put(packed, bounds[chunk] * bits >> 5, pending)
+        put(matches, count, 0)
+        bit = start * bits
+        pending = at(packed, bit >> 3)  # The bits of the byte that is being filled.
+        for position in range(0, count, 2):
+            pending |= (at(matches, position) | at(matches, position + 1) << bits) << (bit & 7)
+            put_eight_bytes(packed, bit >> 3, pending)
+            pending >>= (bit & 7) + 2 * bits & ~7
+            bit += 2 * bits
+        chunk = last
 
 
 @inline
 def match_at(lattice: Lattice, position: int) -> int:
     bit = position * lattice.bits
-    return eight_bytes(lattice.packed, bit >> 5) >> (bit & 31) & (1 << lattice.bits) - 1
+    return eight_bytes(lattice.packed, bit >> 3) >> (bit & 7) & (1 << lattice.bits) - 1
 
 
 @inline
 def unpack_matches(lattice: Lattice, first: int, last: int, matches: np.ndarray, count: int) -> int:
     """Append the longest seed at each position of chunks `first` to `last - 1`. Returns the new count."""
     start, end = at(lattice.offsets, first), at(lattice.offsets, last)
-    for position in range(start, end):
-        put(matches, count + position - start, match_at(lattice, position))
+    byte, bit = divmod(start * lattice.bits, 8)
+    for place in range(count, count + end - start, 8):  # What is written beyond them is overwritten.
+        unpack_eight(matches, place, lattice.packed, byte, bit, lattice.bits)
+        byte += lattice.bits
     return count + end - start
 
 
@@ -149,7 +154,7 @@ def take_remaining(token_of: np.ndarray, matches: np.ndarray, count: int) -> Non
         put(matches, position, at(token_of, at(matches, position)))
 
 
-@inline
+@subroutine
 def current_matches(
     lattice: Lattice, first: int, last: int, token_of: np.ndarray, matches: np.ndarray
 ) -> int:

@@ -4,20 +4,24 @@ The paper's score assumes that a removed token is replaced by its own pieces. Of
 shift instead, at little or no cost, and then the token is worth less than it seems.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.intrinsics import (
+from thundertok.kernel import at, inline, kernel, prefetch, put, subroutine
+from thundertok.kernel.lanes import (
     LANES,
     add_lanes,
-    append_lane,
     fill_lanes,
     first_lane,
-    load_lanes,
+    load_in_order,
+    load_row,
     mask_lanes,
     max_lanes,
+    place_in_row,
     prepend_lane,
     spread_greatest,
+    store_row,
     subtract_lanes,
 )
 from thundertok.tokenizer.automaton import FALLBACK, SEPARATOR
@@ -25,50 +29,68 @@ from thundertok.tokenizer.viterbi import (
     ABSENT,
     LENGTH_BITS,
     MAX_LENGTH,
-    TOKENS_AHEAD,
     Model,
     Path,
-    best_path,
     block_capacity,
     length_of,
     new_path,
     next_block,
     packed_score,
     prefix_of,
+    search,
+    slide,
+    trace,
 )
 from thundertok.training.rounds.lattice import Lattice, RoundModel, current_matches
 
-_BLOCK = 1024  # Units. The rows that the search has fetched are still in the cache for two more passes.
+_BLOCK = 1024  # Units. The rows that the search has fetched are still in the cache for the way back.
+_WINDOWS = 2048  # A power of two. Those of a longer chunk are computed again, a stretch at a time.
+_DRIFT = 64  # The scores of so many units add up without overflow.
+
+
+class _Scratch(NamedTuple):
+    matches: np.ndarray
+    windows: np.ndarray  # A ring of those that the forward search met.
+    onward: np.ndarray  # The score of the best path from each position to the end. It wraps at 32 bits.
+    long_matches: np.ndarray  # Their positions, falling, after one that is beyond all.
+    detours: np.ndarray  # For each token of the path, the best packed score without it, less the path's.
+    without: np.ndarray  # Row n, added to a token's, takes out its prefix of n units.
 
 
 @kernel
 def add_savings(lattice: Lattice, current: RoundModel, usage: np.ndarray) -> None:
     """For each token x on the best path of a chunk y, add f(y) and f(y) times its saving to `usage[x]`."""
     model, capacity = current.model, block_capacity(lattice.offsets)
-    matches, path = np.empty(capacity, np.int32), new_path(capacity)
-    onward, detours = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
-    # Added to a row from `MAX_LENGTH - n` on, this takes out the token of n units.
-    without = np.zeros(MAX_LENGTH + LANES, np.int32)
-    without[MAX_LENGTH - 1] = ABSENT
+    path, scratch = new_path(capacity), _new_scratch(capacity)
     # A character that nothing else covers would become bytes, which is about two tokens more.
     most_for_a_character = -2 * at(model.scores, FALLBACK)
     chunk = 0
     while chunk < len(lattice.counts):
         last = next_block(lattice.offsets, chunk, _BLOCK)
-        count = current_matches(lattice, chunk, last, current.token_of, matches)
-        first = best_path(model, matches, count, path)
-        _search_backward(model, matches, count, onward)
-        detours[first:count] = ABSENT
-        _find_detours(model, matches, path, first, count, onward, without, detours)
+        count = current_matches(lattice, chunk, last, current.token_of, scratch.matches)
+        search(model, scratch.matches, count, path, scratch.windows)
+        first = trace(model, scratch.matches, count, path)
+        long_count = _search_backward(model, count, scratch)
+        _find_near_detours(model, path, first, count, scratch, usage)
+        _find_far_detours(model, path, first, long_count, scratch)
         for index in range(first, count):
-            prefetch(usage, 2 * at(path.tokens, index + TOKENS_AHEAD))
             token, weight = at(path.tokens, index), at(lattice.counts, chunk)
-            saving = -(at(detours, index) >> LENGTH_BITS)
-            if length_of(model, token) == 1:
-                saving = min(saving, most_for_a_character)
+            saving = -(at(scratch.detours, index) >> LENGTH_BITS)
+            saving = min(saving, most_for_a_character + (at(path.lengths, index) - 1 << 32))
             put(usage, 2 * token, at(usage, 2 * token) + weight)
             put(usage, 2 * token + 1, at(usage, 2 * token + 1) + weight * saving)
             chunk += token == SEPARATOR
+
+
+@kernel
+def _new_scratch(units: int) -> _Scratch:
+    without = np.zeros((MAX_LENGTH + 1, LANES), np.int32)
+    for length in range(1, LANES + 1):
+        put(without, length * LANES + place_in_row(length - 1), ABSENT)
+    columns = np.empty((4, units), np.int32)
+    put(columns[2], 0, units)
+    windows = np.empty((_WINDOWS, LANES), np.int32)
+    return _Scratch(columns[0], windows, columns[1], columns[2], columns[3], without)
 
 
 @inline
@@ -77,64 +99,73 @@ def _difference(onward: np.ndarray, position: int, other: int) -> int:
     return at(onward, position) - at(onward, other) << 32 >> 32
 
 
-@inline
-def _search_backward(model: Model, matches: np.ndarray, count: int, onward: np.ndarray) -> None:
-    """Write the score of the best path from each position to the end, packed with a length of 0."""
-    zero = window = fill_lanes(0)  # Lane j: the best from position + 1 + j, less that from position + 1.
-    best = 0
-    onward[count : count + LANES] = 0  # The last windows reach this far.
-    for position in range(count - 1, -1, -1):
-        token = at(matches, position)
-        gain = spread_greatest(add_lanes(window, load_lanes(model.rows, token * LANES)))
-        while length_of(model, token) > LANES:
-            rest = _difference(onward, position + length_of(model, token), position + 1)
-            gain = max_lanes(gain, fill_lanes(packed_score(model, token) + rest))
-            token = prefix_of(model, token)
-        gain = mask_lanes(gain, fill_lanes(~MAX_LENGTH))
-        best += first_lane(gain)
-        put(onward, position, best)
-        window = prepend_lane(subtract_lanes(window, gain), zero)
+@subroutine
+def _search_backward(model: Model, count: int, scratch: _Scratch) -> int:
+    """Fill `onward`, packed with a length of 0, and `long_matches`. Returns how many of those there are."""
+    onward, long_count = scratch.onward, 0
+    store_row(onward, count, fill_lanes(0))  # The last windows reach this far.
+    for end in range(count, 0, -_DRIFT):
+        base = fill_lanes(at(onward, end))
+        window = subtract_lanes(load_in_order(onward, end), base)  # Lane j: from position + 1 + j.
+        for position in range(end - 1, max(end - _DRIFT, 0) - 1, -1):
+            token = at(scratch.matches, position)
+            best = spread_greatest(add_lanes(window, load_row(model.rows, token * LANES)))
+            if token >= model.first_long:
+                long_count += 1
+                put(scratch.long_matches, long_count, position)
+                while token >= model.first_long:
+                    rest = _difference(onward, position + length_of(model, token), end)
+                    best = max_lanes(best, fill_lanes(packed_score(model, token) + rest))
+                    token = prefix_of(model, token)
+            best = mask_lanes(best, fill_lanes(~MAX_LENGTH))
+            put(onward, position, first_lane(add_lanes(best, base)))
+            window = prepend_lane(window, best)
+    return long_count
 
 
-@inline
-def _find_detours(
-    model: Model,
-    matches: np.ndarray,
-    path: Path,
-    first: int,
-    count: int,
-    onward: np.ndarray,
-    without: np.ndarray,
-    detours: np.ndarray,
+@subroutine
+def _find_near_detours(
+    model: Model, path: Path, first: int, count: int, scratch: _Scratch, usage: np.ndarray
 ) -> None:
-    """For each token of the path, raise `detours` to the best packed score without it, less the path's.
+    """A path without a token covers its first unit with another, from the window or the row there."""
+    matches, onward = scratch.matches, scratch.onward
+    window, start, index = fill_lanes(ABSENT), 0, first
+    for stretch in range(0, count, _WINDOWS):
+        end = min(stretch + _WINDOWS, count)
+        for position in range(stretch, end * (count > _WINDOWS)):
+            store_row(scratch.windows, (position - stretch) * LANES, window)
+            window = max_lanes(window, load_row(model.rows, at(matches, position) * LANES))
+            window = slide(window, fill_lanes(at(path.steps, position)), fill_lanes(ABSENT))
+        while start < end:
+            prefetch(usage, 2 * at(path.tokens, index))
+            length = at(path.lengths, index)
+            others = load_row(model.rows, at(matches, start) * LANES)
+            others = add_lanes(others, load_row(scratch.without, length * LANES))
+            others = max_lanes(others, load_row(scratch.windows, (start - stretch) * LANES))
+            rests = subtract_lanes(load_in_order(onward, start + 1), fill_lanes(at(onward, start)))
+            put(scratch.detours, index, first_lane(spread_greatest(add_lanes(others, rests))))
+            start, index = start + length, index + 1
 
-    Such a path covers the token's first unit with another token. Those that start earlier are in the
-    window of the forward search, which is why that is run again.
-    """
-    absent = window = fill_lanes(ABSENT)
+
+@inline
+def _find_far_detours(model: Model, path: Path, index: int, long_count: int, scratch: _Scratch) -> None:
+    """Raise the detours of the tokens whose first unit a long token covers."""
     start = 0
-    for index in range(first, count):
-        own = at(path.tokens, index)
-        end = start + length_of(model, own)
-        others = load_lanes(model.rows, at(matches, start) * LANES)
-        others = max_lanes(window, add_lanes(others, load_lanes(without, MAX_LENGTH - (end - start))))
-        rests = subtract_lanes(load_lanes(onward, start + 1), fill_lanes(at(onward, start)))
-        put(detours, index, max(at(detours, index), first_lane(spread_greatest(add_lanes(others, rests)))))
-
+    for turn in range(long_count, 0, -1):
+        position = at(scratch.long_matches, turn)
+        while start + at(path.lengths, index) <= position:
+            start, index = start + at(path.lengths, index), index + 1
         so_far = 0  # The best score up to the position, less that up to `start`.
-        for position in range(start, end):
-            token = at(matches, position)
-            window = max_lanes(window, load_lanes(model.rows, token * LANES))
-            while length_of(model, token) > LANES:
-                reach = position + length_of(model, token)
-                if position > start or token != own:
-                    through = so_far + packed_score(model, token) + _difference(onward, reach, start)
-                    covered, place = (index, start) if position == start else (index + 1, end)
-                    while place < reach:
-                        put(detours, covered, max(at(detours, covered), through))
-                        covered, place = covered + 1, place + length_of(model, at(path.tokens, covered))
-                token = prefix_of(model, token)
-            gain = at(path.steps, position) & ~MAX_LENGTH
-            window, so_far = subtract_lanes(append_lane(window, absent), fill_lanes(gain)), so_far + gain
-        start = end
+        for place in range(start, position):
+            so_far += at(path.steps, place) & ~MAX_LENGTH
+        token = at(scratch.matches, position)
+        while token >= model.first_long:
+            reach = position + length_of(model, token)
+            if position > start or token != at(path.tokens, index):
+                through = so_far + packed_score(model, token) + _difference(scratch.onward, reach, start)
+                covered, place = index, start
+                while place < reach:
+                    if place >= position:
+                        put(scratch.detours, covered, max(at(scratch.detours, covered), through))
+                    covered, place = covered + 1, place + at(path.lengths, covered)
+            token = prefix_of(model, token)
