@@ -25,6 +25,7 @@ _SMALLEST_SHARD = 4 << 20
 # Larger shards sort more slowly, since their suffix arrays leave the cache.
 _LARGEST_SHARD = 8 << 20
 _BYTES_A_SHARD_BYTE = 24
+_SLACK = 256 << 20  # A process may keep so much for each worker, if that leaves most of what is spare.
 _BYTES_AN_UNSORTED_BYTE = 6  # A shard is sorted in parts, but merged and matched whole.
 # The planned costs cover this much beside a long chunk. Only other long chunks in its shard need more.
 _ORDINARY_REST = 2 * _LARGEST_SHARD * _BYTES_AN_UNSORTED_BYTE
@@ -37,6 +38,7 @@ class MemoryPlan(NamedTuple):
     spare_bytes: int = 1 << 62  # The held arrays and the work on a shard, together.
     memory: int = 0  # The budget of the machine,
     workers: int = 1  # and how many share it.
+    slack: int = 0  # What the worker's process may keep of the memory that it has freed.
 
 
 def node_budgets(
@@ -81,7 +83,10 @@ def plan_memory(memory: int, workers: int, config: TrainConfig, process_each: bo
         )
     shard_bytes = min(spare // factor, _LARGEST_SHARD)
     shard_limit = min(spare // factor, 1 << 30)
-    return MemoryPlan(shard_bytes, shard_limit, spare - shard_bytes * factor, spare, memory, workers)
+    slack = _SLACK * (spare >= 8 * _SLACK)
+    resident = spare - shard_bytes * factor - 2 * slack  # It grows further before anyone looks.
+    slack *= 1 if process_each else workers
+    return MemoryPlan(shard_bytes, shard_limit, resident, spare, memory, workers, slack)
 
 
 def _flag(memory: int) -> str:

@@ -18,7 +18,7 @@ from thundertok.storage.remote import Patience
 from thundertok.training.config import TrainConfig
 from thundertok.training.workers.memory import MemoryPlan, most_workers, node_budgets, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
-from thundertok.utils.allocator import return_large_blocks_at_once
+from thundertok.utils.allocator import allow_slack, return_large_blocks_at_once
 from thundertok.utils.resources import memory_budgets
 
 Method = Callable[..., Any]
@@ -50,6 +50,7 @@ class _WorkerActor:
     ) -> None:
         if shared is None:  # The process is ours alone.
             return_large_blocks_at_once()
+        allow_slack(plan.slack)
         self._worker = Worker(Peers(*place, messenger), config, plan, shared or Shared())
 
     def call(self, method: Method, *arguments: Any) -> Any:
