@@ -62,12 +62,17 @@ class Constraints:
         kept = Strings.from_list(self._kept).to_arrow()
         # Scoring looks a character up among the seeds, even one that is spelled in bytes.
         characters = sorted(set(b"".join(self._kept).decode())) if config.partial_characters == "none" else []
+        numbers = np.empty(0, np.int64)  # Of the kept tokens among the seeds, and then of the characters.
         if self._kept:
             wanted = pc.unique(
                 pa.concat_arrays([kept, pa.array(characters, pa.large_string()).cast(kept.type)])
             )
-            absent = wanted.filter(pc.invert(pc.is_in(wanted, seeds.strings.to_arrow())))
-            seeds = concatenate([seeds, Counted.of(absent, np.zeros(len(absent), np.int64))])
+            places = pc.index_in(seeds.strings.to_arrow(), wanted)  # Arrow hashes the second, so it is small.
+            numbers = np.full(len(wanted), -1)
+            numbers[places.drop_null().to_numpy()] = pc.indices_nonzero(places.is_valid()).to_numpy()
+            absent = np.flatnonzero(numbers < 0)
+            numbers[absent] = found + np.arange(len(absent))
+            seeds = concatenate([seeds, Counted.of(wanted.take(absent), np.zeros(len(absent), np.int64))])
 
         start = Candidates.of(seeds, config)
         start.alive[found:] = False
@@ -76,10 +81,8 @@ class Constraints:
             None, (special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation))
         ):
             start.alive[seeds.strings.search(pattern)] = False
-        if self._kept:
-            numbers = pc.index_in(kept, seeds.strings.to_arrow()).to_numpy()
-            start.alive[numbers] = start.kept[numbers] = True
-            start.fixed[numbers[: len(self._scores)]] = list(self._scores.values())
+        start.alive[numbers[: len(kept)]] = start.kept[numbers[: len(kept)]] = True
+        start.fixed[numbers[: len(self._scores)]] = list(self._scores.values())
         return start if self._base is None else replace(start, lowest=int(self._base.vocabulary.scores.min()))
 
     def vocabulary(self, candidates: Candidates) -> Vocabulary:
@@ -138,14 +141,17 @@ def _make_reachable(vocabulary: Vocabulary, tokens: list[bytes]) -> None:
     scores = vocabulary.scores
     ids = {vocabulary.tokens[id_]: id_ for id_ in vocabulary.matched_ids().tolist()} if tokens else {}
     fallback = int(scores.min()) - FALLBACK_PENALTY
+    best = {b"": 0}  # Of prefixes. All that could be in their paths is shorter than the token, and so final.
+
+    def best_of(token: bytes, edges: list[int]) -> int:
+        ways = [best[token[:i]] + int(scores[ids[token[i:]]]) for i in edges if token[i:] in ids]
+        return max([*ways, best[token[: edges[-1]]] + fallback])
+
     for token in sorted(tokens, key=len):
-        best = {0: 0}
-        edges = [i for i, byte in enumerate(token) if i and (vocabulary.byte_level or byte & 0xC0 != 0x80)]
-        for end in [*edges, len(token)]:
-            ways = [
-                so_far + int(scores[ids[token[i:end]]]) for i, so_far in best.items() if token[i:end] in ids
-            ]
-            best[end] = max([*ways, best[max(best)] + fallback])
+        edges = [i for i, byte in enumerate(token) if not i or vocabulary.byte_level or byte & 0xC0 != 0x80]
+        for count, end in enumerate(edges):
+            if token[:end] not in best:
+                best[token[:end]] = best_of(token[:end], edges[:count])
         # Of equal paths the longest last token wins, but other programs break ties otherwise.
-        if best[len(token)] > scores[ids[token]]:
-            scores[ids[token]] = min(best[len(token)] + 1, 0)
+        if (whole := best_of(token, edges)) > scores[ids[token]]:
+            scores[ids[token]] = min(whole + 1, 0)

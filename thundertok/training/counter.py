@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.intrinsics import eight_bytes
+from thundertok.kernel.intrinsics import copy_bytes, eight_bytes
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.hashing import outer_bytes, quick_hashes
 
@@ -132,8 +132,7 @@ def _insert(table: _Table, size: int, spans: Spans, counts: np.ndarray, numbers:
             place = place + 1 & mask
         else:
             end = at(entries, 2 * size)
-            for byte in range(length):
-                put(data, end + byte, at(spans.data, start + byte))
+            copy_bytes(data, end, spans.data, start, length)
             number = size = size + 1
             put(slots, place, tag << _INDEX_BITS | number)
             put(entries, 2 * number, end + length)

@@ -32,13 +32,15 @@ class Candidates:
     scores: np.ndarray
     kept: np.ndarray  # A mask of those that are never dropped.
     fixed: np.ndarray  # The log-probability of each that does not get one from its count, or DROPPED.
+    sizes: np.ndarray  # In bytes.
     lowest: int = MIN_SCORE
 
     @classmethod
     def of(cls, seeds: Counted, config: TrainConfig) -> Self:
         size = len(seeds.counts)
         free = np.zeros(size, bool), np.full(size, DROPPED, np.int16)
-        return cls(seeds, config, np.ones(size, bool), seeds.counts, np.zeros(size), *free)
+        sizes = np.diff(seeds.strings.offsets).astype(np.uint8)
+        return cls(seeds, config, np.ones(size, bool), seeds.counts, np.zeros(size), *free, sizes)
 
     @property
     def byte_level(self) -> bool:
@@ -50,12 +52,13 @@ class Candidates:
 
     def log_probabilities(self, scale: float = 1) -> np.ndarray:
         """For each seed, in the fixed point of the export, or DROPPED. `scale` is as in `rescaled`."""
-        counts = np.maximum(self.counts[self.alive], _UNUSED_COUNT)
+        remaining = np.flatnonzero(self.alive)
+        counts = np.maximum(self.counts[remaining], _UNUSED_COUNT)
         logs = scale * np.log(counts / counts.sum()) - self.config.token_cost
         result = np.full(len(self.alive), DROPPED, np.int32)
-        result[self.alive] = np.clip(np.rint(logs * SCORE_SCALE), self.lowest, 0)
-        is_fixed = self.fixed != DROPPED
-        result[is_fixed] = rescaled(self.fixed[is_fixed], scale, self.config.token_cost)
+        result[remaining] = np.clip(np.rint(logs * SCORE_SCALE), self.lowest, 0)
+        fixed = np.flatnonzero(self.fixed != DROPPED)
+        result[fixed] = rescaled(self.fixed[fixed], scale, self.config.token_cost)
         return frozen(result)
 
     def without(self, unwanted: np.ndarray) -> Self:
@@ -63,8 +66,7 @@ class Candidates:
         return replace(self, alive=self.alive & (~unwanted | self.kept | self._are_characters()))
 
     def _are_characters(self) -> np.ndarray:
-        data, offsets = self.seeds.strings
-        sizes = np.diff(offsets)
+        (data, offsets), sizes = self.seeds.strings, self.sizes
         return (sizes == 1) | (sizes == np.searchsorted([0, 0xC0, 0xE0, 0xF0], data[offsets[:-1]], "right"))
 
     def measured(self, count: np.ndarray, score: np.ndarray) -> Self:
@@ -73,9 +75,7 @@ class Candidates:
     def next_size(self) -> int:
         """m% fewer of those that may go. Unused tokens cost nothing to drop, so they all go at once."""
         used = int(np.count_nonzero(self.alive & (self.counts > 0) | self.kept))
-        kept = int(
-            np.count_nonzero(self.kept & ((np.diff(self.seeds.strings.offsets) > 1) | (not self.byte_level)))
-        )
+        kept = int(np.count_nonzero(self.kept & (self.sizes > 1) if self.byte_level else self.kept))
         return min(kept + int((len(self) - kept) * (1 - self.config.prune_percent / 100)), used)
 
     def keep_best(self, size: int) -> Self:
@@ -84,7 +84,7 @@ class Candidates:
         # Single precision hides the last bits, in which the logarithms of two machines may differ.
         worth = self.scores[remaining].astype(np.float32)
         worth[self.counts[remaining] == 0] = -np.inf
-        is_byte = np.diff(self.seeds.strings.offsets)[remaining] == 1
+        is_byte = self.sizes[remaining] == 1
         worth[is_byte] = np.inf if self.byte_level else np.finfo(np.float32).max
         worth[self.kept[remaining]] = np.inf
         kept = size + 256 * self.byte_level
@@ -97,7 +97,7 @@ class Candidates:
 
     def token_total(self) -> int:
         """The tokens in the latest segmentation of the corpus. A dropped character is one for each byte."""
-        return int(np.where(self.alive, 1, np.diff(self.seeds.strings.offsets)) @ self.counts)
+        return int(np.where(self.alive, 1, self.sizes) @ self.counts)
 
     def vocabulary(self) -> Vocabulary:
         """The remaining tokens, numbered by falling count."""

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel import at, inline, kernel, prefetch, put
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, SEPARATOR
-from thundertok.tokenizer.viterbi import LOOK_AHEAD, MAX_LENGTH, best_path, new_path, prefix_of
+from thundertok.tokenizer.viterbi import LOOK_AHEAD, MAX_LENGTH, TOKENS_AHEAD, best_path, new_path, prefix_of
 from thundertok.training.rounds.lattice import (
     DROPPED,
     LOG_SCALE,
@@ -29,6 +29,7 @@ from thundertok.training.rounds.lattice import (
 )
 
 _BLOCK = 4096  # Units that are segmented at once, so that their look-ups overlap.
+_END = -1  # After the pieces of a token.
 
 
 class Usage(NamedTuple):
@@ -40,13 +41,13 @@ class Usage(NamedTuple):
 
 
 def total_usage(seeds: Strings, log_probabilities: np.ndarray, counts: np.ndarray) -> Usage:
-    dropped = log_probabilities == DROPPED
-    spelled = np.flatnonzero(dropped & (counts > 0))
-    starts, sizes = seeds.offsets[spelled], np.diff(seeds.offsets)[spelled]
+    spelled = np.flatnonzero((log_probabilities == DROPPED) & (counts > 0))
+    starts, sizes = seeds.offsets[spelled], seeds.offsets[spelled + 1] - seeds.offsets[spelled]
     byte_counts = np.zeros(256, counts.dtype)
     for place in range(4):
         np.add.at(byte_counts, seeds.data[starts[sizes > place] + place], counts[spelled[sizes > place]])
-    return Usage(frozen(counts), frozen(byte_counts), float(counts[~dropped].sum() + byte_counts.sum()))
+    total = counts.sum() - counts[spelled].sum() + byte_counts.sum()
+    return Usage(frozen(counts), frozen(byte_counts), float(total))
 
 
 class Partition(NamedTuple):
@@ -95,11 +96,18 @@ def score_partition(
                 put(matches, start, prefix_of(current.model, at(matches, start)))
 
         index = best_path(current.model, matches, count, path)
+        for place in range(index, count):  # The pieces become seeds, and what is needed of those is fetched.
+            prefetch(current.seed_of, at(path.tokens, place + TOKENS_AHEAD) - FIRST_TOKEN)
+            token = at(path.tokens, place)
+            piece = at(current.seed_of, token - FIRST_TOKEN) if token != SEPARATOR else _END
+            prefetch(log_probabilities, piece)
+            prefetch(usage.counts, piece)
+            put(path.tokens, place, piece)
         for member in taken[:size]:
             own, pieces, terms = float(at(usage.counts, at(partition.members, member))), 0, 0.0
-            is_character = at(path.tokens, index + 1) == SEPARATOR
-            while at(path.tokens, index) != SEPARATOR:
-                piece = at(current.seed_of, at(path.tokens, index) - FIRST_TOKEN)
+            is_character = at(path.tokens, index + 1) == _END
+            while at(path.tokens, index) != _END:
+                piece = at(path.tokens, index)
                 index += 1
                 if not is_character and at(log_probabilities, piece) != DROPPED:
                     pieces += 1

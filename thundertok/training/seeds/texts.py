@@ -3,6 +3,7 @@
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.intrinsics import copy_bytes
 from thundertok.training.chunks import Counted
 
 END = 0xFF  # Never occurs in UTF-8, whereas the paper's NUL is ordinary text.
@@ -20,9 +21,9 @@ def join_chunks(chunks: Counted) -> np.ndarray:
     data, offsets = chunks.strings
     text = np.empty(len(data) + len(offsets) + PADDING, np.uint8)
     for chunk in range(len(offsets) - 1):
-        for position in range(at(offsets, chunk), at(offsets, chunk + 1)):
-            put(text, position + chunk, at(data, position))
-        put(text, at(offsets, chunk + 1) + chunk, END)
+        start, end = at(offsets, chunk), at(offsets, chunk + 1)
+        copy_bytes(text, start + chunk, data, start, end - start)
+        put(text, end + chunk, END)
     text[len(data) + len(offsets) - 1 :] = END
     return text
 

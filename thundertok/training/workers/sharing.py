@@ -1,5 +1,6 @@
 """How each kind of value is cut and put together when workers exchange it."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import reduce
 from operator import add
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from thundertok.distributed.exchange import Peers
+from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.strings import frozen
 from thundertok.training.chunks import HASHES, Counted, merge, split_by_hash
 from thundertok.training.seeds.sieve import SATURATED
 
@@ -31,11 +34,18 @@ def own_slice(
 
 
 def add_sketches(parts: list[np.ndarray]) -> np.ndarray:
-    total = parts[0].copy()
-    for part in parts[1:]:
-        np.minimum(total, SATURATED - part, out=total)
-        total += part
+    total, *others = parts
+    for part in others:
+        sums = np.empty_like(part)
+        _add_saturating(frozen(total), frozen(part), sums)
+        total = sums
     return total
+
+
+@kernel
+def _add_saturating(left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
+    for index in range(len(sums)):
+        put(sums, index, min(at(left, index) + at(right, index), SATURATED))
 
 
 def own_strings(peers: Peers, counted: Counted) -> Counted:
@@ -47,37 +57,70 @@ def own_strings(peers: Peers, counted: Counted) -> Counted:
     return peers.exchange(counted, split, merge)
 
 
-def own_sums(peers: Peers, seeds: np.ndarray, values: np.ndarray, seed_count: int) -> np.ndarray:
-    """Add up the `values` of some `seeds`. Worker w of W gets a row for each of the seeds w, w + W, ..."""
+def own_sums(peers: Peers, seeds: np.ndarray, sums: np.ndarray, seed_count: int) -> np.ndarray:
+    """Add up the pairs of `sums` of some `seeds`. Worker w of W gets a pair for each seed w, w + W, ...
+
+    They travel as rows of a key and a pair, in the order of their owners. A pair that starts with 0 has none.
+    """
     most = -(-seed_count // peers.size)
-    members, owners = np.divmod(seeds.astype(np.int64), peers.size)
-    order = np.argsort(owners.astype(np.uint16), kind="stable")
-    rows = np.column_stack([(owners * most + members)[order], values[order]])
 
     def split(rows: np.ndarray, workers: list[int]) -> list[np.ndarray]:
-        return np.split(rows, np.searchsorted(rows[:, 0] // most, workers[1:-1]))
+        return np.split(rows, [bisect_left(rows[:, 0], most * worker) for worker in workers[1:-1]])
 
-    rows = peers.exchange(rows, split, _add_rows)
-    sums = np.zeros((len(range(peers.rank, seed_count, peers.size)), values.shape[1]), np.int64)
-    sums[rows[:, 0] - peers.rank * most] = rows[:, 1:]
+    def combine(parts: list[np.ndarray]) -> np.ndarray:
+        if len(filled := [part for part in parts if len(part)]) < 2:
+            return (filled or parts)[0]
+        first = min(part[0, 0] for part in filled) // most * most
+        end = (max(part[-1, 0] for part in filled) // most + 1) * most
+        return _rows_of(_add_rows(filled, first, end - first), first)
+
+    rows = peers.exchange(_rows_by_owner(frozen(seeds), sums, peers.size, most), split, combine)
+    return _add_rows([rows], peers.rank * most, len(range(peers.rank, seed_count, peers.size)))
+
+
+def _add_rows(parts: list[np.ndarray], first: int, size: int) -> np.ndarray:
+    """A pair for each of `size` keys from `first`."""
+    sums = np.zeros((size, 2), np.int64)
+    for rows in parts:
+        _add_to(frozen(rows), first, sums)
     return sums
 
 
-def _add_rows(parts: list[np.ndarray]) -> np.ndarray:
-    """Each row starts with a key, which a part has at most once. Gives one row for each key.
+@kernel
+def _add_to(rows: np.ndarray, first: int, sums: np.ndarray) -> None:
+    for row in range(len(rows)):
+        place = 2 * (at(rows, 3 * row) - first)
+        put(sums, place, at(sums, place) + at(rows, 3 * row + 1))
+        put(sums, place + 1, at(sums, place + 1) + at(rows, 3 * row + 2))
 
-    If the parts are in the order of their owners, so is the result.
-    """
-    if len(filled := [part for part in parts if len(part)]) < 2:
-        return (filled or parts)[0]
-    first, last = min(part[:, 0].min() for part in filled), max(part[:, 0].max() for part in filled)
-    sums, is_used = (
-        np.zeros((filled[0].shape[1] - 1, last - first + 1), np.int64),
-        np.zeros(last - first + 1, bool),
-    )
-    for keys, *columns in (part.T for part in filled):
-        places = keys - first
-        is_used[places] = True
-        for column, values in zip(sums, columns, strict=True):
-            column[places] += values
-    return np.column_stack([np.flatnonzero(is_used) + first, *(column[is_used] for column in sums)])
+
+@inline
+def _put_row(rows: np.ndarray, row: int, key: int, sums: np.ndarray, index: int) -> None:
+    put(rows, 3 * row, key)
+    put(rows, 3 * row + 1, at(sums, 2 * index))
+    put(rows, 3 * row + 2, at(sums, 2 * index + 1))
+
+
+@kernel
+def _rows_of(sums: np.ndarray, first: int) -> np.ndarray:
+    rows, size = np.empty((len(sums) + 1, 3), np.int64), 0
+    for index in range(len(sums)):
+        _put_row(rows, size, first + index, sums, index)
+        size += at(sums, 2 * index) != 0
+    return rows[:size]
+
+
+@kernel
+def _rows_by_owner(seeds: np.ndarray, sums: np.ndarray, owners: int, most: int) -> np.ndarray:
+    places = np.zeros(owners + 1, np.int64)
+    for index in range(len(seeds)):
+        places[at(seeds, index) % owners + 1] += at(sums, 2 * index) != 0
+    for owner in range(owners):
+        places[owner + 1] += places[owner]
+    rows = np.empty((places[owners], 3), np.int64)
+    for index in range(len(seeds)):
+        if at(sums, 2 * index):
+            member, owner = divmod(at(seeds, index), owners)
+            _put_row(rows, at(places, owner), owner * most + member, sums, index)
+            put(places, owner, at(places, owner) + 1)
+    return rows

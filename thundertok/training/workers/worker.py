@@ -271,9 +271,7 @@ class Worker:
                 add_savings(lattice, model, usage)
             else:
                 add_usage(lattice, copies, model, usage)
-        used = np.flatnonzero(usage[FIRST_TOKEN:, 0])
-        usage = usage[FIRST_TOKEN + used]
-        sums = sharing.own_sums(self.peers, model.seed_of[used], usage, len(log_probabilities))
+        sums = sharing.own_sums(self.peers, model.seed_of, usage[FIRST_TOKEN:], len(log_probabilities))
         self._sums = sums[:, 1].copy()
         return sums[:, 0] / self._unit
 
