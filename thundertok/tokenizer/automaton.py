@@ -31,7 +31,7 @@ SYMBOL, LONGEST, BASE, FAIL = range(4)
 STATE_SHIFT = 2  # States, bases and symbols are stored times four, as indices into the flat table.
 ROOT = 0
 _PLAIN = 4  # So many ASCII characters are worth reading as a whole vector.
-_FEWEST_STREAMS, _STREAMS = 8, 48
+_FEWEST_STREAMS, _STREAMS = 8, 64
 _CHILD, _FAIL, _POSITION, _GOAL, _STREAM = range(5)  # What each of them has in the scratch space.
 
 

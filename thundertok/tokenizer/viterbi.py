@@ -42,10 +42,10 @@ MIN_SCORE = -117 * SCORE_SCALE
 LENGTH_BITS = 7
 ABSENT = -(1 << 30)
 _NEVER = -(1 << 62)
-LOOK_AHEAD = 64  # Loops fetch for the unit this far ahead, so buffers have that much room to spare.
-TOKENS_AHEAD = 24
+LOOK_AHEAD = 192  # Loops fetch for the unit this far ahead, so buffers have that much room to spare.
+TOKENS_AHEAD = 64
 _TURN = 256  # Tokens of a path that go down their prefixes together.
-BLOCK_BYTES = 32768  # A block's buffers fit the second-level cache.
+BLOCK_BYTES = 65536  # Its start, for which nothing is fetched ahead, is then a small part of a block.
 
 
 class Model(NamedTuple):

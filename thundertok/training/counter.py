@@ -9,7 +9,7 @@ from thundertok.kernel.intrinsics import copy_bytes, eight_bytes
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.hashing import outer_bytes, quick_hashes
 
-_LOOK_AHEAD = 12
+_LOOK_AHEAD = 32
 _INDEX_BITS = 32
 _INDEX = (1 << _INDEX_BITS) - 1
 

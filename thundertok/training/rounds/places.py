@@ -17,7 +17,7 @@ from thundertok.training.hashing import hash_bytes
 from thundertok.training.rounds.lattice import Lattice, match_at
 
 _AT_ONCE = 2048
-_LOOK_AHEAD = 16
+_LOOK_AHEAD = 32
 
 
 def new_table(tokens: int, wanted: int) -> np.ndarray:

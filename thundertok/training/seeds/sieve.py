@@ -36,7 +36,7 @@ _NEXT_MIXER = 0x61C8864680B583EA  # Even, so that each sieve has an odd multipli
 _BATCH = 4096
 _BATCH_ROOM = _BATCH + WINDOW + 1  # The last run of a batch is taken whole.
 _OPEN_RUNS = 512
-_LOOK_AHEAD = 32
+_LOOK_AHEAD = 96
 # The rows of the candidates that are found, and those of the scratch space for the open runs.
 _HASH, _COUNT, _START, _END = range(4)
 _RUN, _LEFT, _NEXT_HASH, _COUNTER, _OPEN = (row * (_OPEN_RUNS + 8) for row in range(5))

@@ -37,7 +37,7 @@ from thundertok.training.seeds.filters import (
 from thundertok.training.seeds.texts import END, RUNS_AT_ONCE, SPACE, chunk_at, put_run
 
 _HEAVY = 255
-_LOOK_AHEAD = 16
+_LOOK_AHEAD = 48
 _LOT = 1 << 21
 _MOST_OF_A_SUFFIX = 2 * MAX_LENGTH + 2  # Two values for each length, and an empty range.
 _FRAGMENTS, _PIECES, _PHRASES = range(3)  # Within one character, within one word, and beyond it.
