@@ -28,6 +28,7 @@ from thundertok.tokenizer.scanner import CODE_POINTS, character_at
 _FREE = -1
 _IS_STATE, _IS_BASE = 1, 2
 _LOOK_AHEAD = 16
+_SECOND_CHANCES = 12  # A slot that one family has passed over is offered again until it is so far behind.
 
 
 class _Trie(NamedTuple):
@@ -56,7 +57,7 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
         FIRST_CHARACTER_SYMBOL, symbol_count
     )
 
-    room = len(units) + 2 * _LOOK_AHEAD
+    room = len(units) + 2
     trie = _Trie(*(np.zeros(size, np.int32) for size in (room, room, room, len(offsets) - 1)))
     node_count = _grow_trie(units, offsets, symbol_of, symbol_count, trie)
     del units
@@ -176,14 +177,16 @@ def _find_base(trie: _Trie, first: int, last: int, taken: np.ndarray, cursors: n
     size = 0
     while 1 << size < last - first:
         size += 1
-    for slot in range(cursors[size], limit):
+    while at(taken, at(cursors, size)) & _IS_STATE:
+        put(cursors, size, at(cursors, size) + 1)
+    for slot in range(at(cursors, size), limit):
         base, child = slot - at(trie.symbol, first), first
-        if at(taken, base) & _IS_BASE:
+        if at(taken, base) & _IS_BASE | at(taken, slot) & _IS_STATE:
             continue
         while child < last and not at(taken, base + at(trie.symbol, child)) & _IS_STATE:
             child += 1
         if child == last:
-            cursors[size] = slot
+            put(cursors, size, max(at(cursors, size), slot - _SECOND_CHANCES))
             return base
     return limit
 
@@ -244,17 +247,20 @@ def _link_states(
         put(states, state + BASE, 1 << STATE_SHIFT)
         put(states, state + FAIL, ROOT)
 
-    fails = np.zeros(len(slots), np.int32)  # Each node's parent's link.
+    # The link of each node's parent, at this depth and the next. No depth has more nodes than there are tokens.
+    fails, next_fails = np.zeros(len(prefix_link), np.int32), np.empty(len(prefix_link), np.int32)
     first, last = at(trie.first_child, ROOT), at(trie.first_child, ROOT + 1)
     while first < last:  # One depth at a time, so that all that is read is known some nodes ahead.
         for node in range(first, last):
-            prefetch(states, at(fails, min(node + 2 * _LOOK_AHEAD, last - 1)))
+            prefetch(states, at(fails, min(node + 2 * _LOOK_AHEAD, last - 1) - first))
             ahead = min(node + _LOOK_AHEAD, last - 1)
-            prefetch(states, at(states, at(fails, ahead) + BASE) + (at(trie.symbol, ahead) << STATE_SHIFT))
+            prefetch(
+                states, at(states, at(fails, ahead - first) + BASE) + (at(trie.symbol, ahead) << STATE_SHIFT)
+            )
             prefetch(states, at(slots, ahead) << STATE_SHIFT)
             prefetch(prefix_link, at(trie.token, ahead))
             state, symbol = at(slots, node) << STATE_SHIFT, at(trie.symbol, node) << STATE_SHIFT
-            fail = step(states, at(fails, node), symbol) if first > 1 else ROOT
+            fail = step(states, at(fails, node - first), symbol) if first > 1 else ROOT
             token, child = at(trie.token, node), at(trie.first_child, node)
             put(states, state + SYMBOL, symbol)
             put(states, state + LONGEST, token or at(states, fail + LONGEST))
@@ -267,5 +273,5 @@ def _link_states(
                 put(states, state + BASE, at(states, fail + BASE))
                 put(states, state + FAIL, at(states, fail + FAIL))
             for sibling in range(child, at(trie.first_child, node + 1)):
-                put(fails, sibling, fail)
-        first, last = last, at(trie.first_child, last)
+                put(next_fails, sibling - last, fail)
+        first, last, fails, next_fails = last, at(trie.first_child, last), next_fails, fails
