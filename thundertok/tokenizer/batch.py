@@ -1,6 +1,5 @@
 """Encoding many texts at once, on all cores."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,8 +17,7 @@ from thundertok.utils.resources import usable_cores
 Slice = Callable[[], Strings]
 
 # Or characters, of a str. A few milliseconds of work are far above a task's cost, and still share out evenly.
-_SLICE_BYTES = 1 << 17
-_LARGEST_SLICE = 1 << 20
+_SLICE_BYTES = 1 << 18
 
 
 def to_utf8(text: str, name: str = "the text") -> bytes:
@@ -38,21 +36,16 @@ def is_arrow(texts: Any) -> bool:
     return type(texts).__module__.startswith("pyarrow")
 
 
-def _slice_size(batch_bytes: int, threads: int) -> int:
-    """Larger slices are a little quicker, so they grow for as long as each thread still gets several."""
-    return min(max(batch_bytes // (8 * threads), _SLICE_BYTES), _LARGEST_SLICE)
-
-
-def _python_slices(texts: Iterable[str], threads: int) -> Iterator[Slice]:
+def _python_slices(texts: Iterable[str]) -> Iterator[Slice]:
     """The threads turn them into UTF-8. Done here, that would keep them all waiting for the GIL."""
     held: list[str] = []
-    first, seen, end = 0, 0, _SLICE_BYTES
+    first = size = 0
     for text in texts:
         held.append(text)
-        seen += len(text) if isinstance(text, str) else _LARGEST_SLICE
-        if seen >= end:
+        size += len(text) if isinstance(text, str) else _SLICE_BYTES
+        if size >= _SLICE_BYTES:
             yield partial(_to_strings, held, first)
-            held, first, end = [], first + len(held), seen + _slice_size(seen, threads)
+            held, first, size = [], first + len(held), 0
     if held:
         yield partial(_to_strings, held, first)
 
@@ -65,7 +58,7 @@ def _to_strings(texts: list[str], first: int) -> Strings:
     return Strings.from_list(encoded)
 
 
-def _arrow_slices(texts: Any, threads: int) -> Iterator[Slice]:
+def _arrow_slices(texts: Any) -> Iterator[Slice]:
     import pyarrow as pa
 
     if texts.null_count:
@@ -80,8 +73,7 @@ def _arrow_slices(texts: Any, threads: int) -> Iterator[Slice]:
         raise TypeError(f"an Arrow array of texts must hold strings, not {texts.type}")
     for array in getattr(texts, "chunks", [texts]):
         data, offsets = Strings.from_arrow(array)
-        size = _slice_size(offsets[-1] - offsets[0], threads)
-        starts = np.searchsorted(offsets, np.arange(offsets[0] + size, offsets[-1], size))
+        starts = np.searchsorted(offsets, np.arange(offsets[0] + _SLICE_BYTES, offsets[-1], _SLICE_BYTES))
         for first, last in pairwise(sorted({0, *starts.tolist(), len(array)})):
             yield partial(Strings, data, offsets[first : last + 1])
 
@@ -92,8 +84,7 @@ def encode_slices(
     """Ids and offsets for successive runs of `texts`, in order."""
     if threads is not None and threads < 1:
         raise ThunderTokError(f"threads is {threads}. Pass 1 or more, or None for all cores.")
-    most_threads = threads or os.cpu_count() or 1  # Asking for the usable cores would slow a small batch.
-    slices = (_arrow_slices if is_arrow(texts) else _python_slices)(texts, most_threads)
+    slices = (_arrow_slices if is_arrow(texts) else _python_slices)(texts)
     first = list(islice(slices, 2))
 
     def encode(strings: Slice) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,10 @@ class StringCounter:
     def totals(self) -> tuple[Strings, np.ndarray]:
         """The distinct strings in the order they came, and their counts."""
         offsets, counts = self._table.entries[: self._size + 1].T
-        return Strings.of(self._table.data[: offsets[-1]].copy(), offsets.copy()), frozen(counts[1:].copy())
+        data = self._table.data[: offsets[-1]]
+        if 16 * len(data) < 15 * len(self._table.data):  # A view would hold on to the rest.
+            data = data.copy()
+        return Strings.of(data, offsets.copy()), frozen(counts[1:].copy())
 
 
 def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
