@@ -60,6 +60,22 @@ def test_kernels_compile_once_whatever_the_path_and_again_when_a_helper_changes(
     assert run_from(second, cache, role="library") == (False, [])
 
 
+def test_a_run_with_compiled_kernels_loads_neither_the_compiler_nor_pandas(tmp_path):
+    (tmp_path / "text.txt").write_text("one of the oldest cities of the world\n" * 2)
+    program = """if True:
+        import sys
+        from thundertok.cli.main import main
+        assert main(["train", "text.txt", "--output", "out", "--vocab-size", "280"]) == 0
+        print(sorted({"numba.np.linalg", "scipy.linalg", "pandas"} & set(sys.modules)), file=sys.stderr)
+        import importlib.util, pyarrow
+        assert not importlib.util.find_spec("pandas") or pyarrow.array([1]).to_pandas().sum() == 1
+    """
+    for _ in range(2):  # The first may have to compile.
+        result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, text=True, capture_output=True)
+        assert result.returncode == 0, result.stderr
+    assert result.stderr.splitlines()[-1] == "[]"
+
+
 def test_without_numbas_hooks_its_own_cache_keeps_the_kernels(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "numba"))
     cached, [notice] = run_from(ROOT, tmp_path / "ours", prelude=WITHOUT_HOOKS)

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 from tests import twins
 from tests.tools import any_texts, tokenizer_of
+from thundertok import ThunderTokError
 from thundertok.kernel.strings import Strings
+from thundertok.tokenizer import trie
 from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
@@ -34,6 +36,12 @@ def test_matches_and_links_equal_a_plain_search(tokens, text, repeats):
     ]
 
 
+def test_more_states_than_an_index_can_hold_are_refused(monkeypatch):
+    monkeypatch.setattr(trie, "_MOST_STATES", 1000)
+    with pytest.raises(ThunderTokError, match=r"2,000 tokens need .* Lower seeds"):
+        build_automaton(Strings.from_list([b"%d" % number for number in range(2000)]), by_bytes=False)
+
+
 @pytest.mark.parametrize("byte_level", [False, True])
 @pytest.mark.parametrize("longest", [3, 16, 17, 42])
 @pytest.mark.parametrize("scores", [(-1, -2, -3), (0, -1 / 256, -117)], ids=["many ties", "extreme"])
@@ -46,6 +54,17 @@ def test_ids_equal_plain_viterbi(byte_level, longest, scores):
         tokens = {units[start : start + rng.randint(1, longest)]: rng.choice(scores) for start in starts}
         tokenizer = tokenizer_of(tokens, byte_level)
         assert tokenizer.encode(text) == twins.encode(text, tokenizer._contents.vocabulary)
+
+
+@settings(max_examples=100, deadline=None)
+@given(st.randoms(use_true_random=False))
+def test_long_tokens_among_short_ones_equal_plain_viterbi(rng):
+    """The search changes between two loops at each of them, and they may overlap or end the text."""
+    long = ["".join(rng.choices("ab", k=rng.choice([16, 17, 18, 33, 127]))) for _ in range(3)]
+    tokens = ["a", "b", "ab", *long, *(token[: rng.randint(2, 20)] for token in long), long[0][5:] + "c"]
+    tokenizer = tokenizer_of({token: rng.choice([-1, -2, -16]) for token in tokens})
+    text = "".join(rng.choices([*long, "a", "c" * 20, "\n"], k=8))
+    assert tokenizer.encode(text) == twins.encode(text, tokenizer._contents.vocabulary)
 
 
 def test_the_longest_allowed_token_with_extreme_scores_does_not_overflow():

@@ -58,6 +58,30 @@ def test_savings_equal_a_search_without_each_use(workers, token_cost, characters
     assert scores.tolist() == [expected[token] for token in tokens]
 
 
+@pytest.mark.parametrize("token_cost", [0, 64])
+def test_savings_in_one_long_chunk_equal_those_in_its_parts(token_cost):
+    """No seed has the sign between the parts. A long chunk's windows are not kept, but computed again."""
+    parts = [" ".join(filter(str.isalpha, paragraph.split())) + " end" for paragraph in PARAGRAPHS]
+    config = TrainConfig(vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=40)
+    with shards_of(parts + [part[7:] for part in parts], config) as shards:
+        seeds = seed_vocabulary(shards, config)
+    log_probabilities = Candidates.of(seeds, config).log_probabilities()
+
+    def usage_in(texts):
+        with shards_of(texts, config) as shards:
+            result = shards.evaluate(seeds.strings, log_probabilities, "")
+        return result["count"].tolist(), result["score"].tolist()
+
+    whole = "é".join(parts)
+    assert len(whole) > 5000
+    assert len(twins.count_chunks([whole])) == 1
+    counts, scores = usage_in([whole])
+    assert (counts, scores) == usage_in(parts)
+    assert (
+        sum(count for (token, _), count in zip(as_pairs(seeds), counts, strict=True) if len(token) > 16) > 50
+    )
+
+
 def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
     config = TrainConfig(vocab_size=258, min_count=1)
     with shards_of(["abé"], config) as shards:

@@ -43,12 +43,15 @@ class Tables(NamedTuple):
     outputs: np.ndarray  # For each token of the model: id << 8 | size in bytes.
 
 
+def _tokens_of(vocabulary: Vocabulary, ids: np.ndarray) -> Strings:
+    return Strings.from_list(list(map(vocabulary.tokens.__getitem__, ids.tolist())))
+
+
 class Encoder:
     def __init__(self, vocabulary: Vocabulary) -> None:
         ids = vocabulary.matched_ids()
-        tokens = list(map(vocabulary.tokens.__getitem__, ids.tolist()))
-        ids = ids[long_ones_last(lengths_in_units(Strings.from_list(tokens), vocabulary.byte_level))]
-        tokens = Strings.from_list(list(map(vocabulary.tokens.__getitem__, ids.tolist())))
+        ids = ids[long_ones_last(lengths_in_units(_tokens_of(vocabulary, ids), vocabulary.byte_level))]
+        tokens = _tokens_of(vocabulary, ids)
         automaton, links = build_automaton(tokens, vocabulary.byte_level)
         model = build_model(links, with_stand_ins(vocabulary.scores[ids], int(vocabulary.scores.min())))
         outputs = np.zeros(FIRST_TOKEN + len(ids), np.uint32)

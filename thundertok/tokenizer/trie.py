@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thundertok.errors import ThunderTokError
 from thundertok.kernel import at, inline, kernel, prefetch, put
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
@@ -26,6 +27,7 @@ from thundertok.tokenizer.automaton import (
 from thundertok.tokenizer.scanner import CODE_POINTS, character_at
 
 _FREE = -1
+_MOST_STATES = 1 << 31 - STATE_SHIFT
 _IS_STATE, _IS_BASE = 1, 2
 _LOOK_AHEAD = 16
 _SECOND_CHANCES = 12  # A slot that one family has passed over is offered again until it is so far behind.
@@ -53,9 +55,8 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
     # Frequent characters get small symbols, so that the children of a state lie close together.
     others = own + np.flatnonzero(frequency[own:])
     symbol_count = FIRST_CHARACTER_SYMBOL + len(others)
-    symbol_of[others[np.argsort(-frequency[others], kind="stable")]] = range(
-        FIRST_CHARACTER_SYMBOL, symbol_count
-    )
+    others = others[np.argsort(-frequency[others], kind="stable")]
+    symbol_of[others] = np.arange(FIRST_CHARACTER_SYMBOL, symbol_count)
 
     room = len(units) + 2
     trie = _Trie(*(np.zeros(size, np.int32) for size in (room, room, room, len(offsets) - 1)))
@@ -65,6 +66,11 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
     while not used:
         used = _assign_slots(trie, symbol_count, slots, np.zeros(capacity, np.uint8))
         capacity *= 2
+    if used > _MOST_STATES:
+        raise ThunderTokError(
+            f"these {len(offsets) - 1:,} tokens need {used:,} states to be matched, and {_MOST_STATES:,} is "
+            "the most. Lower seeds or max_token_characters (--set KEY=N)."
+        )
 
     states = np.empty((used, 4), np.int32)
     lengths = np.concatenate([[1, 1], np.diff(offsets)]).astype(np.uint8)
@@ -247,16 +253,15 @@ def _link_states(
         put(states, state + BASE, 1 << STATE_SHIFT)
         put(states, state + FAIL, ROOT)
 
-    # The link of each node's parent, at this depth and the next. No depth has more nodes than there are tokens.
+    # The link of each node's parent, at this depth and the next. A depth has at most one node a token.
     fails, next_fails = np.zeros(len(prefix_link), np.int32), np.empty(len(prefix_link), np.int32)
     first, last = at(trie.first_child, ROOT), at(trie.first_child, ROOT + 1)
     while first < last:  # One depth at a time, so that all that is read is known some nodes ahead.
         for node in range(first, last):
             prefetch(states, at(fails, min(node + 2 * _LOOK_AHEAD, last - 1) - first))
             ahead = min(node + _LOOK_AHEAD, last - 1)
-            prefetch(
-                states, at(states, at(fails, ahead - first) + BASE) + (at(trie.symbol, ahead) << STATE_SHIFT)
-            )
+            base = at(states, at(fails, ahead - first) + BASE)
+            prefetch(states, base + (at(trie.symbol, ahead) << STATE_SHIFT))
             prefetch(states, at(slots, ahead) << STATE_SHIFT)
             prefetch(prefix_link, at(trie.token, ahead))
             state, symbol = at(slots, node) << STATE_SHIFT, at(trie.symbol, node) << STATE_SHIFT
