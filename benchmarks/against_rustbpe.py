@@ -4,29 +4,31 @@ from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe,
 from mix import TOKENIZERS, corpus_of
 
 TURNS = 3
-# These take several times as long as the default, so they run in the first turn alone.
-SLOWER = {"en": ("`compact`",), "ko": (), "mix": ("`general`", "`general`, balanced")}
+RACES = {
+    "en": ("Default", "`compact`"),
+    "ko": ("Default",),
+    "mix": ("Default", "`general`", "`general`, balanced"),
+}
 RECIPES = TOKENIZERS | {"`compact`": ("compact", "compact")}
 
 
 def race(bench: Bench, part: str) -> None:
     corpus = corpus_of(bench.data) if part == "mix" else bench.training_files(part)
     commands = {"rustbpe": rustbpe(*[file for each in corpus for file in each.parent.glob(each.name)])}
-    for name in ("Default", *SLOWER[part]):
+    for name in RACES[part]:
         folder, config, *flags = RECIPES[name]
         flags += [*["--config", config] * (config != "default"), "--output", bench.work / part / folder]
         commands[name] = [*THUNDERTOK, "train", *corpus, "--vocab-size", VOCAB_SIZE, *flags]
     costs = {name: [] for name in commands}
-    for turn in range(TURNS):
-        for name in list(commands)[: 2 if turn else None]:
-            costs[name].append(measure(commands[name]))
+    for name, command in [*commands.items()] * TURNS:
+        costs[name].append(measure(command))
 
     rows = [
         [
             name,
             spread([cost.seconds for cost in runs], ".1f"),
             spread(
-                [ours.seconds / peer.seconds for ours, peer in zip(runs, costs["rustbpe"], strict=False)],
+                [ours.seconds / peer.seconds for ours, peer in zip(runs, costs["rustbpe"], strict=True)],
                 ".2f",
             ),
             f"{max(cost.peak_bytes for cost in runs) / 1e9:.2f}",
@@ -39,7 +41,7 @@ def race(bench: Bench, part: str) -> None:
 
 
 if __name__ == "__main__":
-    bench = Bench(__doc__, tuple(SLOWER))
+    bench = Bench(__doc__, tuple(RACES))
     bench.compile_kernels()
     for part in bench.parts:
         race(bench, part)

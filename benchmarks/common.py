@@ -68,6 +68,7 @@ class Bench:
         self.parts: Sequence[str] = arguments.only if parts else ()
         if not self.training_files("en"):
             parser.error(f"{self.data} has no en/train-*.parquet. Pass --data.")
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or every timed process would compile its imports.
         self.work.mkdir(parents=True, exist_ok=True)
         print(f"{platform.machine()}, {usable_cores()} cores, load {os.getloadavg()[0]:.1f}", flush=True)
 

@@ -3,6 +3,8 @@
 import json
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -19,21 +21,27 @@ TURNS = 3
 ALPHABETS = ((ord("a"), 26), (ord("A"), 26), (ord("가"), 11_172))
 
 
-def train(bench: Bench, corpus: list[Path], *flags: object) -> tuple[Cost, bytes]:
-    output = bench.work / "scaling"
+def train(bench: Bench, corpus: list[Path], *flags: object, folder: str = "scaling") -> tuple[Cost, bytes]:
+    output = bench.work / folder
     cost = measure([*THUNDERTOK, "train", *corpus, "--output", output, "--vocab-size", VOCAB_SIZE, *flags])
     return cost, (output / "tokenizer.json").read_bytes()
 
 
 def workers(bench: Bench) -> None:
+    """Two runs at once share no work, so they show what the machine's two cores can give at best."""
     ways = {
         "1 thread": ["--workers", 1],
+        "1 thread, beside another run": ["--workers", 1],
         "2 threads": ["--workers", 2],
         "2 Ray actors": ["--workers", 2, "--ray", "local"],
     }
     seconds, tokenizers = {name: [] for name in ways}, set()
     for name, flags in [*ways.items()] * TURNS:
-        cost, tokenizer = train(bench, bench.training_files("en"), *flags)
+        run = partial(train, bench, bench.training_files("en"), *flags)
+        with ThreadPoolExecutor() as pool:
+            others = [pool.submit(run, folder="scaling-beside")] if "beside" in name else []
+            cost, tokenizer = run()
+        tokenizers.update(other.result()[1] for other in others)
         start_up = re.search(r"cluster start (\d+\.\d+)", cost.output)
         seconds[name].append(cost.seconds - (float(start_up[1]) if start_up else 0))
         tokenizers.add(tokenizer)
