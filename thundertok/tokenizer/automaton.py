@@ -32,7 +32,8 @@ STATE_SHIFT = 2  # States, bases and symbols are stored times four, as indices i
 ROOT = 0
 _PLAIN = 4  # So many ASCII characters are worth reading as a whole vector.
 _FEWEST_STREAMS, _STREAMS = 8, 64
-_CHILD, _FAIL, _POSITION, _GOAL, _STREAM = range(5)  # What each of them has in the scratch space.
+# What each has in the scratch space, as uint32. A position and a goal take two, as a chunk may be any size.
+_CHILD, _FAIL, _POSITION, _GOAL, _STREAM = 0, 1, 2, 4, 6
 
 
 class Automaton(NamedTuple):
@@ -46,6 +47,7 @@ class Automaton(NamedTuple):
     states: np.ndarray
     symbol_of: np.ndarray  # By code point, or by byte if it has 256 entries.
     longest_token: int  # In units.
+    last_token: int
 
 
 class TokenLinks(NamedTuple):
@@ -119,8 +121,8 @@ def find_matches(
         position = (count if stream == walking - 1 else (stream + 1) * stretch) - 1
         put(streams, stream * _STREAM + _CHILD, at(states, ROOT + BASE) + at(symbols, position))
         put(streams, stream * _STREAM + _FAIL, ROOT)
-        put(streams, stream * _STREAM + _POSITION, position)
-        put(streams, stream * _STREAM + _GOAL, max(stream * stretch - overlap, 1))
+        put_eight_bytes(streams, stream * _STREAM + _POSITION, position)
+        put_eight_bytes(streams, stream * _STREAM + _GOAL, max(stream * stretch - overlap, 1))
     safe_steps = stretch - 1
     while walking:
         for _ in range(safe_steps):
@@ -128,9 +130,10 @@ def find_matches(
                 _advance(states, symbols, matches, streams, stream * _STREAM)
         unfinished, safe_steps = 0, count
         for stream in range(walking):
-            left = at(streams, stream * _STREAM + _POSITION) + 1 - at(streams, stream * _STREAM + _GOAL)
+            row = stream * _STREAM
+            left = eight_bytes(streams, row + _POSITION) + 1 - eight_bytes(streams, row + _GOAL)
             for column in range(_STREAM):
-                put(streams, unfinished * _STREAM + column, at(streams, stream * _STREAM + column))
+                put(streams, unfinished * _STREAM + column, at(streams, row + column))
             unfinished += left > 0
             safe_steps = min(safe_steps, left or safe_steps)
         walking = unfinished
@@ -151,14 +154,14 @@ def _advance(
     states: np.ndarray, symbols: np.ndarray, matches: np.ndarray, streams: np.ndarray, row: int
 ) -> None:
     """Take the child that the stream has fetched, or else its failure link, and fetch the next child."""
-    child, position = at(streams, row + _CHILD), at(streams, row + _POSITION)
+    child, position = at(streams, row + _CHILD), eight_bytes(streams, row + _POSITION)
     found = at(states, child + SYMBOL) == at(symbols, position)
     longest, state = at(states, child + LONGEST), choose(found, child, at(streams, row + _FAIL))
     following = position - found
     child_and_fail = eight_bytes(states, state + BASE) + at(symbols, following)
     put(matches, position, longest)
     put_eight_bytes(streams, row + _CHILD, child_and_fail)
-    put(streams, row + _POSITION, following)
+    put_eight_bytes(streams, row + _POSITION, following)
     prefetch(states, child_and_fail & 0xFFFFFFFF)
 
 

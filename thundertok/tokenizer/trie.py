@@ -76,7 +76,8 @@ def build_automaton(tokens: Strings, by_bytes: bool) -> tuple[Automaton, TokenLi
     lengths = np.concatenate([[1, 1], np.diff(offsets)]).astype(np.uint8)
     links = TokenLinks(np.zeros(len(lengths), np.int32), lengths)
     _link_states(trie, slots, symbol_count, states, links.prefix_link)
-    return Automaton(frozen(states), frozen(symbol_of << STATE_SHIFT), int(lengths.max())), links
+    symbol_of <<= STATE_SHIFT
+    return Automaton(frozen(states), frozen(symbol_of), int(lengths.max()), len(lengths) - 1), links
 
 
 def lengths_in_units(tokens: Strings, by_bytes: bool) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 All tokens that start at a position are prefixes of the longest one. So each token has a row that holds
 the scores of its prefixes by length, and a step of the search is one vector maximum of that row with a
-window of the best scores ahead. There is no branch and no pointer to follow.
+window of the best scores ahead. There is no pointer to follow, and no branch but for a token that is longer
+than a row.
 
 A score is a whole number of 1/256 nats, which makes sums exact in any order, here and in the floats
 of `tokenizers`. It is packed above the token's length: of two equal paths the longer last token wins,
@@ -120,7 +121,7 @@ class Path(NamedTuple):
 
 @kernel
 def new_path(units: int) -> Path:
-    steps, tokens, too_long = np.empty(units, np.int32), np.empty(units, np.int32), np.empty(_TURN, np.int32)
+    steps, tokens, too_long = np.empty(units, np.int32), np.empty(units, np.int32), np.empty(_TURN, np.int64)
     return Path(steps, np.full(MAX_LENGTH + 1, _NEVER), tokens, np.empty(units, np.uint8), too_long)
 
 

@@ -14,7 +14,6 @@ from thundertok.kernel.intrinsics import eight_bytes, put_eight_bytes, unpack_ei
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FIRST_TOKEN,
-    LONGEST,
     SEPARATOR,
     Automaton,
     TokenLinks,
@@ -89,7 +88,7 @@ def _follow_prefixes(token_of: np.ndarray, prefix_link: np.ndarray) -> None:
 
 
 def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
-    bits = int(automaton.states[:, LONGEST].max()).bit_length()
+    bits = automaton.last_token.bit_length()
     data, offsets = chunks.strings
     units = len(data) if len(automaton.symbol_of) == 256 else _count_characters(data)
     packed = np.zeros((units + len(offsets) + 7) * bits // 8 + 8, np.uint8)  # Eight are read at a time.
