@@ -24,8 +24,8 @@ _process = _Process()
 
 def return_free_memory() -> None:
     """Unless the process has grown by less than its slack since this was last done."""
-    if _process.slack and _resident() < _process.least_resident + _process.slack:
-        _process.least_resident = min(_process.least_resident, _resident())
+    if _process.slack and (resident := _resident()) < _process.least_resident + _process.slack:
+        _process.least_resident = min(_process.least_resident, resident)
         return
     pa.default_memory_pool().release_unused()
     with suppress(*_NOT_GLIBC):
