@@ -57,7 +57,7 @@ class Bench:
     def __init__(self, description: str | None, parts: Sequence[str] = ()) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument(
-            "--data", type=Path, default=ROOT.parent / "shared/data", help="has en/, ko/, multi/"
+            "--data", type=Path, default=ROOT.parent / "shared/data", help="as docs/results.md describes"
         )
         parser.add_argument("--work", type=Path, default=ROOT / "output/benchmarks", help="keeps tokenizers")
         if parts:
