@@ -35,6 +35,7 @@ _LOSSES = (
     exceptions.LocalRayletDiedError,
 )
 _ASIDE = "aside"
+_FIRST_FETCH_SECONDS = 5.0
 
 
 class _NamedActor(NamedTuple):
@@ -149,7 +150,7 @@ def _call_aside(handle: Any, method: str, arguments: Sequence[Any]) -> Handle:
 
 def _gather(handles: Sequence[Handle]) -> list[Any]:
     try:
-        return ray.get(list(handles))
+        return _fetch(list(handles))
     except exceptions.RayError as error:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
@@ -159,6 +160,22 @@ def _gather(handles: Sequence[Handle]) -> list[Any]:
         if isinstance(cause, ThunderTokError):
             raise cause from None
         raise
+
+
+def _fetch(handles: list[Handle]) -> list[Any]:
+    """`ray.get`, which would wait for ever if a node is lost while it sends a large value.
+
+    The part that has arrived keeps Ray from storing the error in its place, until no call waits for the
+    value. A timeout drops that part. It also drops that of a slow transfer, so each try gets twice as long.
+    """
+    seconds = _FIRST_FETCH_SECONDS
+    while True:
+        try:
+            return ray.get(handles, timeout=seconds)
+        except exceptions.GetTimeoutError as error:
+            if isinstance(error, exceptions.RayTaskError):  # The work itself raised it.
+                raise
+        seconds *= 2
 
 
 def _offers() -> dict[str, dict[str, float]]:
