@@ -40,7 +40,7 @@ def test_two_nodes_give_the_same_bytes_and_no_text_reaches_the_driver(
 ):
     nodes, seen, get = [], [], ray.get
     watch = Watch(lambda: nodes.extend(nodes_of(teams[0])), ("reading", 1))
-    monkeypatch.setattr(ray, "get", lambda references: seen.append(get(references)) or seen[-1])
+    monkeypatch.setattr(ray, "get", lambda handles, **how: seen.append(get(handles, **how)) or seen[-1])
     run_training(corpus_files, CONFIG, tmp_path, RunOptions(shards=3, ray="auto"), ReadOptions(), watch)
 
     assert sorted(nodes) == sorted(cluster.nodes)
