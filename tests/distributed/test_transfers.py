@@ -1,12 +1,17 @@
-"""Large results on their way from a node to the driver."""
+"""Large values on their way from a node to the head."""
 
 import threading
 from concurrent.futures import Future, wait
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import ray
+import ray.data
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from thundertok import ThunderTokError
+from thundertok.corpus import Tally, open_corpus
 from thundertok.distributed import ray_cluster
 from thundertok.distributed.cluster import WorkersLost
 from thundertok.distributed.local import local_cluster
@@ -25,12 +30,16 @@ def cluster():
             yield started
 
 
-def result_on_the_node(cluster, size):
+def made_on_the_node(cluster, function):
     if len(cluster.nodes) == 1:
         cluster.add_node()
     # Like the result of an actor, it cannot be made again.
-    make = ray.remote(num_cpus=1, max_retries=0)(lambda: np.ones(size, np.uint8))
+    make = ray.remote(num_cpus=1, max_retries=0)(function)
     return RayCluster(Progress()).wait([make.remote()])
+
+
+def result_on_the_node(cluster, size):
+    return made_on_the_node(cluster, lambda: np.ones(size, np.uint8))
 
 
 def gathering(handle):
@@ -66,3 +75,25 @@ def test_a_node_that_is_lost_while_it_sends_a_result_is_reported(cluster):
     cluster.kill_node(cluster.nodes[1])
     with pytest.raises(WorkersLost, match="Object"):
         arrival.result(90)
+
+
+def test_workers_that_take_turns_to_wait_for_a_lost_block_of_a_dataset_report_it(cluster):
+    @ray.remote(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(cluster.nodes[0], soft=False))
+    class Reader:
+        def take(self, piece):
+            self.piece = piece
+
+        def read(self):
+            return sum(map(len, self.piece.read(Tally())))
+
+    block = made_on_the_node(cluster, lambda: pa.table({"text": ["a" * 1_000_000] * 100}))
+    pieces = open_corpus(ray.data.from_arrow_refs([block])).pieces
+    readers, readings = [Reader.remote(), Reader.remote()], []
+    ray.get([reader.take.remote(piece) for reader, piece in zip(readers, pieces[:2], strict=True)])
+    for reader in readers:
+        readings.append(gathering(reader.read.remote()))
+        assert not wait(readings, 1.5).done
+    cluster.kill_node(cluster.nodes[1])
+    for reading in readings:
+        with pytest.raises(ThunderTokError, match=r"^the Ray Dataset: a block was lost[^\n]*$"):
+            reading.result(90)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import ray
+from ray.exceptions import ObjectFetchTimedOutError, ObjectLostError
 
 from thundertok.corpus.fields import check_schema
 from thundertok.corpus.hashing import digest
 from thundertok.corpus.piece import Piece, ReadOptions, Tally
 from thundertok.corpus.tables import TablePiece, split_evenly
-from thundertok.distributed.ray_cluster import RayCluster
+from thundertok.distributed.ray_cluster import RayCluster, fetch
+from thundertok.errors import ThunderTokError
 from thundertok.utils.progress import Progress
 
 NAME = "the Ray Dataset"
@@ -28,11 +29,21 @@ class BlockPiece(TablePiece):
     def _batches(self, batch_bytes: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
         from ray.data.block import BlockAccessor
 
-        block: Any = ray.get(self.block)
-        part = BlockAccessor.for_block(block).slice(self.rows.start, self.rows.stop, copy=False)
+        part = BlockAccessor.for_block(self._fetch()).slice(self.rows.start, self.rows.stop, copy=False)
         table = BlockAccessor.for_block(part).to_arrow()
         check_schema(table.schema, self.options.text_field, NAME)
         yield from table.to_batches()
+
+    def _fetch(self) -> Any:
+        try:
+            return fetch([self.block])[0]
+        except ObjectFetchTimedOutError:  # Another try may succeed.
+            raise
+        except ObjectLostError as error:
+            raise ThunderTokError(
+                f"{NAME}: a block was lost, and Ray cannot make it again ({type(error).__name__}). Make the "
+                "Dataset anew, or write it to files and pass those."
+            ) from None
 
     def _place(self, number: int) -> str:
         return f"{NAME}, row {self.rows_before + self.rows.start + number}"

@@ -36,6 +36,7 @@ _LOSSES = (
 )
 _ASIDE = "aside"
 _FIRST_FETCH_SECONDS = 5.0
+_FETCH_PAUSE_SECONDS = 0.5
 
 
 class _NamedActor(NamedTuple):
@@ -150,7 +151,7 @@ def _call_aside(handle: Any, method: str, arguments: Sequence[Any]) -> Handle:
 
 def _gather(handles: Sequence[Handle]) -> list[Any]:
     try:
-        return _fetch(list(handles))
+        return fetch(list(handles))
     except exceptions.RayError as error:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
@@ -162,20 +163,23 @@ def _gather(handles: Sequence[Handle]) -> list[Any]:
         raise
 
 
-def _fetch(handles: list[Handle]) -> list[Any]:
+def fetch(handles: list[Handle]) -> list[Any]:
     """`ray.get`, which would wait for ever if a node is lost while it sends a large value.
 
-    The part that has arrived keeps Ray from storing the error in its place, until no call waits for the
-    value. A timeout drops that part. It also drops that of a slow transfer, so each try gets twice as long.
+    The part that has arrived keeps Ray from storing the error in its place, until no process of the node
+    waits for the value. So later tries end at multiples of a period on the clock, where all processes pause
+    together. That also drops the part of a slow transfer, so the period doubles.
     """
-    seconds = _FIRST_FETCH_SECONDS
+    seconds = period = _FIRST_FETCH_SECONDS
     while True:
         try:
             return ray.get(handles, timeout=seconds)
         except exceptions.GetTimeoutError as error:
             if isinstance(error, exceptions.RayTaskError):  # The work itself raised it.
                 raise
-        seconds *= 2
+        time.sleep(_FETCH_PAUSE_SECONDS)
+        period *= 2
+        seconds = period - time.time() % period
 
 
 def _offers() -> dict[str, dict[str, float]]:
