@@ -1,7 +1,15 @@
-"""What the tests' own HTTP servers have in common."""
+"""What the tests' own HTTP servers have in common, and where a process listens."""
 
 import threading
 from http.server import ThreadingHTTPServer
+
+import psutil
+
+
+def listening():
+    """The address of each socket on which this process listens, by its port."""
+    sockets = (link.laddr for link in psutil.Process().net_connections() if link.status == psutil.CONN_LISTEN)
+    return {port: address.removeprefix("::ffff:") for address, port in sockets}
 
 
 class LoopbackServer(ThreadingHTTPServer):

@@ -14,6 +14,7 @@ import ray
 
 from tests import s3 as s3_server
 from tests.lm.helpers import LOOP, MUON, Notes, assert_same_run, figures, tiny
+from tests.loopback import listening
 from tests.s3 import s3  # noqa: F401
 from tests.tools import ROOT
 from thundertok.distributed import waiting
@@ -139,7 +140,9 @@ def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tm
     assert_same_run(tmp_path / "broken", tmp_path / "whole")
 
 
-def test_two_workers_share_out_muon_and_a_checkpoint_and_are_heard(cluster, tokens, tmp_path, monkeypatch):
+def test_two_workers_share_out_muon_and_a_checkpoint_are_heard_and_listen_on_loopback(
+    cluster, tokens, tmp_path, monkeypatch
+):
     settings, read = MUON | {"composed_embeddings": True}, tmp_path / "read"
     monkeypatch.setattr(checkpoints, "PART_ELEMENTS", 20_000)
     pretrain(tokens, tiny(**settings), f"{tmp_path}/whole")
@@ -159,6 +162,7 @@ def test_two_workers_share_out_muon_and_a_checkpoint_and_are_heard(cluster, toke
         checkpoints.Checkpoint._read = logged
         os.write(2, f"a word from {rank}\n".encode())
         run(job, device, tell)
+        tell(f"{rank} listens on {set(listening().values())}")
 
     monkeypatch.setattr(driver, "loop", SimpleNamespace(run=watched))
     config, progress = tiny(worker_logs=True, **settings), Notes()
@@ -168,6 +172,7 @@ def test_two_workers_share_out_muon_and_a_checkpoint_and_are_heard(cluster, toke
     assert sorted(name for _, name in fetched) == stored
     assert {rank for rank, _ in fetched} == {"0", "1"}
     assert {"worker 0: a word from 0", "worker 1: a word from 1"} <= set(progress.notes)
+    assert {"0 listens on {'127.0.0.1'}", "1 listens on {'127.0.0.1'}"} <= set(progress.notes)
 
 
 def test_the_doctor_passes_two_nodes_and_their_object_storage(cluster, s3):

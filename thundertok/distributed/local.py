@@ -26,6 +26,10 @@ LOOPBACK_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # With statistics off, Ray still reports that they are off.
 }
+# For the workers of a language model, when all are on one machine.
+LOOPBACK_INTERFACES = dict.fromkeys(
+    ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), "lo" if sys.platform == "linux" else "lo0"
+)
 _OTHER_CLUSTER_VARIABLES = ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS")
 _LONGEST_TEMP_PATH = 14  # Ray's socket paths add about 90 bytes, and may have 107.
 
@@ -58,7 +62,6 @@ class LocalCluster:
         variables = {key: value for key, value in os.environ.items() if key not in _OTHER_CLUSTER_VARIABLES}
         variables |= LOOPBACK_ENVIRONMENT | {
             "RAY_TMPDIR": str(self.folder),
-            "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",  # For language-model workers.
             # A job's `python` and `#!/usr/bin/env python3` are to mean this environment's.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         }

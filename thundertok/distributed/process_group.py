@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 from thundertok.distributed.cluster import Cluster, Placement, last_line
+from thundertok.distributed.local import LOOPBACK_INTERFACES
 from thundertok.distributed.worker_logs import relaying_output, relaying_warnings
 from thundertok.errors import ThunderTokError
 from thundertok.storage.remote import Unreachable, redact
@@ -64,10 +64,9 @@ def _check_ray_train() -> None:
 def _run_here(work: Work, placement: Placement, tell: Tell) -> None:
     """As the only worker, which needs no cluster."""
     alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
-    if sys.platform == "linux":
-        alone |= {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo"}
+    alone = {name: value for name, value in alone.items() if name not in os.environ}
     backend, device = ("nccl", "cuda:0") if placement.on_gpu else ("gloo", "cpu")
-    with environment({name: value for name, value in alone.items() if name not in os.environ}):
+    with environment(alone | LOOPBACK_INTERFACES):
         dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
         try:
             work(torch.device(device), tell)
@@ -143,9 +142,10 @@ def _relay(fit: Callable[[], None], events: Any, tell: Tell) -> None:
 
 
 def _fit(work: Any, placement: Placement, events: Any) -> None:
-    from ray.train.torch import TorchConfig
     from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
     from ray.train.v2.torch.torch_trainer import TorchTrainer
+
+    from thundertok.distributed.rendezvous import Rendezvous
 
     logging.getLogger("ray.train").setLevel(logging.ERROR)
     # Ray Train's own state is of no use to a later run, so it stays out of the user's folder.
@@ -153,7 +153,7 @@ def _fit(work: Any, placement: Placement, events: Any) -> None:
         TorchTrainer(
             _work,
             train_loop_config={"work": work, "placement": placement, "events": events},
-            torch_config=TorchConfig(backend="nccl" if placement.on_gpu else "gloo"),
+            torch_config=Rendezvous(backend="nccl" if placement.on_gpu else "gloo"),
             scaling_config=ScalingConfig(
                 num_workers=placement.workers,
                 use_gpu=placement.on_gpu,
