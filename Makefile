@@ -60,7 +60,7 @@ check-wheel: | $(UV)
 	PYTHON=$(PYTHON) UV=$(UV) SANDBOX="$(SANDBOX)" .ci/check-install wheel
 
 install: .venv/installed
-install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-peers/installed
+install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-transformers4/installed .venv-peers/installed
 
 # gigatoken stays out of .venv: it brings Awkward Array, which every process that uses Numba would import.
 install-benchmarks: install-dev
@@ -101,6 +101,14 @@ $(UV):
 .venv-tokenizers1/installed: | $(UV)
 	$(UV) venv --quiet --clear --python $(PYTHON) .venv-tokenizers1
 	$(UV) pip install --quiet --python .venv-tokenizers1 'tokenizers>=1,<2'
+	touch $@
+
+# Transformers 4 with the two packages that it needs in older versions. A test puts the folder in front of
+# .venv on PYTHONPATH, so there is no second torch.
+.venv-transformers4/installed: Makefile | $(UV)
+	rm -rf .venv-transformers4
+	$(UV) pip install --quiet --python $(PYTHON) --no-deps --target .venv-transformers4 \
+		transformers==4.57.6 tokenizers==0.22.2 huggingface-hub==0.36.2
 	touch $@
 
 # The programs that read our exports. The tests use small parts of them, so they come without their

@@ -15,6 +15,7 @@ import transformers
 
 from thundertok.corpus.files import find_files
 from thundertok.errors import ThunderTokError
+from thundertok.lm import version_4
 from thundertok.lm.config import PretrainConfig
 from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
@@ -193,18 +194,18 @@ def export(model: Any, files: Mapping[str, bytes], folder: Folder) -> None:
         for path in sorted(Path(scratch).iterdir()):
             with path.open("rb") as file:
                 saved[path.name] = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        marker = saved.pop(MODEL_CONFIG)
-        pinned = _pin_tokenizer_class(files[CONFIG], model.config.model_type)
-        folder.publish({**saved, **files, CONFIG: pinned, MODEL_CONFIG: marker})
+        config = json.loads(bytes(saved.pop(MODEL_CONFIG)))
+        tokenizer = _pin_tokenizer_class(version_4.tokenizer_config(files[CONFIG]), model.config.model_type)
+        marker = dump(config | version_4.rope_keys(config))
+        folder.publish({**saved, **files, CONFIG: dump(tokenizer), MODEL_CONFIG: marker})
 
 
-def _pin_tokenizer_class(data: bytes, model_type: str) -> bytes:
+def _pin_tokenizer_class(config: dict[str, Any], model_type: str) -> dict[str, Any]:
     """For some architectures, such as Qwen2, `AutoTokenizer` puts their usual class in place of the one that
     the folder names, and gives wrong ids in silence. It leaves a config with an `auto_map` alone."""
     from transformers.models.auto.tokenization_auto import MODELS_WITH_INCORRECT_HUB_TOKENIZER_CLASS
 
-    config = json.loads(data)
-    is_generic = config["tokenizer_class"] in ("PreTrainedTokenizerFast", "TokenizersBackend")
+    is_generic = config["tokenizer_class"] == "PreTrainedTokenizerFast"
     if is_generic and model_type in MODELS_WITH_INCORRECT_HUB_TOKENIZER_CLASS:
-        config["auto_map"] = {"AutoTokenizer": [None, config["tokenizer_class"]]}
-    return dump(config)
+        return config | {"auto_map": {"AutoTokenizer": [None, config["tokenizer_class"]]}}
+    return config
