@@ -73,13 +73,18 @@ class Folder:
 
     def names(self) -> list[str]:
         """The files and folders directly inside, sorted. An absent folder has none."""
+        return sorted(name for name in self._entries() if not name.startswith(_SCRATCH))
 
+    def unpublished(self) -> list["Folder"]:
+        """Where the new files lie that a killed `publish` had yet to put in place."""
+        return [self / name / "new" for name in self._entries() if name.startswith(_SCRATCH)]
+
+    def _entries(self) -> list[str]:
         def remote(fs: Any, path: str) -> list[str]:
             entries = (entry.rstrip("/") for entry in fs.ls(path, detail=False))
             return [entry.rpartition("/")[2] for entry in entries if entry != path.rstrip("/")]
 
-        names = self._run("list", _or([], os.listdir), _or([], remote))
-        return sorted(name for name in names if not name.startswith(_SCRATCH))
+        return self._run("list", _or([], os.listdir), _or([], remote))
 
     def write(self, name: str, data: Content) -> None:
         """Write one file. A reader sees the old content or the new, never a part."""
@@ -173,11 +178,11 @@ class Folder:
                 raise ThunderTokError(str(error).replace(f"/{name}", "")) from None
             self.remove(name)
 
-    def publish(self, files: Mapping[str, Content]) -> None:
+    def publish(self, files: Mapping[str, Content | None]) -> None:
         """Replace a set of files as one, and keep all others. The last entry is the set's marker.
 
         The old marker leaves first and the new one comes last, so whoever sees a marker sees one whole set.
-        After a failure the old set is put back.
+        After a failure the old set is put back. None stands for a file that only the old set may have.
         """
         for name in files:
             if self.is_local and Path(self.url, name).is_dir():
@@ -185,10 +190,11 @@ class Folder:
         is_new = self.is_local and not Path(self.url).exists()
         stage = _scratch_name()
         moves = [(name, f"{stage}/old/{name}") for name in reversed(list(files)) if self.exists(name)]
-        moves += [(f"{stage}/new/{name}", name) for name in files]
+        new = {name: data for name, data in files.items() if data is not None}
+        moves += [(f"{stage}/new/{name}", name) for name in new]
         begun: list[tuple[str, str]] = []
         try:
-            for name, data in files.items():
+            for name, data in new.items():
                 self.write(f"{stage}/new/{name}", data)
             for move in moves:
                 begun.append(move)

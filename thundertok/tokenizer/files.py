@@ -147,13 +147,11 @@ def write_folder(folder: Folder, contents: Contents) -> None:
     }
     version = RECORD_FORMAT if inner_specials or vocabulary.pretokenizer != Pretokenizer() else 1
     record = {"format": version, **(contents.record or {}), "vocabulary_sha256": vocabulary.digest()}
-    files = {RECORD: dump(record)}
+    files = {RECORD: dump(record), CHAT_TEMPLATE: None}
     if specials.chat_template:
         config["chat_template"] = specials.chat_template
         files[CHAT_TEMPLATE] = specials.chat_template.encode()
     folder.publish(files | {CONFIG: dump(config), TOKENIZER: dump(document, None)})
-    if not specials.chat_template and folder.exists(CHAT_TEMPLATE):
-        folder.remove(CHAT_TEMPLATE)  # It belonged to the tokenizer that this one replaced.
 
 
 def split_location(path: str) -> tuple[Folder, str]:
