@@ -11,6 +11,7 @@ from thundertok.corpus import ReadOptions, Tally, open_corpus
 from thundertok.distributed.cluster import WorkersLost, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
+from thundertok.outputs import Inputs, check_tokenizer_folders
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
 from thundertok.tokenizer.tokenizer import Tokenizer
@@ -55,6 +56,7 @@ def train(
     The other arguments are the flags of `thundertok train`. `workers`, `shards`, `ray`, `memory` and
     `work_dir` never change the result.
     """
+    files = [] if isinstance(config, TrainConfig) else [config]
     if not isinstance(config, TrainConfig):
         config = TrainConfig() if config is None else TrainConfig.load(config)
     if vocab_size is not None:
@@ -62,7 +64,7 @@ def train(
         config = TrainConfig(**settings)
     run_options = RunOptions(workers, shards, ray, memory, work_dir)
     options = ReadOptions(text_field, encoding, on_error, whole_files)
-    run = run_training(corpus, config, output, run_options, options, Progress())
+    run = run_training(corpus, config, output, run_options, options, Progress(), files)
     return Tokenizer(run.products[0].contents)
 
 
@@ -110,14 +112,16 @@ def run_training(
     run_options: RunOptions,
     options: ReadOptions,
     progress: Progress,
+    files: Sequence[Location | None] = (),
 ) -> TrainingResult:
+    """`files` are those that the config was read from."""
     config, base = open_base(config)
     constraints, sizes = Constraints(config, base), sizes_of(config)
     memory = None if run_options.memory is None else max(parse_size(run_options.memory), 1)
-    folders = _output_folders(output, sizes)
+    folders = output_folders(output, sizes)
     work = None if run_options.work_dir is None else WorkFolder(Folder(run_options.work_dir))
-    for folder in [*folders.values(), *([work.folder] if work else [])]:
-        folder.check_writable()
+    inputs = Inputs([corpus], [config.base], files, options.whole_files)
+    check_tokenizer_folders("train", folders.values(), inputs, run_options.work_dir)
 
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(run_options.ray, run_options.workers, progress))
@@ -171,7 +175,7 @@ def run_training(
         return run
 
 
-def _output_folders(output: Location | None, sizes: list[int]) -> dict[int, Folder]:
+def output_folders(output: Location | None, sizes: list[int]) -> dict[int, Folder]:
     if output is None:
         if len(sizes) > 1:
             raise ThunderTokError("several vocabulary sizes need a folder to be saved in. Pass output.")

@@ -70,6 +70,19 @@ class TestLocalMode:
         with pytest.raises(ThunderTokError, match=message):
             train_from_spark(spark.table("pages"), tmp_path, text_field=field, vocab_size=SIZE)
 
+    def test_the_output_is_checked_before_spark_works(self, spark, tmp_path):
+        file = tmp_path / "my texts/500/training.json"
+        file.parent.mkdir(parents=True)
+        file.write_text('{"text": "mine"}')
+        options = {"vocab_size": [500, SIZE], "staging": str(tmp_path / "staging")}
+        for data, message in (
+            (spark.read.schema("text string").json(str(file)), "is an input"),
+            (spark.sql("select 'a' as text"), "that `train` did not write"),
+        ):
+            with pytest.raises(ThunderTokError, match=message):
+                train_from_spark(data, tmp_path / "my texts", **options)
+        assert not (tmp_path / "staging").exists()
+
     def test_a_missing_table_is_named(self, spark, tmp_path):
         with pytest.raises(ThunderTokError, match="cannot read the table nowhere"):
             train_from_spark("nowhere", tmp_path, vocab_size=SIZE)

@@ -131,7 +131,7 @@ def test_only_an_earlier_export_is_overwritten(model_folder, tokenizer_named, tm
     source, saved, copy = tokenizer_named("default"), tmp_path / "saved", tmp_path / "copy"
     AutoTokenizer.from_pretrained(source).save_pretrained(saved)  # The very files that an export writes.
     export(model_folder, "byte-level", copy)  # Its weights would be left with another tokenizer.
-    for output in (source, saved, copy):
+    for output in (saved, copy):
         with pytest.raises(ThunderTokError, match="holds other files"):
             export(source, "byte-level", output)
 

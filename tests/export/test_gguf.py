@@ -72,14 +72,21 @@ DAMAGE = {
 }
 
 
+@pytest.fixture(scope="module")
+def earlier(model_folder, tmp_path_factory):
+    file = tmp_path_factory.mktemp("earlier") / "a.gguf"
+    export(model_folder, "gguf", file, precision="f32")
+    return file.read_bytes()
+
+
 @pytest.mark.parametrize("message", DAMAGE)
-def test_a_bad_model_is_named_and_the_earlier_export_stays(message, model, tmp_path):
+def test_a_bad_model_is_named_and_the_earlier_export_stays(message, model, earlier, tmp_path):
     DAMAGE[message](model)
-    Folder(tmp_path / "out").write("a.gguf", b"earlier")
+    Folder(tmp_path / "out").write("a.gguf", earlier)
     with pytest.raises(ThunderTokError, match=f"^{model}.*{message}"):
         export(model, "gguf", tmp_path / "out/a.gguf", modelfile=True)
     assert files_under(tmp_path / "out") == ["a.gguf"]
-    assert (tmp_path / "out/a.gguf").read_bytes() == b"earlier"
+    assert (tmp_path / "out/a.gguf").read_bytes() == earlier
 
 
 def test_a_missing_shard_is_named(tokenizer_named, tmp_path):

@@ -75,7 +75,7 @@ def test_a_folder_resumes_no_other_tokenizer_or_corpus(trained_folder, bpe_folde
     with pytest.raises(ThunderTokError, match=r"another run: \S+2.jsonl is gone"):
         tokenize(str(trained_folder), files[:2], output)
     with pytest.raises(ThunderTokError, match="holds other files"):
-        tokenize(bpe_folder, files, str(tmp_path))
+        tokenize(bpe_folder, files, str(trained_folder))
 
 
 def test_bad_records_stop_the_run_or_are_counted(trained_folder, files, tmp_path):

@@ -15,6 +15,7 @@ from thundertok.baselines.unigram import learn_unigram
 from thundertok.baselines.words import Spec, Texts
 from thundertok.corpus import ReadOptions, Sample, Tally, open_corpus
 from thundertok.errors import ThunderTokError, require
+from thundertok.outputs import Inputs, check_tokenizer_folders
 from thundertok.storage import Folder
 from thundertok.storage.records import dump
 from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER, TRANSFORMERS_CONFIG
@@ -62,10 +63,9 @@ def train_baseline(
             f"Pass a whole number from {least} to {MAX_SIZE:,}."
         )
     require("tokenizers", "compare", "Training a baseline")
-    folder = Folder(output)
-    folder.check_writable()
-    sample = sample or Sample()
-    with open_corpus(corpus, options or ReadOptions(), percent=sample_percent, seed=sample.seed) as opened:
+    folder, options, sample = Folder(output), options or ReadOptions(), sample or Sample()
+    check_tokenizer_folders("baseline", [folder], Inputs([corpus], whole_files=options.whole_files))
+    with open_corpus(corpus, options, percent=sample_percent, seed=sample.seed) as opened:
         tally = Tally()
 
         def texts() -> Iterator[pa.LargeStringArray]:

@@ -4,8 +4,8 @@ import argparse
 import sys
 
 from thundertok.cli import corpus_flags
-from thundertok.cli.output import check_output, print_table
-from thundertok.errors import ThunderTokError, require
+from thundertok.cli.output import output_files, print_table
+from thundertok.errors import require
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,15 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.analysis import Comparison, compare, render_report
+    from thundertok.analysis import compare, render_report
     from thundertok.analysis.tables import all_tables
+    from thundertok.outputs import Inputs
 
-    wanted = [("--json", arguments.json, Comparison.to_json), ("--report", arguments.report, render_report)]
-    outputs = {check_output(flag, file): render for flag, file, render in wanted if file is not None}
+    inputs = Inputs([arguments.text], arguments.tokenizers, whole_files=arguments.whole_files)
+    outputs = output_files({"--json": arguments.json, "--report": arguments.report}, inputs)
     if arguments.report is not None:
         require("jinja2", "compare", "The report")
-        if arguments.json is not None and len(outputs) == 1:
-            raise ThunderTokError("--json and --report name the same file. Give each its own.")
 
     comparison = compare(
         arguments.tokenizers,
@@ -56,9 +55,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.by not in ("", "source") and not any(corpus.groups for corpus in comparison.corpora):
         print(f"warning: --by {arguments.by!r}: the column is absent or has one value", file=sys.stderr)
     # Files first: a reader that closes the pipe early must not cost them.
-    for (folder, name), render in outputs.items():
-        folder.write(name, render(comparison).encode())
+    for flag, (folder, name) in outputs.items():
+        folder.write(name, (comparison.to_json() if flag == "--json" else render_report(comparison)).encode())
     for table in all_tables(comparison):
         print_table(table)
-    for folder, name in outputs:
+    for folder, name in outputs.values():
         print(f"Wrote {folder / name}", file=sys.stderr)

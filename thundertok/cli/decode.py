@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from thundertok.loading.loader import load_tokenizer
 
+    pipes.check_redirection(arguments)
     tokenizer = load_tokenizer(arguments.tokenizer)
     for data in tokenizer.decode_blocks(_id_blocks(arguments.file, tokenizer.vocab_size)):
         pipes.write(data)

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from thundertok.loading.loader import load_tokenizer
 
+    pipes.check_redirection(arguments)
     separator = ""
     for ids in load_tokenizer(arguments.tokenizer).encode_stream(_whole_characters(arguments.file)):
         if len(ids):

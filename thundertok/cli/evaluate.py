@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import add_run_flags, print_rows
-from thundertok.cli.output import check_output, print_table
+from thundertok.cli.output import output_files, print_table
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
 
@@ -67,10 +67,12 @@ def run(arguments: argparse.Namespace) -> None:
     names = expand(arguments.tasks)
     if arguments.text and not {BITS_PER_BYTE, INFERENCE_TIME}.intersection(names):
         raise ThunderTokError(f"no task reads --text. Add {BITS_PER_BYTE} or {INFERENCE_TIME} to --tasks.")
-    files = {"--json": arguments.json, "--samples": arguments.samples}
-    outputs = {flag: check_output(flag, file) for flag, file in files.items() if file is not None}
-    if len(set(outputs.values())) < len(outputs):
-        raise ThunderTokError("--json and --samples name the same file. Give each its own.")
+    from thundertok.evaluation.rows import files_in
+    from thundertok.outputs import Inputs
+
+    rows = files_in(arguments.data_dir, names)
+    inputs = Inputs([arguments.text], [arguments.model], rows, arguments.whole_files)
+    outputs = output_files({"--json": arguments.json, "--samples": arguments.samples}, inputs)
     model_flags.require_extra("evaluate", _MODULES, "eval")
     from thundertok.evaluation.driver import evaluate
     from thundertok.storage.records import dump

@@ -78,7 +78,8 @@ def _preview(plan: "Plan", arguments: argparse.Namespace) -> None:
 def _carry_out(plan: "Plan", arguments: argparse.Namespace) -> None:
     from thundertok.cli.progress import LogLines
     from thundertok.experiment.driver import run_experiment
-    from thundertok.experiment.report import REPORT, write_report
+    from thundertok.experiment.plan import REPORT
+    from thundertok.experiment.report import write_report
     from thundertok.experiment.summary import summarise
 
     failures = run_experiment(plan, arguments.workers, arguments.workers_per_run, arguments.ray, LogLines())

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from thundertok.cli import corpus_flags, pipes
-from thundertok.cli.output import check_output
+from thundertok.cli.output import output_files
 from thundertok.errors import ThunderTokError
 from thundertok.tokenizer.spelling import display
 
@@ -42,8 +42,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from thundertok.analysis.review import review
     from thundertok.corpus import open_corpus
+    from thundertok.outputs import Inputs
 
-    output = None if arguments.json is None else check_output("--json", arguments.json)
+    inputs = Inputs([arguments.text], [arguments.tokenizer], whole_files=arguments.whole_files)
+    output = output_files({"--json": arguments.json}, inputs).get("--json")
     tokenizer, sources = load_tokenizer(arguments.tokenizer), corpus_flags.sources(arguments.text, arguments)
     with open_corpus(sources, corpus_flags.read_options(arguments)) as corpus:
         result = review(tokenizer, corpus)

@@ -1,6 +1,7 @@
 """What the commands that measure share: the files that they write, and their tables."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,10 +9,20 @@ from thundertok.errors import ThunderTokError
 
 if TYPE_CHECKING:
     from thundertok.analysis.tables import Table
+    from thundertok.outputs import Inputs
     from thundertok.storage import Folder
 
 
-def check_output(flag: str, file: str) -> "tuple[Folder, str]":
+def output_files(files: Mapping[str, str | None], inputs: "Inputs") -> "dict[str, tuple[Folder, str]]":
+    """The folder and the name for each flag that was given, checked before any work."""
+    from thundertok.outputs import check_outputs
+
+    outputs = {flag: _writable(flag, file) for flag, file in files.items() if file is not None}
+    check_outputs([(flag, folder / name) for flag, (folder, name) in outputs.items()], inputs)
+    return outputs
+
+
+def _writable(flag: str, file: str) -> "tuple[Folder, str]":
     from thundertok.storage import Folder, redact
 
     parent, name = os.path.split(file)

@@ -21,6 +21,16 @@ def add_file(parser: argparse.ArgumentParser, holds: str) -> None:
     parser.add_argument("file", nargs="?", default="-", metavar="FILE", help=f"{holds} (standard input)")
 
 
+def check_redirection(arguments: argparse.Namespace) -> None:
+    """After `>> FILE` the command would read what it writes, and perhaps never end."""
+    from thundertok.outputs import Inputs, check_outputs
+    from thundertok.storage import Folder
+
+    file = "/dev/stdin" if arguments.file == "-" else arguments.file
+    inputs = Inputs(folders=[arguments.tokenizer], files=[file])
+    check_outputs([("standard output", Folder("/dev/stdout"))], inputs)
+
+
 def name_of(file: str) -> str:
     return "standard input" if file == "-" else file
 

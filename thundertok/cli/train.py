@@ -90,8 +90,9 @@ def run(arguments: argparse.Namespace, texts: Iterable[str] | None = None) -> No
     )
     corpus = texts or corpus_flags.sources(arguments.corpus, arguments)
     options = corpus_flags.read_options(arguments)
+    files = [arguments.config, arguments.required_tokens, arguments.banned_tokens, arguments.chat_template]
     with show_progress() as progress:
-        result = run_training(corpus, config, arguments.output, run_options, options, progress)
+        result = run_training(corpus, config, arguments.output, run_options, options, progress, files)
     for reason in result.read.reasons:
         print(f"skipped {reason}", file=sys.stderr)
     print_rows(

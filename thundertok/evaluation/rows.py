@@ -1,7 +1,7 @@
 """The rows of a benchmark, from the Hub or from DIR/TASK/SPLIT.jsonl."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from thundertok.corpus.fields import BadRecord
@@ -14,6 +14,14 @@ Row = dict[str, Any]
 
 class NoData(ThunderTokError):
     """A benchmark cannot be had. The others still run."""
+
+
+def files_in(data_dir: str | None, tasks: Iterable[str]) -> list[str]:
+    """Where the rows of these tasks may be."""
+    folders = [Folder(data_dir) / task for task in tasks] if data_dir else []
+    return [
+        (folder / f"{split}.jsonl").url for folder in folders for split in ("train", "validation", "test")
+    ]
 
 
 def read_folder(folder: Folder, split: str) -> Iterator[tuple[str, Any]]:

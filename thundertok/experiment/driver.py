@@ -9,7 +9,7 @@ from functools import partial
 from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
-from thundertok.experiment.inputs import check_given, check_inputs
+from thundertok.experiment.inputs import check_apart, check_given, check_inputs
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.schedule import Capacity, ClusterRunner, Runner, SerialRunner, run_steps
 from thundertok.experiment.steps import Step, forget, unfinished
@@ -27,6 +27,7 @@ def run_experiment(
     folder, run = plan.folder, {"command": "experiment"}
     check_resumable(folder, run)
     left = steps_left(plan, 1 if workers_a_run is None else workers_a_run)
+    check_apart(plan, left)
     if len(left) < len(plan.steps):
         progress.note(f"{len(plan.steps) - len(left)} of {len(plan.steps)} steps are done already")
     if not left:

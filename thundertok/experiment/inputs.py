@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from thundertok.analysis.groups import GroupNames
 from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.errors import ThunderTokError
+from thundertok.evaluation.rows import files_in
 from thundertok.evaluation.suites import BENCHMARKS
 from thundertok.experiment.config import Existing, ExperimentConfig
-from thundertok.experiment.plan import Plan
+from thundertok.experiment.plan import COMPARISON, REPORT, SUMMARY, Plan
 from thundertok.experiment.steps import Step
 from thundertok.lm.conversations import read_conversations
 from thundertok.lm.driver import check_settings
 from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.outputs import Inputs, check_outputs
+from thundertok.training.config import TrainConfig
 
 
 def check_given(config: ExperimentConfig) -> None:
@@ -23,6 +26,19 @@ def check_given(config: ExperimentConfig) -> None:
     ):
         if not is_given:
             raise ThunderTokError(f"the experiment needs {wanted}.")
+
+
+def check_apart(plan: Plan, left: Sequence[Step]) -> None:
+    """What an earlier step made may be an input, unless it is to be made again."""
+    config = plan.config
+    folders = [config.base_model]
+    for recipe in map(config.recipe, config.tokenizers):
+        if isinstance(recipe, Existing | TrainConfig):
+            folders.append(recipe.location if isinstance(recipe, Existing) else recipe.base)
+    corpora, rows = [config.corpus, config.valid, config.finetune_data], files_in(config.data_dir, BENCHMARKS)
+    made = [step.product if step.is_measurement else step.name for step in left]
+    outputs = [("--output", plan.folder / name) for name in (*made, REPORT, SUMMARY, COMPARISON)]
+    check_outputs(outputs, Inputs(corpora, folders, rows, plan.options.whole_files))
 
 
 def check_inputs(plan: Plan, left: Sequence[Step], may_fetch: bool = True) -> None:

@@ -20,6 +20,8 @@ from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER
 from thundertok.training.config import record_of
 
+REPORT, SUMMARY, COMPARISON = "report.html", "summary.json", "comparison.json"
+
 
 @dataclass
 class ModelRun:

@@ -7,11 +7,9 @@ from thundertok.analysis.drawing import Series, linear_axis
 from thundertok.analysis.report import render_page
 from thundertok.analysis.tables import Table
 from thundertok.experiment.config import ORIGINAL
-from thundertok.experiment.plan import Plan
+from thundertok.experiment.plan import COMPARISON, REPORT, SUMMARY, Plan
 from thundertok.experiment.summary import AVERAGE, BITS, Summary
 from thundertok.experiment.tables import all_tables, describe_budget
-
-REPORT, SUMMARY, COMPARISON = "report.html", "summary.json", "comparison.json"
 
 
 def write_report(plan: Plan, summary: Summary) -> list[Table]:

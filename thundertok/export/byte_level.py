@@ -1,6 +1,7 @@
 """A tokenizer with the same ids, in a form that needs no byte fallback. A model's files come along."""
 
 import json
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from thundertok.export.checking import measure
 from thundertok.export.result import Exported
 from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import INDEX, SINGLE, read_tensors
+from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Content, Folder
 from thundertok.storage.records import read_json
 from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER, Contents
@@ -32,7 +34,9 @@ _LINE_SPLITS = [
 ]
 
 
-def export_byte_level(source: Folder, output: Folder, texts: list[str]) -> Exported:
+def export_byte_level(
+    source: Folder, output: Folder, inputs: Inputs, texts: Callable[[], list[str]]
+) -> Exported:
     if not source.exists(TOKENIZER):
         raise ThunderTokError(f"{source}: no {TOKENIZER} here. Pass the folder of a tokenizer or of a model.")
     output.check_writable()
@@ -44,6 +48,7 @@ def export_byte_level(source: Folder, output: Folder, texts: list[str]) -> Expor
     files: dict[str, Content] = {name: partial(source.blocks, name) for name in copied}
     files[TOKENIZER] = f"{written}\n".encode()
     files |= {name: partial(source.blocks, name) for name in _model_files(source)}
+    check_outputs([("--output", output / name) for name in files], inputs)
     replaceable = files if _is_export(output) else {}
     if others := [name for name in output.names() if name not in replaceable]:
         raise ThunderTokError(f"{output} holds other files, such as {others[0]}. Pass --output a new folder.")
@@ -51,15 +56,16 @@ def export_byte_level(source: Folder, output: Folder, texts: list[str]) -> Expor
     peer = tokenizers.Tokenizer.from_str(written)
     peer.encode_special_tokens = True  # Their spellings stay text, as they do for us.
     agreement = measure(
-        Tokenizer(contents), lambda text: peer.encode(text, add_special_tokens=False).ids, texts
+        Tokenizer(contents), lambda text: peer.encode(text, add_special_tokens=False).ids, texts()
     )
     output.publish(files)
     return Exported([str(output / name) for name in files], [], agreement)
 
 
 def _is_export(folder: Folder) -> bool:
-    """No tokenizer but an earlier export cuts lines in these words."""
-    written = folder.read(TOKENIZER) if folder.exists(TOKENIZER) else b""
+    """No tokenizer but an earlier export cuts lines in these words. A killed one had it still to publish."""
+    places = (place for place in (folder, *folder.unpublished()) if place.exists(TOKENIZER))
+    written = next((place.read(TOKENIZER) for place in places), b"")
     return any(json.dumps(step).encode() in written for _, step in _LINE_SPLITS)
 
 

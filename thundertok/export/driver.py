@@ -1,12 +1,14 @@
 """The one entry point: it checks the options, and hands over to the format."""
 
 import os
+from functools import partial
 from typing import Any, Literal, get_args
 
 from thundertok.corpus import ReadOptions
 from thundertok.errors import ThunderTokError, require
 from thundertok.export.checking import texts_to_check
 from thundertok.export.result import Exported
+from thundertok.outputs import Inputs
 from thundertok.storage import Folder
 
 Format = Literal["gguf", "byte-level", "megatron", "nanotron"]
@@ -47,15 +49,16 @@ def export(
 
     if output is None:
         raise ThunderTokError(f"--format {format} needs a place to write to. Pass --output.")
-    texts = texts_to_check(text, options)
+    inputs = Inputs([text], [source], whole_files=options.whole_files)
+    texts = partial(texts_to_check, text, options)
     if format == "byte-level":
         require("tokenizers", "export", "--format byte-level")
         from thundertok.export.byte_level import export_byte_level
 
-        return export_byte_level(folder, Folder(output), texts)
+        return export_byte_level(folder, Folder(output), inputs, texts)
 
     for module in ("gguf", "jinja2"):
         require(module, "export", "--format gguf")
     from thundertok.export.gguf_file import export_gguf
 
-    return export_gguf(folder, os.fspath(output), precision or "f16", modelfile, texts)
+    return export_gguf(folder, os.fspath(output), precision or "f16", modelfile, inputs, texts)

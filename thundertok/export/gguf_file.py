@@ -1,8 +1,9 @@
 """A model's folder as one GGUF file, converted and written a few rows at a time."""
 
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from thundertok.errors import ThunderTokError
 from thundertok.export.architecture import HEAD, Architecture, Slot, read_architecture
 from thundertok.export.checking import measure
 from thundertok.export.gguf_vocabulary import SWAPPED, GgufVocabulary, check_expressible
-from thundertok.export.modelfile import modelfile_for
+from thundertok.export.modelfile import OUR_MODELFILE, modelfile_for
 from thundertok.export.result import Exported
 from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import FLOATS, StoredTensor, missing_tensor, read_tensors
+from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Folder, redact
 from thundertok.storage.records import read_json
 from thundertok.tokenizer.tokenizer import Tokenizer
@@ -32,6 +34,11 @@ _PRECISIONS = {
 }
 # q8_0 keeps the scale of each 32 values in 16 bits.
 _LARGEST = {Type.F16: 65504.0, Type.Q8_0: 65504.0 * 127}
+# llama.cpp's converter and its quantizer put other keys between these.
+_OUR_GGUF = re.compile(
+    rb"(?s)GGUF.{28}general.architecture.{21,64}general.file_type.{16}general.quantization_v.*"
+)
+_LOOKED_AT = 1 << 16
 
 
 class _Tensor(NamedTuple):
@@ -44,7 +51,14 @@ class _Tensor(NamedTuple):
         return prod(gguf.quant_shape_to_byte_shape(self.slot.shape, self.type))
 
 
-def export_gguf(source: Folder, output: str, precision: str, modelfile: bool, texts: list[str]) -> Exported:
+def export_gguf(
+    source: Folder,
+    output: str,
+    precision: str,
+    modelfile: bool,
+    inputs: Inputs,
+    texts: Callable[[], list[str]],
+) -> Exported:
     parent, name = os.path.split(output)
     if not name.endswith(".gguf"):
         raise ThunderTokError(
@@ -52,6 +66,15 @@ def export_gguf(source: Folder, output: str, precision: str, modelfile: bool, te
         )
     folder = Folder(parent or ".")
     folder.check_writable()
+    modelfile_name = f"{name.removesuffix('.gguf')}.Modelfile"
+    forms = {name: _OUR_GGUF} | ({modelfile_name: OUR_MODELFILE} if modelfile else {})
+    check_outputs([("--output", folder / file) for file in forms], inputs)
+    for file, form in forms.items():
+        size = folder.size(file) if folder.exists(file) else 0
+        if size and not form.fullmatch(folder.read_range(file, 0, min(size, _LOOKED_AT))):
+            raise ThunderTokError(
+                f"{folder / file} is no earlier export. Pass another --output, or remove it."
+            )
 
     model = read_architecture(source)
     contents = read_tokenizer(
@@ -66,12 +89,8 @@ def export_gguf(source: Folder, output: str, precision: str, modelfile: bool, te
         )
     tensors = _plan(source, model, _PRECISIONS[precision][0])
     vocabulary = GgufVocabulary(contents, model.vocab_size, _stop_ids(source, model.vocab_size))
-    beside = {}
-    if modelfile:
-        beside[f"{name.removesuffix('.gguf')}.Modelfile"] = modelfile_for(
-            name, contents.specials, str(source)
-        )
-    agreement = measure(tokenizer, vocabulary.search(), texts)
+    beside = {modelfile_name: modelfile_for(name, contents.specials, str(source))} if modelfile else {}
+    agreement = measure(tokenizer, vocabulary.search(), texts())
 
     header = _header(model, vocabulary, tensors, precision)
     folder.write(name, lambda: _blocks(header, model, tensors))

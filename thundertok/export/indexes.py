@@ -4,6 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from thundertok.errors import ThunderTokError
 from thundertok.export.result import Exported
 from thundertok.lm.streams import SPLITS, TOKENIZER_FOLDER, TokenStream
+from thundertok.outputs import Inputs, check_outputs, is_same
 from thundertok.storage import Folder
 from thundertok.storage.records import dump
 
 MEGATRON_LIST = "megatron.json"
+_INDEXES = (".idx", ".ds.index")
 _MEGATRON_TYPES = {2: 8, 4: 4}  # Its codes by width: uint16, and int32, as it has no uint32.
 
 # Each name with its content, or with the name of the shard that it is.
@@ -25,7 +28,9 @@ def export_indexes(source: Folder, trainer: str, output: Folder) -> Exported:
     stream = TokenStream(source)
     stream.check_shards()
     output.check_writable()
-    if output != source:
+    if is_same(output, source):
+        output = source
+    else:
         _check_empty(output, stream)
     present = {f"{split}/{name}" for split in SPLITS for name in (output / split).names()} | {*output.names()}
     names, copies = [], 0
@@ -50,10 +55,18 @@ def export_indexes(source: Folder, trainer: str, output: Folder) -> Exported:
 
 def _check_empty(output: Folder, stream: TokenStream) -> None:
     """Only an earlier export may be there, and only one whose every shard this one replaces."""
-    stems = {shard["name"].removesuffix(".bin") for split in SPLITS for shard in stream.manifest[split]}
+    shards = [shard["name"] for split in SPLITS for shard in stream.manifest[split]]
+    unlinked = [("--output", output / name) for name in shards if not Path(output.url, name).is_symlink()]
+    check_outputs(unlinked, Inputs(files=[(stream.folder / name).url for name in shards]))
+    stems = {name.removesuffix(".bin") for name in shards}
     others = [name for name in output.names() if name not in (*SPLITS, MEGATRON_LIST)]
     inner = [f"{split}/{name}" for split in SPLITS for name in (output / split).names()]
-    if others := others + [name for name in inner if name.partition(".")[0] not in stems]:
+    others += [name for name in inner if name.partition(".")[0] not in stems]
+    # An export writes the index of a shard before the shard.
+    indexed = {
+        name.removesuffix(".index").replace(".idx", ".bin") for name in inner if name.endswith(_INDEXES)
+    }
+    if others := others + [name for name in inner if name.endswith((".bin", ".ds")) and name not in indexed]:
         raise ThunderTokError(f"{output} holds other files, such as {others[0]}. Pass --output a new folder.")
 
 

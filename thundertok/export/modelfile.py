@@ -9,6 +9,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from thundertok.errors import ThunderTokError
 from thundertok.tokenizer.vocabulary import ROLES, Specials
 
+OUR_MODELFILE = re.compile(rb'FROM "\./[^"]*"\nTEMPLATE """\{\{.*\}\}"""\n')
 _SPEAKERS = ("system", "user", "assistant")
 # Spaces at its ends show a template that trims, and its case one that changes the text.
 _CONTENT = " \ue000Text\ue001 "

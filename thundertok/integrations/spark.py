@@ -6,12 +6,15 @@ import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
+from urllib.parse import unquote
 
-from thundertok.api import train
+from thundertok.api import output_folders, train
 from thundertok.distributed.spark import is_local_mode, ray_on_spark_address
 from thundertok.errors import ThunderTokError, require
+from thundertok.outputs import Inputs, check_tokenizer_folders
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.training.config import TrainConfig, sizes_of
 
 
 def train_from_spark(
@@ -37,7 +40,7 @@ def train_from_spark(
             "Spark and Ray exchange the text through storage that every node reaches. "
             'Pass staging="s3a://bucket/tmp", or a shared folder.'
         )
-    Folder(output).check_writable()
+    _check_output(output, list(map(unquote, texts.inputFiles())), options)
     with ExitStack() as stack:
         folder = Folder(staging or stack.enter_context(tempfile.TemporaryDirectory(prefix="thundertok-")))
         folder.check_writable()
@@ -49,6 +52,16 @@ def train_from_spark(
         if "ray" not in options:
             options["ray"] = stack.enter_context(ray_on_spark_address(spark, ray_on_spark))
         return train(corpus, output=output, **options)
+
+
+def _check_output(output: str | os.PathLike[str], files: list[str], options: Mapping[str, Any]) -> None:
+    """`train` would do it only after Spark's work, and does not know the files that Spark reads."""
+    config = options.get("config") or TrainConfig()
+    if not isinstance(config, TrainConfig):
+        files, config = [*files, config], TrainConfig.load(config)
+    sizes = sizes_of(TrainConfig(vocab_size=options.get("vocab_size") or config.vocab_size))
+    inputs = Inputs(folders=[config.base], files=files)
+    check_tokenizer_folders("train", output_folders(output, sizes).values(), inputs, options.get("work_dir"))
 
 
 def _text_column(data: Any, text_field: str) -> Any:

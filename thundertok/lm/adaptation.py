@@ -16,7 +16,8 @@ from thundertok.lm.models import StoredModel
 from thundertok.lm.pretraining import stream_job
 from thundertok.lm.streams import TokenStream
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
-from thundertok.storage import redact
+from thundertok.outputs import Inputs, check_run_folder
+from thundertok.storage import Folder, redact
 from thundertok.utils.progress import Progress
 
 
@@ -130,6 +131,7 @@ def adapt(
     progress: Progress | None = None,
 ) -> Outcome:
     """Move `model` to the tokenizer of the stream, which must be `tokenizer` if that is given."""
+    check_run_folder("adapt", Folder(output), Inputs(folders=[model, tokens, tokenizer]))
     stream, progress = TokenStream(tokens), progress or Progress()
     copy, source = stream.tokenizer(tokenizer), StoredModel(model)
     identity = source.identity()

@@ -19,6 +19,7 @@ from thundertok.lm.driver import Outcome, check_settings, drive
 from thundertok.lm.loop import Job
 from thundertok.lm.models import StoredModel
 from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import CHAT_TEMPLATE
 from thundertok.utils.progress import Progress
@@ -113,10 +114,10 @@ def finetune(
     progress: Progress | None = None,
 ) -> Outcome:
     """Without `valid`, every hundredth conversation is held out."""
+    check_run_folder("finetune", Folder(output), Inputs([data, valid], [model]))
     source, progress = StoredModel(model), progress or Progress()
     identity, copy = source.identity(), TokenizerCopy.load(source.location)
     check_settings(config, source.config, workers)  # Reading can take minutes.
-    Folder(output).check_writable()
     valid_files = files_of(valid)
     if not (train_files := files_of(data, without=valid_files)):
         raise ThunderTokError("--valid names every file of the data. Leave some to train on.")

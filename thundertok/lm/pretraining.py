@@ -13,6 +13,7 @@ from thundertok.lm.sizing import Sizes, measure, uses_bf16
 from thundertok.lm.streams import TokenStream, Windows
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.loading.loader import AnyTokenizer
+from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 
@@ -30,6 +31,7 @@ def pretrain(
     progress: Progress | None = None,
 ) -> Outcome:
     """`tokenizer`, if given, is the one that the stream must have been made with."""
+    check_run_folder("pretrain", Folder(output), Inputs(folders=[tokens, tokenizer]))
     stream = TokenStream(tokens)
     copy = stream.tokenizer(tokenizer)
     job = stream_job(stream, copy, config, NewLlama(config, copy.tokenizer.vocab_size, copy.eos_id), output)

@@ -18,6 +18,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.loading.loader import AnyTokenizer, load_tokenizer
+from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder
 from thundertok.storage.records import (
     RUN,
@@ -62,6 +63,9 @@ def tokenize(
     """Write the stream, or finish one that the same call began. Without `valid`, 1% is held out."""
     check_count("--workers", workers)
     progress, folder = progress or Progress(), Folder(output)
+    check_run_folder(
+        "tokenize", folder, Inputs([corpus, valid], [tokenizer], whole_files=options.whole_files)
+    )
     copy = TokenizerCopy.load(tokenizer)
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
     is_old = folder.exists(RUN) and read_json(folder, RUN).get("format") == 1
