@@ -1,2 +1,3 @@
-# The default recipe, scored by the likelihood term alone. It shows what the entropy term buys.
+# The paper's recipe, scored by the likelihood term alone. It shows what the entropy term buys.
+config: paper
 score: likelihood

@@ -1,5 +1,6 @@
 # The paper's settings for Korean (appendices A and D).
 # Partial characters need the ByteLevel form of tokenizer.json, which tokenizers 1.0 does not load.
+config: paper
 vocab_size: 128000
 seeds: 1000000
 max_token_bytes: 48

@@ -15,7 +15,7 @@ from tests.tools import ROOT
 from thundertok import demo
 from thundertok.cli.main import main, parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNABLE = ("training", "configuration", "comparing", "language-models", "experiments")
 JOBS = {
     job.stem: re.search(r'(?:run|parse)_job\(\s*"(\w+)"', job.read_text())[1]
@@ -108,17 +108,13 @@ def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, 
         "finetune": steps,
         "experiment": ["--dry-run"],
     }
-    larger = {
-        "general": ["--vocab-size", "2000", "--set", "min_places=2"],
-        "--base": ["--vocab-size", "2100"],
-    }
     ran = set()
     for page in ("README.md", *(f"docs/{name}.md" for name in RUNNABLE)):
         for arguments in commands(page):
             arguments = [word for word in arguments if word != "openai-community/gpt2"]
             if not re.search("://|Qwen", " ".join(arguments)):
                 flags = smaller.get(arguments[0], [])
-                flags = next((more for word, more in larger.items() if word in arguments), flags)
+                flags = ["--vocab-size", "1100"] if "--base" in arguments else flags
                 assert main([*arguments, *flags]) == 0, (page, arguments)
                 ran.add(arguments[0])
     assert ran >= {*smaller, "show", "compare", "tokenize", "generate"}

@@ -8,6 +8,7 @@ import pytest
 
 from tests.corpus.helpers import json_lines, save
 from tests.lm.helpers import Notes, assert_same_run, tiny
+from tests.tools import paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.corpus import ReadOptions, opening
 from thundertok.experiment.config import ExperimentConfig
@@ -35,7 +36,7 @@ def test_a_stored_tokenizer_gives_the_ids_that_it_gave(folder):
 def test_a_stored_work_folder_resumes(tmp_path):
     """It stopped after its second round, on the way to `tokenizer-1`."""
     shutil.copytree(STORED / "work-1", tmp_path / "work")
-    config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
+    config = paper(**json.loads((STORED / "work-1/run.json").read_text())["config"])
     resumed = train(iter(TEXTS), config, work_dir=tmp_path / "work", workers=3)
     assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-1").encode_batch(TEXTS)
 
@@ -43,15 +44,36 @@ def test_a_stored_work_folder_resumes(tmp_path):
 def test_a_stored_work_folder_with_groups_and_places_resumes(tmp_path):
     """It stopped after its first round with weights, on the way to `tokenizer-2`."""
     shutil.copytree(STORED / "work-2", tmp_path / "work")
-    config = TrainConfig(**json.loads((STORED / "work-2/run.json").read_text())["config"])
+    config = paper(**json.loads((STORED / "work-2/run.json").read_text())["config"])
     records = ({"text": text, "language": "ko" if row < 3 else "en"} for row, text in enumerate(TEXTS))
     resumed = train(records, config, work_dir=tmp_path / "work", workers=3)
     assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-2").encode_batch(TEXTS)
 
 
+@pytest.mark.parametrize("name", ["tokenizer-1", "tokenizer-2", "tokenizer-2-extended"])
+def test_a_stored_tokenizer_is_saved_again_in_todays_version(name, tmp_path):
+    (stored := Tokenizer.load(STORED / name)).save(tmp_path)
+    assert json.loads((tmp_path / "training.json").read_text())["format"] == 3
+    assert Tokenizer.load(tmp_path).encode_batch(TEXTS) == stored.encode_batch(TEXTS)
+
+
+def test_a_stored_work_folder_of_the_default_resumes(tmp_path):
+    """It stopped after its first round with weights, on the way to `tokenizer-3`."""
+    shutil.copytree(STORED / "work-3", tmp_path / "work")
+    config = TrainConfig(**json.loads((STORED / "work-3/run.json").read_text())["config"])
+    resumed = train(iter([*TEXTS, *TEXTS[:2]]), config, work_dir=tmp_path / "work", workers=3)
+    assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-3").encode_batch(TEXTS)
+
+
+def test_a_work_folder_of_the_earlier_default_is_told_to_name_the_papers_recipe(tmp_path):
+    shutil.copytree(STORED / "work-1", tmp_path / "work")
+    with pytest.raises(ThunderTokError, match="Add --config paper to resume it"):
+        train(iter(TEXTS), work_dir=tmp_path / "work")
+
+
 def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
     shutil.copytree(STORED / "work-1", tmp_path / "work")
-    config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
+    config = paper(**json.loads((STORED / "work-1/run.json").read_text())["config"])
     with pytest.raises(ThunderTokError, match="whole_files was False and is now True"):
         train(iter(TEXTS), config, work_dir=tmp_path / "work", whole_files=True)
 
@@ -84,7 +106,7 @@ def test_a_stream_of_many_files_begun_in_version_1_keeps_its_pieces(tmp_path, mo
 def test_a_run_begun_by_the_old_rules_keeps_the_code_beside_its_data(tmp_path):
     files = [save(tmp_path / "corpus/a.jsonl", json_lines({"text": text} for text in TEXTS))]
     files.append(save(tmp_path / "corpus/loader.py", "import datasets"))
-    config = TrainConfig(**json.loads((STORED / "work-1/run.json").read_text())["config"])
+    config = paper(**json.loads((STORED / "work-1/run.json").read_text())["config"])
     expected = train(files, config, work_dir=tmp_path / "work", workers=1)
     run = json.loads((tmp_path / "work/run.json").read_text())
     del run["config"]["sample_percent"]

@@ -11,7 +11,7 @@ PAGE = "docs/walkthrough.md"
 SIZE, ONE_WORKER = ["--vocab-size", "2000"], ["--workers", "1"]
 STEPS = ["--set", "steps=2", "--set", "validation_sequences=2", *ONE_WORKER]
 SMALLER = {
-    "train": [*SIZE, "--set", "min_places=2", *ONE_WORKER],
+    "train": [*SIZE, *ONE_WORKER],
     "baseline": SIZE,
     "tokenize": ONE_WORKER,
     "pretrain": STEPS,

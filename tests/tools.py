@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from thundertok import Tokenizer, demo
+from thundertok import Tokenizer, TrainConfig, demo
 from thundertok.corpus import open_corpus
 from thundertok.distributed.threads import ThreadCluster
 from thundertok.tokenizer.files import Contents
@@ -40,6 +40,10 @@ tricky_texts = st.lists(st.sampled_from(TRICKY), max_size=40).map("".join)
 any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-8")), max_size=20).map(
     "".join
 )
+
+
+def paper(**settings):
+    return TrainConfig.load("paper", **settings)
 
 
 class StopAt(Progress):

@@ -1,11 +1,14 @@
 """Slow, plain versions of the kernels, written from the paper and from the rules of `tokenizers`."""
 
 import math
+import re
 import unicodedata
 from collections import Counter, defaultdict
+from itertools import pairwise
 
 import regex
 
+from thundertok.tokenizer import sensitive
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 
 PAPER = Pretokenizer()
@@ -21,6 +24,11 @@ def split_chunks(text, pretokenizer=PAPER):
 
 def count_chunks(documents, pretokenizer=PAPER):
     return Counter(chunk.encode() for document in documents for chunk in split_chunks(document, pretokenizer))
+
+
+def chunks_as_seen(documents, pretokenizer=PAPER):
+    """As the seeds count them."""
+    return seen_counts(Counter(documents).items(), pretokenizer=pretokenizer)
 
 
 def places(documents, tokens, page_of, pretokenizer=PAPER):
@@ -222,3 +230,33 @@ def unpack(lattice):
     digits = f"{number:0{8 * lattice.packed.nbytes}b}"[::-1]
     starts = range(0, lattice.offsets[-1] * lattice.bits, lattice.bits)
     return [int(digits[start : start + lattice.bits][::-1], 2) for start in starts]
+
+
+def sentence_ends(text):
+    """In characters."""
+    pattern = "[.:?!।؟۔](?=[ \u3000-\u9fff])|[。｡．：？！](?=[^\r\n])"
+    return [match.end() for match in re.finditer(pattern, text)]
+
+
+def is_random(run):
+    humps = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", run)
+    if re.fullmatch("[0-9a-f]{12,}|[0-9A-F]{12,}", run):
+        return sum(left.isdigit() != right.isdigit() for left, right in pairwise(run)) >= 4
+    letters = [letter for letter in run.lower() if letter.isalpha()]
+    in_order = sum(ord(right) - ord(left) == 1 for left, right in pairwise(letters))
+    if 2 * len(set(letters)) <= min(len(letters), 26) or 2 * in_order > len(letters):
+        return False
+    rows = [row for hump in humps for row in re.findall("[b-df-hj-np-tv-xz]{4,}", hump.lower())]
+    evidence = sum(-math.log(26 * sensitive._SHARE_OF[letter]) for letter in letters)
+    evidence += sum({1: 1.5, 2: 1.5, 3: 0.3}.get(len(hump), -1) for hump in humps)
+    return evidence + 0.7 * sum(len(row) - 3 for row in rows) >= 7
+
+
+def seen_counts(documents, most_pages=8, pretokenizer=PAPER):
+    """Of the chunks of (text, repeats) pairs."""
+    every = count_chunks((text for text, repeats in documents for _ in range(repeats)), pretokenizer)
+    on_pages = defaultdict(list)
+    for text in {text for text, repeats in documents if repeats}:
+        for chunk, count in count_chunks([text], pretokenizer).items():
+            on_pages[chunk].append(count)
+    return {chunk: sum(each) if len(each) < most_pages else every[chunk] for chunk, each in on_pages.items()}

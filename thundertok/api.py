@@ -15,6 +15,7 @@ from thundertok.outputs import Inputs, check_tokenizer_folders
 from thundertok.storage import Folder
 from thundertok.tokenizer.files import Contents, write_folder
 from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.training.automatic import fixed_for
 from thundertok.training.base import open_base, specials_after
 from thundertok.training.checkpoints import StageCache, WorkFolder
 from thundertok.training.config import TrainConfig, record_of, sizes_of
@@ -88,6 +89,7 @@ class Product:
     contents: Contents
     folder: Folder | None
     bytes_a_token: float  # In the last segmentation of the corpus.
+    places: int
     groups: list[WeightedGroup]
 
 
@@ -99,6 +101,7 @@ class TrainingResult:
     chosen: Tally
     workers: int
     shards: int
+    secrets: int  # The keys and e-mail addresses that were left out of the text.
     products: list[Product] = field(default_factory=list)
     driver_peak: int = 0
     worker_peak: int = 0
@@ -116,7 +119,8 @@ def run_training(
 ) -> TrainingResult:
     """`files` are those that the config was read from."""
     config, base = open_base(config)
-    constraints, sizes = Constraints(config, base), sizes_of(config)
+    for size in (sizes := sizes_of(config))[::-1]:
+        Constraints(config, base, fixed_for(config, size, None)).check_room(size)
     memory = None if run_options.memory is None else max(parse_size(run_options.memory), 1)
     folders = output_folders(output, sizes)
     work = None if run_options.work_dir is None else WorkFolder(Folder(run_options.work_dir))
@@ -144,29 +148,32 @@ def run_training(
             progress.note(f"resuming the run in {work.folder}")
 
         shards = Shards(team, source, config, run_options.shards, work, progress)
-        learned = learn(shards, config, constraints, StageCache(work, progress))
+        learned = learn(shards, config, base, StageCache(work, progress))
         read, chosen = shards.tallies()
-        run = TrainingResult(read, chosen, team.size, shards.count)
+        run = TrainingResult(read, chosen, team.size, shards.count, shards.secrets)
         with progress.stage("export"):
             counts = {
                 "documents": chosen.documents,
                 "text_bytes": chosen.bytes,
                 "skipped": read.skipped,
             }
-            for size, (candidates, groups) in learned.items():
+            for size, (vocabulary, tokens, places, groups) in learned.items():
                 record: dict[str, Any] = {
                     "algorithm": "thundertok",
                     "version": __version__,
                     "config": record_of(config) | {"vocab_size": size},
                     "corpus": source.describe(read, folders.get(size)) | counts,
+                    "places": places,
+                    "secrets": shards.secrets,
                 }
                 if groups:
                     record["groups"] = [group._asdict() for group in groups]
-                contents = Contents(constraints.vocabulary(candidates), specials_after(base, config), record)
+                contents = Contents(vocabulary, specials_after(base, config), record)
                 if size in folders:
                     write_folder(folders[size], contents)
-                tokens = sum(group.tokens for group in groups) or candidates.token_total()
-                run.products.append(Product(contents, folders.get(size), chosen.bytes / tokens, groups))
+                run.products.append(
+                    Product(contents, folders.get(size), chosen.bytes / max(tokens, 1), places, groups)
+                )
 
         with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
             for peak, spilled in team.everyone(Worker.report):

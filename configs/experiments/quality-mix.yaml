@@ -1,8 +1,9 @@
 # Bits per byte at equal bytes, for each value of the held-out text's column `group`.
 tokenizers:
   bpe: {baseline: bpe, digits: single}
-  general: {config: general, digits: single, whole_runs: "", seeds: 500000, punctuation: apart}
-  general-anywhere: {config: general, digits: single, whole_runs: "", seeds: 500000, punctuation: anywhere}
+  default: {digits: single}
+  # Punctuation joins the word after it, and so tokens cross the ends of sentences.
+  across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000}
 vocab_size: 16000
 sample_bytes: 30MB
 model: {config: llama-small, composed_embeddings: true, steps: 600}

@@ -2,7 +2,8 @@
 tokenizers:
   bpe: {baseline: bpe}
   thundertok:
-  inside-words: {phrases: inside-words, seeds: 200000}
+  paper: paper
+  inside-words: {config: paper, phrases: inside-words, seeds: 200000}
 vocab_size: 8000
 sample_bytes: 30MB
 model: {config: llama-tiny, steps: 600, micro_batch_size: 16, precision: bf16, validation_sequences: 64}

@@ -12,11 +12,11 @@ from tokenizers import Tokenizer, models, normalizers, pre_tokenizers
 from tests.tools import tokenizer_of
 from thundertok.analysis import compare
 from thundertok.analysis.producible import unproducible
-from thundertok.analysis.sensitive import looks_like
 from thundertok.analysis.vocabulary import TokenKinds
 from thundertok.baselines import load_tokenizer
 from thundertok.cli.main import main
 from thundertok.tokenizer.pretokenizer import Pretokenizer
+from thundertok.tokenizer.sensitive import looks_like
 
 
 def never_produced(tokenizer, folder):

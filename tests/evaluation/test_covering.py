@@ -8,7 +8,8 @@ import torch
 
 from tests.evaluation.helpers import log_p
 from tests.lm.helpers import tiny
-from thundertok import TrainConfig, train
+from tests.tools import paper
+from thundertok import train
 from thundertok.evaluation.model import EvaluatedModel
 from thundertok.lm.models import NewLlama, export
 from thundertok.lm.tokenizer_copy import TokenizerCopy
@@ -20,7 +21,7 @@ TOKENS = ("a", "b", " ", "ab", " a", " b", " a b", " b ab", "ba")
 @pytest.fixture(scope="module")
 def evaluated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiny")
-    config = TrainConfig(vocab_size=258 + len(TOKENS), required_tokens=TOKENS)
+    config = paper(vocab_size=258 + len(TOKENS), required_tokens=TOKENS)
     tokenizer = train(iter(["ab a b ab ba"] * 3), config, output=folder / "tokenizer", workers=1)
     model = NewLlama(tiny(), tokenizer.vocab_size, tokenizer.eos_id).build()
     with torch.no_grad():

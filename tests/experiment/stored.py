@@ -19,7 +19,7 @@ _CONFIG = {
     "corpus": f"{HOME}/train.jsonl",
     "valid": f"{HOME}/valid.jsonl",
     "output": f"{HOME}/experiment",
-    "tokenizers": {"bpe": {"baseline": "bpe"}, "ours": None},
+    "tokenizers": {"bpe": {"baseline": "bpe"}, "ours": "paper"},
     "vocab_size": 300,
     "model": {"steps": 2, "sequence_length": 32, "batch_size": 2, "tie_embeddings": True, **_SHAPE},
     "seeds": [0],

@@ -44,6 +44,11 @@ def test_a_stored_experiment_keeps_its_models_and_measures_again_what_has_a_new_
     assert "11 of 11 steps are done already" in capsys.readouterr().err
 
 
+def test_a_stored_experiment_of_the_earlier_default_is_told_to_name_the_papers_recipe(experiment, capsys):
+    assert main([*experiment[0], "--set", "tokenizers.ours=general"]) == 1
+    assert "Give that tokenizer `config: paper`" in capsys.readouterr().err
+
+
 def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp_path):
     inputs = ["--tasks", "piqa,bits_per_byte", "--data-dir", f"{HOME}/rows", "--text", f"{HOME}/valid.jsonl"]
     outputs = ["--json", f"{tmp_path}/results.json", "--samples", f"{tmp_path}/samples.jsonl"]

@@ -3,16 +3,17 @@ from functools import cache
 import pytest
 
 from tests.export.helpers import CORPUS, SPECIALS, general, save_model
+from tests.tools import paper
 from thundertok import TrainConfig, train
 
 _SMALL = {"vocab_size": 900, "seeds": 20_000}
 _RECIPES = {
-    "default": lambda: TrainConfig(**_SMALL),
+    "paper": lambda: paper(**_SMALL),
     "general": lambda: general(required_tokens=["가나다 abc"], **SPECIALS),
     "right": lambda: general(digits="right"),
     "single": lambda: general(digits="single", whole_runs="", vocab_size=900),
-    "nfc": lambda: TrainConfig(cuts="lines", normalization="nfc", **_SMALL),
-    "partial": lambda: TrainConfig(partial_characters="isolated", **_SMALL, **SPECIALS),
+    "nfc": lambda: TrainConfig(normalization="nfc", **_SMALL),
+    "partial": lambda: paper(partial_characters="isolated", **_SMALL, **SPECIALS),
 }
 
 

@@ -22,8 +22,7 @@ SHAPE = {
 
 
 def general(**changes):
-    settings = TrainConfig.load("general").model_dump(exclude_unset=True)
-    return TrainConfig(**settings | {"vocab_size": 2500, "min_places": 1, "seeds": 20_000} | changes)
+    return TrainConfig(**{"vocab_size": 2500, "digits": "left", "min_places": 1, "seeds": 20_000} | changes)
 
 
 def save_model(tokenizer, folder, kind="llama", spare_rows=0, dtype=None, shard="1GB", spread=0.1, **changes):

@@ -30,9 +30,7 @@ PARTS = [
 texts = st.lists(st.sampled_from(PARTS), max_size=30).map("".join)
 
 
-@pytest.fixture(
-    scope="module", params=["default", "general", "right", "single", "nfc", "partial", "extended"]
-)
+@pytest.fixture(scope="module", params=["paper", "general", "right", "single", "nfc", "partial", "extended"])
 def pair(request, tokenizer_named, tmp_path_factory):
     """Our tokenizer, and the folder of its copy."""
     folder = tmp_path_factory.mktemp("byte-level")
@@ -70,7 +68,7 @@ def test_javascript_gives_our_ids_and_text(pair):
 
 def test_ids_that_end_inside_a_character_lose_no_other(tokenizer_named, tmp_path):
     """Servers decode an answer as it grows."""
-    original = tokenizer_named("default")
+    original = tokenizer_named("paper")
     export(original, "byte-level", tmp_path)
     ids = Tokenizer.load(original).encode("ไทย")[:-1]
     decoded = [
@@ -83,7 +81,7 @@ def test_ids_that_end_inside_a_character_lose_no_other(tokenizer_named, tmp_path
 def test_the_self_check_notices_a_wrong_copy(tokenizer_named, tmp_path, monkeypatch):
     entries = byte_level._entries
     monkeypatch.setattr(byte_level, "_entries", lambda ours: [(piece, 0.0) for piece, _ in entries(ours)])
-    assert export(tokenizer_named("default"), "byte-level", tmp_path).agreement.different_tokens > 0
+    assert export(tokenizer_named("paper"), "byte-level", tmp_path).agreement.different_tokens > 0
 
 
 @pytest.mark.parametrize("form", ["original", "byte-level"])
@@ -128,7 +126,7 @@ def test_a_truncated_model_is_not_copied(model_folder, tmp_path):
 
 
 def test_only_an_earlier_export_is_overwritten(model_folder, tokenizer_named, tmp_path):
-    source, saved, copy = tokenizer_named("default"), tmp_path / "saved", tmp_path / "copy"
+    source, saved, copy = tokenizer_named("paper"), tmp_path / "saved", tmp_path / "copy"
     AutoTokenizer.from_pretrained(source).save_pretrained(saved)  # The very files that an export writes.
     export(model_folder, "byte-level", copy)  # Its weights would be left with another tokenizer.
     for output in (saved, copy):
@@ -140,3 +138,15 @@ def test_a_special_token_that_spells_other_bytes_is_refused(tmp_path):
     tokenizer_of({" a": -1}, specials=["Ġa"]).save(tmp_path / "ours")
     with pytest.raises(ThunderTokError, match="cannot hold the special token 'Ġa'"):
         export(tmp_path / "ours", "byte-level", tmp_path / "copy")
+
+
+@pytest.mark.parametrize("name", ["general", "single", "paper"])
+def test_javascript_gives_our_ids_from_the_original_where_every_character_has_a_token(name, tokenizer_named):
+    ours = Tokenizer.load(tokenizer_named(name))
+    samples = [*CORPUS[::4], "".join(CORPUS[:5]), "a\n\n\nb 1234567  c\n", "the value of " * 20_000]
+    given(texts)(lambda text: samples.append(text))()
+    has_token = {each: min(ours.encode(each)) > 256 for each in set("".join(samples))}
+    samples = ["".join(filter(has_token.get, text)) for text in samples]
+    ids, decoded = in_javascript(tokenizer_named(name), samples)
+    assert ids == ours.encode_batch(samples, allowed_special="all")
+    assert decoded == samples

@@ -90,7 +90,7 @@ def test_a_bad_model_is_named_and_the_earlier_export_stays(message, model, earli
 
 
 def test_a_missing_shard_is_named(tokenizer_named, tmp_path):
-    model = save_model(tokenizer_named("default"), tmp_path / "model", shard="100KB")
+    model = save_model(tokenizer_named("paper"), tmp_path / "model", shard="100KB")
     (shard := max(model.glob("*.safetensors"))).unlink()
     with pytest.raises(ThunderTokError, match=f"'{shard.name}' is missing"):
         export(model, "gguf", tmp_path / "a.gguf")

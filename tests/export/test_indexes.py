@@ -26,7 +26,7 @@ def made(request, tokenizer_named, tmp_path_factory):
     """A stream of two training shards, the width of its ids, and the documents of each split as ids."""
     folder = tmp_path_factory.mktemp("stream")
     if request.param == 2:
-        shutil.copytree(tokenizer_named("default"), folder / "tokenizer")
+        shutil.copytree(tokenizer_named("paper"), folder / "tokenizer")
     else:
         scores = {chr(0x20000 + number): -1 for number in range(1 << 16)} | {" the": -1}
         tokenizer_of(scores, specials=["<|endoftext|>"]).save(folder / "tokenizer")

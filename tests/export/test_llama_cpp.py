@@ -21,7 +21,7 @@ from thundertok.export.gguf_vocabulary import GgufVocabulary
 from thundertok.tokenizer.files import read_folder
 
 
-@pytest.fixture(scope="module", params=["general", "default"], ids=["chatml", "plain"])
+@pytest.fixture(scope="module", params=["general", "paper"], ids=["chatml", "plain"])
 def tuned(request, tokenizer_named, tmp_path_factory):
     folder = learn_chats(tokenizer_named(request.param), tmp_path_factory.mktemp("chats"))
     export(folder, "gguf", folder / "my model.gguf", modelfile=True)
@@ -98,7 +98,7 @@ def largest_gap(folder, file):
 @pytest.mark.parametrize("tied", [False, True], ids=["untied", "tied"])
 @pytest.mark.parametrize("kind", ["llama", "qwen2"])
 def test_the_logits_are_those_of_transformers_in_each_precision(kind, tied, tokenizer_named, tmp_path):
-    folder = save_model(tokenizer_named("default"), tmp_path / "model", kind, tie_word_embeddings=tied)
+    folder = save_model(tokenizer_named("paper"), tmp_path / "model", kind, tie_word_embeddings=tied)
     for precision, rounding in {"f32": 1e-5, "f16": 1e-3, "bf16": 1e-2, "q8_0": 3e-2}.items():
         export(folder, "gguf", tmp_path / "a.gguf", precision=precision)
         tensors = {tensor.name: tensor.tensor_type.name for tensor in GGUFReader(tmp_path / "a.gguf").tensors}
@@ -126,12 +126,12 @@ VARIANTS = {
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_logits_hold_for_other_settings(variant, tokenizer_named, tmp_path, monkeypatch):
     monkeypatch.setattr(gguf_file, "BLOCK_VALUES", 1)  # The embeddings come in several blocks.
-    folder = save_model(tokenizer_named("default"), tmp_path / "model", **VARIANTS[variant])
+    folder = save_model(tokenizer_named("paper"), tmp_path / "model", **VARIANTS[variant])
     export(folder, "gguf", tmp_path / "a.gguf", precision="f32")
     assert largest_gap(folder, tmp_path / "a.gguf") < 1e-5
 
 
-@pytest.fixture(scope="module", params=["default", "single", "extended"])
+@pytest.fixture(scope="module", params=["paper", "single", "extended"])
 def cutting(request, tokenizer_named, tmp_path_factory):
     folder = save_model(tokenizer_named(request.param), tmp_path_factory.mktemp("cutting") / "model")
     result = export(folder, "gguf", folder / "a.gguf")

@@ -14,7 +14,7 @@ PARTS = ("en", "ko", "code", "world")
 _RECIPES = {
     # Ties are more frequent in a small vocabulary, so this one has its full size.
     "general": TrainConfig.load("general", sample_bytes="50MB", seeds=800_000, prune_percent=40),
-    "default": TrainConfig(vocab_size=16_000, sample_bytes="10MB", seeds=200_000),
+    "paper": TrainConfig.load("paper", vocab_size=16_000, sample_bytes="10MB", seeds=200_000),
 }
 
 
@@ -42,7 +42,7 @@ def test_llama_cpp_cuts_99_percent_of_texts_as_general_does(trained_on_the_mix, 
     assert len(texts) > 10_000 and different <= len(texts) / 100
 
 
-@pytest.mark.parametrize("recipe", ["general", "default"])
+@pytest.mark.parametrize("recipe", ["general", "paper"])
 def test_javascript_gives_our_ids_and_text(recipe, trained_on_the_mix, shared_data, tmp_path):
     ours, folder = trained_on_the_mix(recipe)
     files = [*(shared_data / part / "valid.parquet" for part in PARTS), shared_data / "multi/sample.parquet"]

@@ -44,7 +44,7 @@ def answers(template):
 
 @templates
 def test_the_text_is_that_of_the_first_release(folders, template):
-    tokenizer = AutoTokenizer.from_pretrained(folders["default"])
+    tokenizer = AutoTokenizer.from_pretrained(folders["paper"])
 
     @settings(max_examples=40)
     @given(st.lists(messages, min_size=1, max_size=4), st.booleans())

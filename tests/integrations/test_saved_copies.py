@@ -52,7 +52,7 @@ def test_padding_and_truncation_leave_no_trace(folder, tmp_path):
 
 @pytest.mark.parametrize("habit", [habits.do_everything, habits.add_with_options])
 def test_no_continuation_changes_the_ids_of_a_split_prompt(folders, habit, tmp_path):
-    ours = Tokenizer.load(saved_after(habit, folders["default"], tmp_path))
+    ours = Tokenizer.load(saved_after(habit, folders["paper"], tmp_path))
 
     @settings(max_examples=40)
     @given(habits.texts)
@@ -66,7 +66,7 @@ def test_no_continuation_changes_the_ids_of_a_split_prompt(folders, habit, tmp_p
 
 
 def test_an_added_token_continues_a_prompt_that_ends_inside_it(folders, tmp_path):
-    ours = Tokenizer.load(saved_after(habits.do_everything, folders["default"], tmp_path))
+    ours = Tokenizer.load(saved_after(habits.do_everything, folders["paper"], tmp_path))
     ids, pending = ours.split_prompt("1<too")
     assert (ours.decode(ids) + pending.decode(), ids[0]) == ("<s>1<too", ours.bos_id)
     assert pending.endswith(b"<too")
@@ -74,8 +74,8 @@ def test_an_added_token_continues_a_prompt_that_ends_inside_it(folders, tmp_path
 
 
 def test_the_commands_add_nothing_to_a_text(folders, tmp_path):
-    copy = load_tokenizer(saved_after(habits.add_both_ends, folders["default"], tmp_path))
-    assert copy.encode("the value") == Tokenizer.load(folders["default"]).encode("the value")
+    copy = load_tokenizer(saved_after(habits.add_both_ends, folders["paper"], tmp_path))
+    assert copy.encode("the value") == Tokenizer.load(folders["paper"]).encode("the value")
 
 
 @pytest.mark.parametrize(
@@ -86,11 +86,11 @@ def test_training_does_not_drop_additions_in_silence(folders, habit, cause, corp
     with pytest.raises(ThunderTokError, match=f"--base .*{cause}"):
         train(
             corpus_files[0],
-            TrainConfig(vocab_size=800, base=saved_after(habit, folders["default"], tmp_path)),
+            TrainConfig(vocab_size=800, base=saved_after(habit, folders["paper"], tmp_path)),
         )
 
 
 def test_a_role_without_a_token_is_refused_with_the_way_out(folders, tmp_path):
-    saved_after(lambda tokenizer: setattr(tokenizer, "pad_token", "[none]"), folders["default"], tmp_path)
+    saved_after(lambda tokenizer: setattr(tokenizer, "pad_token", "[none]"), folders["paper"], tmp_path)
     with pytest.raises(ThunderTokError, match=r"'\[none\]'.*add_special_tokens"):
         Tokenizer.load(tmp_path)

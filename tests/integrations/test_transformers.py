@@ -92,7 +92,7 @@ def test_any_call_gives_what_auto_tokenizer_gives(folder, habit):
 
 @pytest.mark.parametrize("truncation", [True, "only_first", "only_second"])
 def test_pairs_of_all_lengths_are_truncated_alike(folders, truncation):
-    ours, theirs = both(folders["default"], add_bos_token=True)
+    ours, theirs = both(folders["paper"], add_bos_token=True)
     for first in range(12):
         for second in range(12):
             for limit in (7, 8):
@@ -146,7 +146,7 @@ def test_the_usual_calls_never_reach_tokenizers(folder, monkeypatch):
     ],
 )
 def test_unusual_and_bad_calls_are_answered_alike(folders, inputs, options):
-    ours, theirs = both(folders["default"])
+    ours, theirs = both(folders["paper"])
     assert outcome(ours, *inputs, **options) == outcome(theirs, *inputs, **options)
 
 
@@ -162,7 +162,7 @@ def test_a_lone_surrogate_is_named(folders):
 
 
 def test_it_follows_each_change_and_an_earlier_result_does_not(folders):
-    ours, theirs = both(folders["default"])
+    ours, theirs = both(folders["paper"])
     text = "to the cat <tool> <s> [L]"
     earlier = ours(text), theirs(text)
     for change in (
@@ -179,7 +179,7 @@ def test_it_follows_each_change_and_an_earlier_result_does_not(folders):
 
 
 def test_a_pipeline_that_is_no_longer_ours_is_left_to_tokenizers_with_one_warning(folders, caplog):
-    ours, theirs = both(folders["default"])
+    ours, theirs = both(folders["paper"])
     for tokenizer in (ours, theirs):
         tokenizer.backend_tokenizer.normalizer = tokenizers.normalizers.Lowercase()
     assert ours("The Value") == ours("the value") == theirs("The Value")
@@ -216,7 +216,7 @@ def test_it_saves_the_files_that_auto_tokenizer_saves(folder, tmp_path):
 
 
 def test_threads_with_different_options_can_share_it(folders):
-    ours, theirs = both(folders["default"])
+    ours, theirs = both(folders["paper"])
 
     def call(tokenizer, length):
         result = tokenizer(TEXTS, padding="max_length", truncation=True, max_length=length)
@@ -240,7 +240,7 @@ def test_datasets_maps_with_it_and_finds_its_cache_again(folders):
 
 def test_retraining_points_to_our_trainer(folders):
     with pytest.raises(ThunderTokError, match=r"thundertok\.train"):
-        ThunderTokenizer.from_pretrained(folders["default"]).train_new_from_iterator(TEXTS, 500)
+        ThunderTokenizer.from_pretrained(folders["paper"]).train_new_from_iterator(TEXTS, 500)
 
 
 def test_neither_our_tokenizer_nor_the_vllm_plugin_imports_transformers():

@@ -16,11 +16,11 @@ from thundertok.tokenizer.pretokenizer import Pretokenizer
 
 SPECIALS = {"bos_token": "<s>", "pad_token": "[PAD]", "reserved_tokens": 2, "chat_template": "chatml"}
 FORMS = {
-    "default": SPECIALS,
+    "paper": SPECIALS,
     "long tokens": {"max_token_characters": 40, "token_cost": 30, "phrases": "inside-words"},
     "byte level": {"partial_characters": "isolated", "max_token_bytes": 48, **SPECIALS},
     "unfiltered": {"partial_characters": "any", "phrases": "any"},
-    "general": TrainConfig.load("general", whole_runs="", **SPECIALS).model_dump(exclude_defaults=True),
+    "general": TrainConfig(digits="left", **SPECIALS).model_dump(),
     "nfc": {"normalization": "nfc", "digits": "right"},
 }
 TEXTS = [*list(demo.paragraphs())[::7], *KOREAN, *TRICKY, "".join(TRICKY), "<s>a[PAD]<|reserved_1|>"]
@@ -31,7 +31,7 @@ def folder(request, corpus_files, tmp_path_factory):
     output = tmp_path_factory.mktemp("form")
     train(
         corpus_files,
-        TrainConfig(**FORMS[request.param] | {"vocab_size": 1500, "seeds": 30_000}),
+        TrainConfig.load("paper", **FORMS[request.param] | {"vocab_size": 1500, "seeds": 30_000}),
         output=output,
     )
     return output
@@ -193,6 +193,6 @@ def test_a_truncated_or_missing_file_gets_a_clear_error(trained_folder, tmp_path
 
 def test_a_record_from_a_later_version_asks_for_an_upgrade(trained_folder, tmp_path):
     shutil.copytree(trained_folder, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "training.json").write_text('{"format": 3}')
-    with pytest.raises(ThunderTokError, match=r"format 3.*Upgrade"):
+    (tmp_path / "training.json").write_text('{"format": 4}')
+    with pytest.raises(ThunderTokError, match=r"format 4.*Upgrade"):
         Tokenizer.load(tmp_path)

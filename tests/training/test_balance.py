@@ -7,20 +7,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.tools import Bilingual, StopAt, output_of, shards_of
+from tests.tools import Bilingual, StopAt, as_pairs, output_of, paper, shards_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.api import RunOptions, run_training
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions
 from thundertok.training import cutting
-from thundertok.training.rounds.balance import solve_weights
+from thundertok.training.rounds.balance import groups_to_balance, seed_weights, solve_weights
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.seeds.selection import seed_vocabulary
 from thundertok.training.workers import team
 from thundertok.utils.progress import Progress
 
-SMALL = {"vocab_size": 2000, "seeds": 60_000, "digits": "single", "whole_runs": ""}
-BALANCED = TrainConfig.load("general", balance=True, **SMALL)
+SMALL = {
+    "vocab_size": 2000,
+    "seeds": 60_000,
+}
+BALANCED = TrainConfig(balance=True, **SMALL)
 
 
 @pytest.fixture(scope="module")
@@ -40,8 +43,8 @@ def groups_of(folder):
 
 
 def test_a_language_without_phrases_does_not_pay_for_anothers(corpus, balanced):
-    words = train(corpus.files, TrainConfig.load("general", phrases="none", **SMALL))
-    unbalanced = train(corpus.files, TrainConfig.load("general", **SMALL))
+    words = train(corpus.files, TrainConfig(phrases="none", balance=False, **SMALL))
+    unbalanced = train(corpus.files, TrainConfig(balance=False, **SMALL))
 
     def against_words(tokenizer, language):
         text = "".join(corpus.texts[language])
@@ -50,6 +53,52 @@ def test_a_language_without_phrases_does_not_pay_for_anothers(corpus, balanced):
     assert against_words(unbalanced, "zh") > 1.01
     assert against_words(Tokenizer.load(balanced), "zh") < 0.98
     assert against_words(Tokenizer.load(balanced), "en") < 1
+
+
+def test_a_mixed_file_balances_as_its_languages_would_in_files_of_their_own(corpus, balanced, tmp_path):
+    texts = [text for texts in corpus.texts.values() for text in texts]
+    random.Random(0).shuffle(texts)
+    train(iter(texts), TrainConfig(**SMALL), output=tmp_path, workers=3)
+    weights = {group["name"]: group["weight"] for group in groups_of(tmp_path)}
+    assert (
+        weights["Latin"] == 1 < weights["Chinese"] == pytest.approx(groups_of(balanced)[1]["weight"], rel=0.2)
+    )
+    chinese = "".join(corpus.texts["zh"])
+    assert Tokenizer.load(tmp_path).count(chinese) < 1.01 * Tokenizer.load(balanced).count(chinese)
+
+
+@pytest.mark.parametrize("case", ["one language", "a stray script", "weights"])
+def test_nothing_is_balanced_unasked_in_one_language_or_under_weights(corpus, case):
+    source = {
+        "one language": corpus.files[0],
+        "a stray script": iter(corpus.texts["en"] + corpus.texts["zh"][:30]),
+        "weights": dict(zip(corpus.files, (1, 2), strict=True)),
+    }[case]
+    progress = Progress()
+    run = run_training(source, TrainConfig(**SMALL), None, RunOptions(), ReadOptions(), progress)
+    assert "balancing" not in progress.seconds and not run.products[0].groups
+
+
+def test_a_small_group_gets_more_of_few_seeds_but_none_that_was_seen_once(corpus):
+    config, texts = TrainConfig(vocab_size=300, seeds=4000), corpus.texts["en"] + corpus.texts["zh"][:100]
+
+    def chinese_seeds(is_favoured):
+        with shards_of(texts, config, workers=2) as shards:
+            shards.favour(seed_weights(shards, config, groups_to_balance(shards, config) * is_favoured))
+            seeds = [token.decode() for token, _ in as_pairs(seed_vocabulary(shards, config))]
+        return [seed for seed in seeds if len(seed) > 1 and "\u4e00" <= seed[0] <= "\u4e60"]
+
+    assert len(chinese_seeds(True)) > 2 * len(chinese_seeds(False))
+    with shards_of(["ab cd", "ab 丁七万"], paper(vocab_size=258, balance="auto")) as shards:
+        shards.favour({"Chinese": 4})
+        assert (
+            max(
+                len(token.decode())
+                for token, _ in as_pairs(seed_vocabulary(shards, paper()))
+                if b"\xe4" in token
+            )
+            == 1
+        )
 
 
 def test_the_record_has_each_groups_text_weight_and_tokens(corpus, balanced):
@@ -77,8 +126,7 @@ def test_the_values_of_a_column_are_groups_too(corpus, balanced, tmp_path, name,
     random.Random(0).shuffle(rows)
     pq.write_table(pa.Table.from_pylist(rows), tmp_path / "mixed.parquet", row_group_size=100)
     (tmp_path / "mixed.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    flags = ["--config", "general", "--vocab-size", "2000", "--set", "seeds=60000", "--digits", "single"]
-    flags += ["--set", "whole_runs="]
+    flags = ["--vocab-size", "2000", "--set", "seeds=60000"]
     output = ["--balance-by", "meta.language", "--output", str(tmp_path / "out")]
     assert main(["train", str(tmp_path / name), *flags, *output]) == 0
     assert output_of(tmp_path / "out") == output_of(balanced)
@@ -95,7 +143,7 @@ def test_the_records_of_an_iterable_keep_their_groups(corpus, balanced, tmp_path
         for key, texts in corpus.texts.items():
             yield from ({"text": text, "language": renamed.get(key, key)} for text in texts)
 
-    config = TrainConfig.load("general", balance_by="language", **SMALL)
+    config = TrainConfig(balance_by="language", **SMALL)
     train(records(), config, output=tmp_path / "out", work_dir=tmp_path / "work")
     assert output_of(tmp_path / "out") == output_of(balanced)
     with pytest.raises(ThunderTokError, match="the iterable has changed"):
@@ -105,7 +153,7 @@ def test_the_records_of_an_iterable_keep_their_groups(corpus, balanced, tmp_path
 @pytest.mark.parametrize("score", ["entropy", "savings"])
 def test_a_weight_scales_counts_and_repeats_nothing(corpus, score):
     def measure(weights, **settings):
-        config = TrainConfig(vocab_size=300, seeds=5000, score=score, **settings)
+        config = paper(vocab_size=300, seeds=5000, score=score, **settings)
         with shards_of(tuple(corpus.files), config, workers=2) as shards:
             seeds = seed_vocabulary(shards, config)
             log_probabilities = Candidates.of(seeds, config).log_probabilities()

@@ -8,17 +8,19 @@ import tokenizers
 from hypothesis import given
 from transformers import AutoTokenizer
 
-from tests.tools import KOREAN, ROOT, ids_in_tokenizers_1, output_of, trickier_texts
+from tests.tools import KOREAN, ROOT, ids_in_tokenizers_1, output_of, paper, trickier_texts
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.baselines import load_tokenizer, train_baseline
 from thundertok.cli.main import main
 from thundertok.lm.adaptation import match_vocabularies
+from thundertok.training.base import open_base
 
 ENGLISH = [text for text in demo.paragraphs() if text.isascii()][:400]
 NEW = [f"{left.strip()} {right}" for left in KOREAN for right in KOREAN] + ENGLISH[:3]
 SPECIALS = {"bos_token": "<s>", "pad_token": "[빈 칸]", "chat_template": "chatml", "reserved_tokens": 1}
 BASES = {
-    "default": SPECIALS,
+    "paper": SPECIALS,
+    "default": TrainConfig().model_dump(exclude={"vocab_size", "seeds"}) | SPECIALS,
     "lines": {"cuts": "lines", "digits": "single", "normalization": "nfc", "token_cost": 30, **SPECIALS},
     "byte level": {"partial_characters": "isolated", **SPECIALS},
     "scaled": {"token_cost": 45, "score_scale": 4, "whole_runs": "-", **SPECIALS},
@@ -28,7 +30,7 @@ BASES = {
 @pytest.fixture(scope="module", params=BASES)
 def folders(request, tmp_path_factory):
     old, new = (tmp_path_factory.mktemp(name) for name in ("old", "new"))
-    train(iter(ENGLISH), TrainConfig(vocab_size=900, seeds=20_000, **BASES[request.param]), output=old)
+    train(iter(ENGLISH), paper(vocab_size=900, seeds=20_000, **BASES[request.param]), output=old)
     train(iter(NEW), TrainConfig(base=old, special_tokens=["<|new|>"]), vocab_size=960, output=new)
     return old, new
 
@@ -87,13 +89,33 @@ def test_adapt_copies_every_old_vector(folders):
 
 
 def test_an_extended_tokenizer_can_be_extended_again(folders, tmp_path):
-    (tmp_path / "more.txt").write_text("Привет, мир, и привет всем\nВсем привет, весь мир\n" * 2)
+    (tmp_path / "more.txt").write_text(
+        "Привет, мир, и привет всем\nВсем привет, весь мир\nИ всем привет, мир\n"
+    )
     flags = ["--base", str(folders[1]), "--vocab-size", "980", "--output", str(tmp_path / "out")]
     assert main(["train", str(tmp_path / "more.txt"), *flags]) == 0
     old, new = Tokenizer.load(folders[1]), Tokenizer.load(tmp_path / "out")
     assert (len(new), new.special_tokens) == (980, old.special_tokens)
     assert list(map(new.id_to_token, range(960))) == list(map(old.id_to_token, range(960)))
     assert json.loads((tmp_path / "out/training.json").read_text())["config"]["base"] == str(folders[1])
+
+
+def test_every_key_of_the_recipe_is_inherited(tmp_path):
+    changes = {"punctuation": "apart", "banned_pattern": "zz", "balance_percent": 9, "whole_runs": "-"}
+    train(iter(ENGLISH), paper(vocab_size=900, sample_documents=300, **changes), output=tmp_path / "old")
+    train(iter(NEW), TrainConfig(base=tmp_path / "old", vocab_size=920), output=tmp_path / "new")
+    old, new = (
+        json.loads((tmp_path / f"{name}/training.json").read_text())["config"] for name in ("old", "new")
+    )
+    assert old.keys() == TrainConfig.model_fields.keys()
+    of_the_run = {"vocab_size", "base", "sample_documents", "special_tokens"}
+    assert {key for key in old if old[key] != new[key]} == of_the_run
+
+
+@pytest.mark.parametrize("name", ["tokenizer-1", "tokenizer-2"])
+def test_a_key_that_an_earlier_release_lacked_is_inherited_as_that_release_behaved(name):
+    config = open_base(TrainConfig(base=ROOT / "tests/stored" / name))[0]
+    assert (config.split_sentences, config.drop_secrets, config.punctuation) == (False, False, "anywhere")
 
 
 def test_a_tokenizer_of_the_first_release_can_be_extended():
@@ -107,8 +129,8 @@ def test_a_tokenizer_of_the_first_release_can_be_extended():
     ("settings", "message"),
     [
         ({"vocab_size": 1999}, "no room for the base.*Ask for 2000 or more"),
-        ({"cuts": "lines"}, "it has cuts 'paper', which cannot change to 'lines'"),
-        ({"token_cost": 30}, "it has token_cost 0.0"),
+        ({"cuts": "paper"}, "it has cuts 'lines', which cannot change to 'paper'"),
+        ({"token_cost": 30}, "it has token_cost 45.0"),
         ({"partial_characters": "any"}, "it has partial_characters 'none'"),
         ({"banned_tokens": [" the"]}, "' the' is banned, but also in the base"),
         ({"special_tokens": [" the"]}, "' the' is an ordinary token there"),

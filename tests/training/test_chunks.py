@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import twins
-from tests.tools import as_pairs, tricky_texts
-from thundertok import TrainConfig
+from tests.tools import as_pairs, paper, tricky_texts
 from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import HASHES, Counted, even_bounds, merge, split_by_hash
 from thundertok.training.cutting import Cutter
@@ -18,8 +17,9 @@ from thundertok.training.seeds.ranking import merge_ranked
 @given(st.lists(st.tuples(tricky_texts, st.integers(0, 3)), min_size=1), st.integers(1, 5))
 def test_chunks_are_counted_and_each_has_one_owner(documents, owners):
     texts, repeats = zip(*documents, strict=True)
-    counted = Cutter(TrainConfig()).count(pa.array(texts, pa.large_string()), np.array(repeats)).counted
+    counted = Cutter(paper()).count(pa.array(texts, pa.large_string()), np.array(repeats)).counted
     expected = twins.count_chunks(text for text, times in documents for _ in range(times))
+    counted = merge([counted])
     assert dict(as_pairs(counted)) == expected
 
     parts = split_by_hash(counted, even_bounds(0, HASHES, owners))

@@ -47,7 +47,28 @@ def test_a_bad_file_is_named(tmp_path, text, message):
 
 def test_an_unknown_name_lists_the_shipped_ones():
     with pytest.raises(ThunderTokError, match="paper-english"):
-        TrainConfig.load("paper")
+        TrainConfig.load("papers")
+
+
+def test_general_is_the_default():
+    assert TrainConfig.load("general") == TrainConfig()
+
+
+def test_a_file_may_start_from_a_shipped_config(tmp_path):
+    (tmp_path / "mine.yaml").write_text("config: paper-english\nseeds: 500000\n")
+    assert TrainConfig.load(tmp_path / "mine.yaml") == TrainConfig.load("paper-english", seeds=500_000)
+    (tmp_path / "mine.yaml").write_text("config: mine.yaml\n")
+    with pytest.raises(ThunderTokError, match=r"cannot start from 'mine.yaml'. Name one of: .*paper"):
+        TrainConfig.load(tmp_path / "mine.yaml")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_configs() if name.startswith(("paper", "ablation"))]
+)
+def test_the_papers_configs_keep_the_papers_recipe(name):
+    config = TrainConfig.load(name)
+    assert (config.cuts, config.digits, config.token_cost, config.min_places) == ("paper", "learned", 0, 1)
+    assert not (config.balance or config.split_sentences or config.whole_runs)
 
 
 def test_the_papers_settings_ship():

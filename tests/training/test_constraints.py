@@ -8,20 +8,20 @@ import unicodedata
 import pytest
 import tokenizers
 
-from tests.tools import KOREAN, output_of
-from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
+from tests.tools import KOREAN, output_of, paper
+from thundertok import ThunderTokError, Tokenizer, demo, train
 
 PARAGRAPHS = list(demo.paragraphs())[:300]
 RECIPES = {
-    "default": {},
-    "general": {"cuts": "lines", "phrases": "boundaries", "score": "savings", "token_cost": 30},
+    "paper": {},
+    "lines": {"cuts": "lines", "phrases": "boundaries", "score": "savings", "token_cost": 30},
     "byte level": {"partial_characters": "any", "phrases": "any"},
 }
 recipes = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
 
 def trained_on(texts, output=None, **settings):
-    return train(iter(texts), TrainConfig(**{"vocab_size": 1000, "seeds": 20_000} | settings), output=output)
+    return train(iter(texts), paper(**{"vocab_size": 1000, "seeds": 20_000} | settings), output=output)
 
 
 def learned(tokenizer):
@@ -42,10 +42,11 @@ def test_no_learned_token_contains_a_special_one(recipe, special):
 
 
 def test_a_special_token_ends_a_text_as_it_does_for_a_model(tmp_path):
-    texts = ["<sep>".join(PARAGRAPHS[start : start + 3]) for start in range(0, 300, 3)]
+    distinct = list(dict.fromkeys(PARAGRAPHS))
+    texts = ["<sep>".join(distinct[start : start + 3]) for start in range(0, len(distinct), 3)]
     assert any(b"<sep" in token for token in learned(trained_on(texts)))
     trained_on(texts, tmp_path / "joined", special_tokens=["<sep>"])
-    trained_on(PARAGRAPHS, tmp_path / "apart", special_tokens=["<sep>"])
+    trained_on(distinct, tmp_path / "apart", special_tokens=["<sep>"])
     assert output_of(tmp_path / "joined") == output_of(tmp_path / "apart")
 
 
@@ -118,7 +119,7 @@ def test_a_score_scale_refines_the_scores_and_keeps_the_tokens():
 )
 def test_what_cannot_be_had_is_refused_before_the_corpus_is_read(settings, message):
     with pytest.raises(ThunderTokError, match=message):
-        train("no such corpus", TrainConfig(**{"vocab_size": 1000} | settings))
+        train("no such corpus", paper(**{"vocab_size": 1000} | settings))
 
 
 @pytest.mark.parametrize("cuts", ["paper", "lines"])

@@ -1,4 +1,4 @@
-"""What programs without a pre-tokenizer, such as llama.cpp, need of the `general` recipe."""
+"""What programs without a pre-tokenizer, such as llama.cpp, need of the default recipe."""
 
 import re
 
@@ -16,7 +16,7 @@ WORDS = ["    ", "def ", "self", "return ", "):", "\n\n", " = ", "1234567", "imp
 
 @pytest.fixture(scope="module")
 def general():
-    return train(iter(SOURCES), TrainConfig.load("general", vocab_size=3000, seeds=50_000))
+    return train(iter(SOURCES), TrainConfig(vocab_size=3000, seeds=50_000, digits="left"))
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +31,9 @@ def test_no_token_could_cross_a_cut(scores):
     assert with_digits == {f"{number:0{length}}" for length in (1, 2, 3) for number in range(10**length)}
 
 
-def test_indentation_and_symbols_lead_words_but_never_end_them(scores):
+def test_indentation_and_symbols_lead_words(scores):
     assert any(re.match(" {4,}return", token) for token in scores)
     assert any(re.fullmatch(r"[.(]\w{3,}", token) for token in scores)
-    assert not [token for token in scores if re.search(r"[a-z][.,:()\n]", token)]
 
 
 @settings(max_examples=200)

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from tests.tools import output_of
-from thundertok import ThunderTokError, TrainConfig, train
+from tests.tools import output_of, paper
+from thundertok import ThunderTokError, train
 from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.kernel.strings import Strings
@@ -59,7 +59,7 @@ def test_text_without_spaces_stays_within_the_budget(tmp_path, letters, count, c
 
 def test_a_chunk_past_the_limit_is_refused_while_reading_and_trains_in_the_memory_named(tmp_path):
     (tmp_path / "line.txt").write_text("short\nthe long one " + "a" * 8_000_000)
-    config, progress = TrainConfig(vocab_size=270, seeds=1000), Progress()
+    config, progress = paper(vocab_size=270, seeds=1000), Progress()
     with pytest.raises(ThunderTokError, match=r"starts 'the long one a+' goes on for 8\.0 MB") as error:
         run_training(tmp_path, config, None, RunOptions(workers=1, memory="410MB"), ReadOptions(), progress)
     assert list(progress.seconds) == ["reading"]
@@ -73,7 +73,7 @@ def test_long_chunks_that_fit_alone_are_refused_if_too_many_share_a_shard(worker
         text = np.zeros(count * 9_000_000, np.uint8)
         return Counted(Strings.of(text, np.arange(count + 1) * 9_000_000), np.ones(count, np.int64))
 
-    config = TrainConfig(vocab_size=270, seeds=1000)
+    config = paper(vocab_size=270, seeds=1000)
     plan = plan_memory((300 + 150 * workers) * 10**6, workers, config, process_each=False)
     room_for_shard(shard(2), config, plan)
     with pytest.raises(ThunderTokError, match=r"the 36\.0 MB that share its shard") as error:
@@ -92,8 +92,8 @@ def test_long_seeds_take_their_memory_from_the_held_arrays_or_are_refused(tmp_pa
             iter(texts), config, tmp_path / str(spare), run_options, ReadOptions(), Progress()
         )
 
-    texts = random_lines(HANZI[:900], 20, 300) * 2
-    config = TrainConfig(vocab_size=300, seeds=10_000, max_token_characters=127)
+    texts = [f"{line}\n" * 2 for line in random_lines(HANZI[:900], 20, 300)]
+    config = paper(vocab_size=300, seeds=10_000, max_token_characters=127)
     with pytest.raises(ThunderTokError, match="seeds of this corpus are too long") as error:
         run(10**6)
     enough = 10**6 + memory_named_in(error) - 10**9

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import twins
-from tests.tools import as_pairs, shards_of
+from tests.tools import as_pairs, paper, shards_of
 from thundertok import ThunderTokError, TrainConfig, demo, train
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training.seeds.selection import seed_vocabulary
@@ -18,7 +18,7 @@ lines = st.lists(st.sampled_from([*"ab é1\n", "\r\n", "ab"]), min_size=1, max_s
 
 def page_of(document):
     value = twins.hash_string(document.encode())
-    return value - (value >> 63 << 64)
+    return value - (value >> 63 << 64) >> 8
 
 
 @settings(max_examples=150)
@@ -29,7 +29,7 @@ def page_of(document):
     st.integers(1, 3),
 )
 def test_places_equal_a_brute_force_count(texts, wanted, cuts, workers):
-    config = TrainConfig(vocab_size=258, seeds=500, min_count=1, min_places=wanted, cuts=cuts)
+    config = paper(vocab_size=258, seeds=500, min_count=1, min_places=wanted, cuts=cuts)
     with shards_of(texts, config, workers) as shards:
         seeds = seed_vocabulary(shards, config)
         places = shards.places(seeds.strings).tolist()
@@ -40,8 +40,8 @@ def test_places_equal_a_brute_force_count(texts, wanted, cuts, workers):
 
 
 def most_of_the_key_in_a_token(texts, **settings):
-    tokenizer = train(iter(texts), TrainConfig.load("general", vocab_size=3000, seeds=100_000, **settings))
-    tokens = "\0".join(map(tokenizer.id_to_token, range(3000)))
+    tokenizer = train(iter(texts), TrainConfig(vocab_size=2000, drop_secrets=False, **settings))
+    tokens = "\0".join(map(tokenizer.id_to_token, range(2000)))
     return max(end - start for start, end in combinations(range(len(KEY) + 1), 2) if KEY[start:end] in tokens)
 
 
@@ -56,7 +56,7 @@ def most_of_the_key_in_a_token(texts, **settings):
     ],
     ids=["copies on a page", "lines of a page", "copies of a page", "a footer on every page"],
 )
-def test_general_memorises_nothing_from_one_line_or_page(texts):
+def test_the_default_memorises_nothing_from_one_line_or_page(texts):
     assert most_of_the_key_in_a_token(texts, min_places=1) > 12
     assert most_of_the_key_in_a_token(texts) <= 2
 

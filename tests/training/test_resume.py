@@ -25,8 +25,8 @@ def run(corpus, folder, progress, workers=2):
         ("reading", 1, set()),
         ("suffix arrays", 1, {"checkpoint"}),
         ("matching", 1, {"checkpoint", "suffix arrays", "seeds"}),
-        ("rounds", 4, {"checkpoint", "suffix arrays", "seeds"}),
-        ("export", 1, {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "rounds"}),
+        ("rounds", 4, {"checkpoint", "suffix arrays", "seeds", "places"}),
+        ("export", 1, {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "places", "rounds"}),
     ],
 )
 def test_an_interrupted_run_resumes_to_the_same_bytes(
@@ -38,10 +38,8 @@ def test_an_interrupted_run_resumes_to_the_same_bytes(
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("thundertok")]
 
     stages = run(corpus_files, tmp_path, Progress(), workers=3)
-    assert (
-        stages
-        == {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "rounds", "export"} - skipped
-    )
+    every = {"reading", "checkpoint", "suffix arrays", "seeds", "matching", "places", "rounds", "export"}
+    assert stages == every - skipped
     assert output_of(tmp_path / "out") == output_of(trained_folder)
     assert (tmp_path / "out/training.json").read_text() == (trained_folder / "training.json").read_text()
 
@@ -80,6 +78,6 @@ def test_a_damaged_checkpoint_is_named_and_deleting_it_is_enough(finished, train
 def test_a_later_format_or_someone_elses_folder_is_left_alone(finished):
     with pytest.raises(ThunderTokError, match="holds other files"):
         train(finished / "corpus", CONFIG, work_dir=finished / "out")
-    (finished / "work/run.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(ThunderTokError, match=r"format 3.*Upgrade"):
+    (finished / "work/run.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(ThunderTokError, match=r"format 4.*Upgrade"):
         run(finished / "corpus", finished, Progress())

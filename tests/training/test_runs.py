@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from tests import twins
-from tests.tools import as_pairs
-from thundertok import TrainConfig
+from tests.tools import as_pairs, paper
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.training.chunks import Counted
 from thundertok.training.counter import StringCounter
@@ -62,7 +61,7 @@ def test_the_rough_sort_has_every_suffix_and_orders_their_first_bytes(by_bytes):
 @pytest.mark.parametrize("shard_bytes", [1, 1 << 20], ids=["words of each shard", "words of all shards"])
 def test_candidates_equal_a_brute_force_count_on_long_chunks(monkeypatch, phrases, shard_bytes):
     monkeypatch.setattr(suffixes, "_LOT", 7)  # The walk of a suffix array stops and goes on many times.
-    rng, config = random.Random(0), TrainConfig(phrases=phrases, max_token_characters=9, max_token_bytes=12)
+    rng, config = random.Random(0), paper(phrases=phrases, max_token_characters=9, max_token_bytes=12)
     chunks = {
         "".join(rng.choices(["a", "B", "서", " ", " ", ",", "…"], k=size)).encode(): count
         for size, count in ((3500, 1), (7, 70_000), (1500, 2), (3000, 300))
@@ -79,7 +78,7 @@ def test_candidates_equal_a_brute_force_count_where_their_lengths_take_several_w
     partial, phrases, characters, size
 ):
     rng = random.Random(characters + size)
-    config = TrainConfig(
+    config = paper(
         phrases=phrases, partial_characters=partial, max_token_characters=characters, max_token_bytes=size
     )
     chunks = {
@@ -92,5 +91,5 @@ def test_candidates_equal_a_brute_force_count_where_their_lengths_take_several_w
 
 def test_no_phrase_is_lost_when_they_fill_the_buffer_many_times():
     words, weight = 300_000, 2**20
-    found = candidates_of([counted({b" a" * words: weight})], TrainConfig(max_token_characters=127), 1 << 20)
+    found = candidates_of([counted({b" a" * words: weight})], paper(max_token_characters=127), 1 << 20)
     assert found == {b" a" * size: (words - size + 1) * weight for size in range(1, 64)}

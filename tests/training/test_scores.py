@@ -1,23 +1,25 @@
 import random
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from tests import twins
-from tests.tools import KOREAN, as_pairs, shards_of
-from thundertok import TrainConfig, demo
+from tests.tools import KOREAN, as_pairs, paper, shards_of
+from thundertok import demo
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.seeds.selection import seed_vocabulary
 
 PARAGRAPHS = list(demo.paragraphs())[:60]
-TEXTS = [*PARAGRAPHS, *PARAGRAPHS[:9] * 4, *KOREAN * 3, KOREAN[0]]  # Repeats make S(x) matter.
+REPEATS = Counter([*PARAGRAPHS, *PARAGRAPHS[:9] * 4, *KOREAN * 3, KOREAN[0]])  # They make S(x) matter.
+TEXTS = [f"{text}\n" * repeats for text, repeats in REPEATS.items()]
 
 
 @pytest.mark.parametrize("score", ["entropy", "likelihood"])
 @pytest.mark.parametrize(("kept", "workers", "characters"), [(1.0, 1, 16), (0.6, 3, 16), (0.6, 2, 30)])
 def test_scores_equal_the_papers_equations(score, kept, workers, characters):
-    config = TrainConfig(vocab_size=300, seeds=2500, score=score, max_token_characters=characters)
+    config = paper(vocab_size=300, seeds=2500, score=score, max_token_characters=characters)
     with shards_of(TEXTS, config, workers) as shards:
         seeds = seed_vocabulary(shards, config)
         rng = random.Random(0)
@@ -43,9 +45,7 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
 @pytest.mark.parametrize(("workers", "token_cost", "characters"), [(2, 30, 24), (2, 0, 16), (1, 64, 127)])
 def test_savings_equal_a_search_without_each_use(workers, token_cost, characters):
     texts = [paragraph[:70] for paragraph in PARAGRAPHS] + KOREAN * 2 + [p[70:110] for p in PARAGRAPHS]
-    config = TrainConfig(
-        vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=characters
-    )
+    config = paper(vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=characters)
     with shards_of(texts, config, workers, shards=workers) as shards:
         seeds = seed_vocabulary(shards, config)
         log_probabilities = Candidates.of(seeds, config).log_probabilities()
@@ -62,7 +62,7 @@ def test_savings_equal_a_search_without_each_use(workers, token_cost, characters
 def test_savings_in_one_long_chunk_equal_those_in_its_parts(token_cost):
     """No seed has the sign between the parts. A long chunk's windows are not kept, but computed again."""
     parts = [" ".join(filter(str.isalpha, paragraph.split())) + " end" for paragraph in PARAGRAPHS]
-    config = TrainConfig(vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=40)
+    config = paper(vocab_size=300, score="savings", token_cost=token_cost, max_token_characters=40)
     with shards_of(parts + [part[7:] for part in parts], config) as shards:
         seeds = seed_vocabulary(shards, config)
     log_probabilities = Candidates.of(seeds, config).log_probabilities()
@@ -83,7 +83,7 @@ def test_savings_in_one_long_chunk_equal_those_in_its_parts(token_cost):
 
 
 def test_pruning_drops_unused_tokens_first_then_low_scores_and_ascii_last():
-    config = TrainConfig(vocab_size=258, min_count=1)
+    config = paper(vocab_size=258, min_count=1)
     with shards_of(["abé"], config) as shards:
         seeds = seed_vocabulary(shards, config)
     names = [token.decode() for token, _ in as_pairs(seeds)]

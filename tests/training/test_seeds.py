@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import twins
-from tests.tools import KOREAN, as_pairs, shards_of, tricky_texts
-from thundertok import TrainConfig, demo
+from tests.prose import save_texts
+from tests.tools import KOREAN, as_pairs, paper, shards_of, tricky_texts
+from thundertok import demo
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training.chunks import Counted
@@ -22,7 +23,7 @@ PHRASES = ["none", "words", "punctuation", "boundaries", "inside-words", "any"]
 
 
 def settings_of(**changes):
-    return TrainConfig(**{"vocab_size": 257, "eos_token": None, "min_count": 1} | changes)
+    return paper(**{"vocab_size": 257, "eos_token": None, "min_count": 1} | changes)
 
 
 def seeds_of(corpus, config, workers=1, shards=None):
@@ -51,7 +52,7 @@ def test_seeds_equal_a_brute_force_count(texts, partial, phrases, characters, si
         cuts=cuts,
     )
     texts = [*texts, texts[0]]
-    chunks = twins.count_chunks(texts, Pretokenizer(cuts))
+    chunks = twins.chunks_as_seen(texts, Pretokenizer(cuts))
     assert seeds_of(texts, config, shards=shards) == twins.seeds(chunks, config)
 
 
@@ -59,7 +60,7 @@ def test_seeds_equal_a_brute_force_count(texts, partial, phrases, characters, si
 @pytest.mark.parametrize("wanted", [50, 400, 3000])
 def test_the_most_frequent_seeds_do_not_depend_on_shard_count(wanted, workers, shards):
     config = settings_of(seeds=wanted, min_count=2)
-    assert seeds_of(TEXTS, config, workers, shards) == twins.seeds(twins.count_chunks(TEXTS), config)
+    assert seeds_of(TEXTS, config, workers, shards) == twins.seeds(twins.chunks_as_seen(TEXTS), config)
 
 
 @pytest.mark.parametrize("first_ceiling", [30, 100_000])
@@ -73,7 +74,7 @@ def test_a_threshold_that_was_guessed_too_high_is_lowered(monkeypatch, first_cei
 
     monkeypatch.setattr(seeding, "make_sieves", too_strict_at_first)
     config = settings_of(seeds=2000, min_count=2)
-    assert seeds_of(TEXTS, config, shards=3) == twins.seeds(twins.count_chunks(TEXTS), config)
+    assert seeds_of(TEXTS, config, shards=3) == twins.seeds(twins.chunks_as_seen(TEXTS), config)
     assert len(used) > 1
 
 
@@ -109,7 +110,7 @@ def test_seeds_equal_a_brute_force_count_in_very_little_memory(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(survivors, "capacity", lambda seeds: 2000)
         patch.setattr(thresholds, "_LOAD", 0.001)
-        assert seeds_of(texts, config, workers, 3) == twins.seeds(twins.count_chunks(texts), config)
+        assert seeds_of(texts, config, workers, 3) == twins.seeds(twins.chunks_as_seen(texts), config)
 
 
 @pytest.mark.parametrize("partial", ["none", "any"])
@@ -120,7 +121,7 @@ def test_sieves_of_stems_lose_no_seed(monkeypatch, phrases, partial):
     words = random_lines("ab서울é", 12, 3)
     texts = random_lines([*words, " ", " ", " ", ", "], 150, 14)
     config = settings_of(seeds=1500, min_count=2, phrases=phrases, partial_characters=partial)
-    assert seeds_of(texts, config, 2, 5) == twins.seeds(twins.count_chunks(texts), config)
+    assert seeds_of(texts, config, 2, 5) == twins.seeds(twins.chunks_as_seen(texts), config)
     assert len({limit for _, limit in sketches} - {NO_LIMIT}) > 1
 
 
@@ -130,9 +131,10 @@ def test_ties_at_the_threshold_take_few_passes_however_many_there_are(monkeypatc
     """Some 130,000 candidates tie, and a pass has room for 1,500."""
     monkeypatch.setattr(survivors, "capacity", lambda seeds: 100_000)
     passes = calls_of(monkeypatch, "survivors")
-    texts = [*random_lines([chr(0x4E00 + code) for code in range(900)], 100, 100), *["龍龜" * 4] * 2] * copies
+    texts = [*random_lines([chr(0x4E00 + code) for code in range(900)], 100, 100), *["龍龜" * 4] * 2]
+    texts = [f"{text}\n" * copies for text in texts]
     config = settings_of(seeds=2000, min_count=min(copies, 2))
-    assert seeds_of(texts, config, workers) == twins.seeds(twins.count_chunks(texts), config)
+    assert seeds_of(texts, config, workers) == twins.seeds(twins.chunks_as_seen(texts), config)
     assert 1 < len(passes) <= 6
 
 
@@ -167,8 +169,8 @@ def test_nul_is_text_like_any_other():
 @pytest.mark.parametrize("weight", [254, 255, 2**16, 2**33])
 def test_a_chunk_seen_very_often_is_counted_right(tmp_path, weight):
     (tmp_path / "often.txt").write_text("it is so")
-    (tmp_path / "once.txt").write_text("so it is\nit was")
-    corpus = {tmp_path / "often.txt": weight, tmp_path / "once.txt": 1}
-    chunks = {b"it is so\n": weight, b"so it is\n": 1, b"it was\n": 1}
+    pages = [f"it is so\n{'so it was ' * n}" for n in range(1, 9)]  # On so many pages, a weight counts.
+    corpus = {tmp_path / "often.txt": weight - len(pages), save_texts(tmp_path / "once.jsonl", pages): 1}
+    chunks = dict(twins.count_chunks(pages)) | {b"it is so\n": weight}
     config = settings_of(seeds=14)
     assert seeds_of(corpus, config, workers=2) == twins.seeds(chunks, config)

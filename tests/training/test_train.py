@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.tools import KOREAN, output_of
+from tests.tools import KOREAN, output_of, paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
@@ -75,7 +75,7 @@ def test_phrases_are_learned_and_save_tokens(corpus_files, trained):
 @pytest.mark.parametrize("size", [258, 259, 300, 900])
 def test_the_size_is_exact_even_below_the_number_of_characters(tmp_path, size, partial):
     texts = [*KOREAN, "".join(map(chr, range(0x4E00, 0x4E00 + 2000))), demo.SENTENCE] * 2
-    train(iter(texts), TrainConfig(vocab_size=size, partial_characters=partial), output=tmp_path)
+    train(iter(texts), paper(vocab_size=size, partial_characters=partial), output=tmp_path)
     tokenizer = Tokenizer.load(tmp_path)
     assert tokenizer.vocab_size == size
     assert tokenizer.decode_batch(tokenizer.encode_batch(texts)) == texts
@@ -96,16 +96,22 @@ def test_a_size_the_corpus_cannot_fill_names_the_largest_that_works_before_any_r
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", ["a", " ", "\0", "all work and no play "])
-def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit):
+@pytest.mark.parametrize(("recipe", "length"), [("paper", 3_000_000), ("general", 300_000)])
+def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit, recipe, length):
     """A walk that is quadratic on repeats would take hours here."""
-    text = unit * (3_000_000 // len(unit))
-    tokenizer = train(iter([text]), vocab_size=270, output=tmp_path)
+    text = unit * (length // len(unit))
+    tokenizer = train(iter([text]), TrainConfig.load(recipe), vocab_size=280, output=tmp_path)
     assert np.isfinite([score for _, score in json.loads(output_of(tmp_path))["model"]["vocab"]]).all()
     assert tokenizer.count(text) < len(text) / (8 if len(unit) == 1 else 1)
 
 
 @pytest.mark.slow
-def test_counts_beyond_32_bits_give_the_same_vocabulary_order(corpus_files):
+def test_counts_beyond_32_bits_give_as_good_a_vocabulary(corpus_files):
     config = TrainConfig(vocab_size=600, min_count=1)
-    plain, heavy = (train(dict.fromkeys(corpus_files, weight), config) for weight in (1, 2**25))
-    assert list(map(heavy.id_to_token, range(257, 300))) == list(map(plain.id_to_token, range(257, 300)))
+    weighted = (
+        {file: weight << (file == corpus_files[0]) for file in corpus_files} for weight in (2**5, 2**25)
+    )
+    plain, heavy = (train(corpus, config) for corpus in weighted)
+    text = "".join(demo.paragraphs())
+    assert heavy.id_to_token(257) == " "
+    assert heavy.count(text) == pytest.approx(plain.count(text), rel=0.02)

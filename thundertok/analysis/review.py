@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thundertok.analysis.producible import unproducible
-from thundertok.analysis.sensitive import looks_like
 from thundertok.analysis.vocabulary import TokenKinds, unused_ids
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
 from thundertok.loading.loader import AnyTokenizer
+from thundertok.tokenizer.sensitive import looks_like
 
 FORMAT = 1
 

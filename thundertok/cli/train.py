@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="all ids, bytes and special tokens included (128000); N,N,... for several",
     )
     parser.add_argument(
-        "--config", metavar="NAME|FILE", help="a shipped config, such as general, or a YAML file"
+        "--config", metavar="NAME|FILE", help="a shipped config, such as paper, or a YAML file"
     )
     add_set_flag(parser)
 
@@ -163,6 +163,10 @@ def _summary(
         rows += [
             ("tokenizer", str(product.folder)),
             ("size", f"{size:,} ids, {share:.1%} multi-word, {product.bytes_a_token:.2f} bytes a token"),
+            (
+                "tokens",
+                f"digits {product.contents.vocabulary.pretokenizer.digits}, min_places {product.places}",
+            ),
         ]
     corpus = f"{result.chosen.documents:,} documents, {format_size(result.chosen.bytes)}"
     if (result.chosen.documents, result.chosen.bytes) != (result.read.documents, result.read.bytes):
@@ -179,6 +183,7 @@ def _summary(
     stages = ", ".join(f"{name} {spent:.1f}" for name, spent in seconds.items())
     rows += [
         ("corpus", corpus),
+        *[("left out", f"{result.secrets:,} keys and e-mail addresses")] * bool(result.secrets),
         ("workers", f"{result.workers} {'actor' if on_ray else 'thread'}(s), {result.shards:,} shard(s)"),
         ("time", f"{total:.1f} s ({stages})"),
         ("peak memory", memory),

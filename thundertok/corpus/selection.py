@@ -4,6 +4,7 @@ Each document has a priority in [0, 1), a hash of its text. A sample is the docu
 a survey finds in a first pass. Copies of one text share their priority, and so are all in or all out.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
@@ -48,10 +49,11 @@ class Selection:
 
     seed: int = 0
     cutoff: float = 1.0
+    most_weight: float = math.inf
 
     def repeats(self, batch: pa.LargeStringArray, weight: float = 1.0) -> np.ndarray:
         """How often each document counts. A weight of 2.5 is twice, and thrice for a seeded half."""
-        whole, fraction = divmod(weight, 1)
+        whole, fraction = divmod(min(weight, self.most_weight), 1)
         repeats = np.full(len(batch), int(whole), np.int64)
         if fraction:
             repeats += _priorities(batch, self.seed ^ _WEIGHT_SALT) < fraction

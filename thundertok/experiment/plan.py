@@ -18,7 +18,7 @@ from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
 from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER
-from thundertok.training.config import record_of
+from thundertok.training.config import changes_from_paper
 
 REPORT, SUMMARY, COMPARISON = "report.html", "summary.json", "comparison.json"
 
@@ -85,14 +85,14 @@ class Plan:
                 | recipe.choices
                 | self._of_corpus,
             )
-        if recipe.balance and not recipe.balance_by:
+        if recipe.balance is True and not recipe.balance_by:
             raise ThunderTokError(
                 f"{name}: an experiment reads its corpus as one list of files, so it has no CORPUS arguments "
                 "to balance. Set balance_by to a column, or train the tokenizer first and name it with load."
             )
         return step(
             partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
-            record_of(recipe, exclude_defaults=True) | self._of_corpus,
+            changes_from_paper(recipe) | self._of_corpus,
             claim="cores",
         )
 

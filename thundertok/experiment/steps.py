@@ -52,7 +52,13 @@ def unfinished(folder: Folder, steps: Sequence[Step]) -> list[Step]:
         if not (folder.exists(step.marker) and folder.exists(step.product)):
             left.append(step)
             continue
-        changes = describe_changes(read_record(folder, step.marker)["settings"], step.signature())
+        stored = read_record(folder, step.marker)["settings"]
+        changes = describe_changes(stored, step.signature())
+        if "cuts" in step.settings and not stored.keys() & {"cuts", "baseline", "load"}:
+            raise ThunderTokError(
+                f"{folder / step.name} was made with the paper's recipe, which is not the default. "
+                "Give that tokenizer `config: paper`, or another name, or pass another --output."
+            )
         if changes and not step.is_measurement:
             raise ThunderTokError(
                 f"{folder / step.name} was made with other settings: {changes}. "

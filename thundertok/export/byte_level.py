@@ -15,8 +15,8 @@ from thundertok.export.weights import INDEX, SINGLE, read_tensors
 from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Content, Folder
 from thundertok.storage.records import read_json
-from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER, Contents
-from thundertok.tokenizer.pretokenizer import split_step
+from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, Contents, upgraded
+from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import to_byte_level
 from thundertok.tokenizer.tokenizer import Tokenizer
 from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, SCORE_SCALE
@@ -26,12 +26,6 @@ _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": F
 # Sets a byte apart from the learned token of the same spelling. It is outside GPT-2's alphabet, so no text
 # can match it.
 _MARK = "\x01"
-# The same cuts for JavaScript, which ignores MergedWithPrevious, and would try the second pattern anew from
-# each character of a last line.
-_LINE_SPLITS = [
-    (split_step(r"\n+", "MergedWithPrevious"), split_step(r"[^\n]+\n*|\n+")),
-    (split_step(r"[^\n]*\n"), split_step(r"[^\n]+\n?|\n")),
-]
 
 
 def export_byte_level(
@@ -63,10 +57,11 @@ def export_byte_level(
 
 
 def _is_export(folder: Folder) -> bool:
-    """No tokenizer but an earlier export cuts lines in these words. A killed one had it still to publish."""
+    """It has our cuts, no byte fallback and no record. A killed export had its tokenizer still to publish."""
     places = (place for place in (folder, *folder.unpublished()) if place.exists(TOKENIZER))
     written = next((place.read(TOKENIZER) for place in places), b"")
-    return any(json.dumps(step).encode() in written for _, step in _LINE_SPLITS)
+    has_our_cuts = any(json.dumps(ours.steps[1]).encode() in written for ours in Pretokenizer.every())
+    return has_our_cuts and b'"byte_fallback": false' in written and not folder.exists(RECORD)
 
 
 def _model_files(source: Folder) -> list[str]:
@@ -80,10 +75,7 @@ def _model_files(source: Folder) -> list[str]:
 
 
 def _respelled(document: dict[str, Any], contents: Contents, place: str) -> dict[str, Any]:
-    steps = [
-        next((new for old, new in _LINE_SPLITS if step == old), step)
-        for step in document["pre_tokenizer"]["pretokenizers"]
-    ]
+    steps = list(upgraded(document)["pre_tokenizer"]["pretokenizers"])
     # Transformers saves the padding and truncation of its last call.
     changes: dict[str, Any] = {"padding": None, "truncation": None}
     if not contents.vocabulary.byte_level:

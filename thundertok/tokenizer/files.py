@@ -32,9 +32,14 @@ TRANSFORMERS_CONFIG: dict[str, Any] = {
     "clean_up_tokenization_spaces": False,
     "model_input_names": ["input_ids", "attention_mask"],
 }
-RECORD_FORMAT = 2  # A tokenizer that needs nothing beyond version 1 is written as that.
+RECORD_FORMAT = 3
 
 _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
+# How versions 1 and 2 spelled the cuts after newlines.
+_EARLIER_SPLITS = [
+    (split_step(r"\n+") | {"behavior": "MergedWithPrevious"}, Pretokenizer("paper").steps[1]),
+    (split_step(r"[^\n]*\n"), Pretokenizer("lines").steps[1]),
+]
 
 
 class ForeignTokenizerError(ThunderTokError):
@@ -145,8 +150,7 @@ def write_folder(folder: Folder, contents: Contents) -> None:
             str(token.id): dict(zip(token._fields[1:], token[1:], strict=True)) for token in added
         },
     }
-    version = RECORD_FORMAT if inner_specials or vocabulary.pretokenizer != Pretokenizer() else 1
-    record = {"format": version, **(contents.record or {}), "vocabulary_sha256": vocabulary.digest()}
+    record = (contents.record or {}) | {"format": RECORD_FORMAT, "vocabulary_sha256": vocabulary.digest()}
     files = {RECORD: dump(record), CHAT_TEMPLATE: None}
     if specials.chat_template:
         config["chat_template"] = specials.chat_template
@@ -198,9 +202,20 @@ def read_folder(location: str | os.PathLike[str], *, with_additions: bool = Fals
     return replace(contents, record=record)
 
 
+def upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """A tokenizer.json with the same cuts, as they are spelled today."""
+    sequence = document.get("pre_tokenizer") or {}
+    steps = [
+        next((new for old, new in _EARLIER_SPLITS if step == old), step)
+        for step in sequence.get("pretokenizers", [])
+    ]
+    return document | {"pre_tokenizer": sequence | {"pretokenizers": steps}} if steps else document
+
+
 def parse_documents(document: dict[str, Any], config: dict[str, Any], place: str) -> Contents:
     """Truncation and padding are passed over: Transformers saves those of its last call."""
     try:
+        document = upgraded(document)
         added = sorted(AddedToken(**token) for token in document.get("added_tokens", []))
         vocabulary = _parse_vocabulary(document, added, place)
         specials, additions = _parse_added(added, config, vocabulary, place)

@@ -31,8 +31,8 @@ DIGIT_PATTERNS: dict[Digits, str] = {
 _SYMBOLS_AND_SPACES = r" ?[^\s\p{L}\p{M}\p{N}]{2,}[\r\n/]*| +(?!\S)"
 
 
-def split_step(pattern: str, behavior: str = "Isolated") -> dict[str, Any]:
-    return {"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": False}
+def split_step(pattern: str) -> dict[str, Any]:
+    return {"type": "Split", "pattern": {"Regex": pattern}, "behavior": "Isolated", "invert": False}
 
 
 def digit_groups(digits: Digits) -> dict[str, float]:
@@ -68,10 +68,11 @@ class Pretokenizer:
 
     @property
     def steps(self) -> list[dict[str, Any]]:
+        """JavaScript knows no behaviour but Isolated, and is slow on a pattern that can fail late."""
         digits = DIGIT_PATTERNS[self.digits]
         if self.cuts == "lines":
-            return [split_step(digits), split_step(r"[^\n]*\n")]
-        return [split_step(f"{digits}|{_SYMBOLS_AND_SPACES}"), split_step(r"\n+", "MergedWithPrevious")]
+            return [split_step(digits), split_step(r"[^\n]+\n?|\n")]
+        return [split_step(f"{digits}|{_SYMBOLS_AND_SPACES}"), split_step(r"[^\n]+\n*|\n+")]
 
     @property
     def normalizer(self) -> dict[str, str] | None:

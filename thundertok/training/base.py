@@ -1,28 +1,15 @@
 """Reads the tokenizer that a run extends, and makes the run's config agree with it."""
 
 from dataclasses import asdict, replace
-from typing import Any
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import redact
 from thundertok.tokenizer.files import Contents, ForeignTokenizerError, pieces_of, read_folder
 from thundertok.tokenizer.vocabulary import ROLES, Specials
-from thundertok.training.config import TrainConfig, specials_of
+from thundertok.training.config import TrainConfig, specials_of, with_every_key
 
-# What the base was trained with is the default for these too, though they may differ from it.
-_RECIPE = (
-    "seeds",
-    "min_count",
-    "min_places",
-    "max_token_characters",
-    "max_token_bytes",
-    "partial_characters",
-    "phrases",
-    "score",
-    "prune_percent",
-    "token_cost",
-    "score_scale",
-)
+# These describe one run and its corpus. Every other key is a part of the recipe, and is inherited.
+_OF_THE_RUN = {"vocab_size", "base", "balance_by", "sample_documents", "sample_bytes", "sample_percent"}
 
 
 def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
@@ -36,17 +23,24 @@ def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
         cause = str(error).partition(": not a Thunder-Tok tokenizer as written: ")[2].rpartition(". ")[0]
         raise ThunderTokError(f"{place}: {cause}. Pass a tokenizer that `thundertok train` wrote.") from None
     vocabulary, specials = base.vocabulary, base.specials
-    recorded = (base.record or {}).get("config", {})
+    if recorded := (base.record or {}).get("config"):
+        recipe = with_every_key(recorded)
+    else:  # Its cuts suggest a recipe, and the user may know better.
+        recipe = TrainConfig.load(
+            "paper" if vocabulary.pretokenizer.cuts == "paper" else "general"
+        ).model_dump()
+        recipe |= config.model_dump(include={"token_cost", "score_scale"}, exclude_unset=True)
+        recipe["partial_characters"] = "isolated" if vocabulary.byte_level else "none"
 
-    inherited: dict[str, Any] = {"partial_characters": "isolated" if vocabulary.byte_level else "none"}
-    inherited |= {"score_scale": 1.0} if recorded else {}  # The first release did not record it.
-    inherited |= {key: recorded[key] for key in _RECIPE if key in recorded}
+    inherited = {key: recipe[key] for key in TrainConfig.model_fields if key not in _OF_THE_RUN}
+    if inherited["balance"] is True:  # That named the groups of another corpus.
+        inherited["balance"] = "auto"
     inherited |= {f"{role}_token": getattr(specials, role) for role in ROLES}
     inherited |= asdict(vocabulary.pretokenizer) | {"chat_template": specials.chat_template}
     settings = inherited | config.model_dump(exclude_unset=True)
     # The old tokens were cut and scored under these.
     for key in ("cuts", "digits", "normalization", "token_cost", "score_scale", "partial_characters"):
-        old, new = inherited.get(key, settings.get(key)), settings.get(key)
+        old, new = inherited[key], settings[key]
         if (old == "none") != (new == "none") if key == "partial_characters" else old != new:
             raise ThunderTokError(
                 f"{place}: it has {key} {old!r}, which cannot change to {new!r}. "

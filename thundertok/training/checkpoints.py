@@ -17,11 +17,11 @@ from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_resumable, check_shared, read_record
 from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
-from thundertok.training.config import TrainConfig, record_of
-from thundertok.training.cutting import GROUP, PAGE, Chunks
+from thundertok.training.config import TrainConfig, record_of, with_every_key
+from thundertok.training.origins import COLUMNS, Chunks
 from thundertok.utils.progress import Progress
 
-FORMAT = 2
+FORMAT = 3
 _DIGEST_BYTES = 32
 
 Result = TypeVar("Result")
@@ -47,18 +47,26 @@ class WorkFolder:
         run: dict[str, Any] = {
             "config": record_of(config),
             "reading": vars(corpus.options),
-            "corpus": corpus.fingerprint(with_groups=config.balance and not config.balance_by),
+            "corpus": corpus.fingerprint(with_groups=config.balance is True and not config.balance_by),
         }
         if base is not None:
             run["corpus"]["the base tokenizer"] = base.vocabulary.digest()
+        if (begun := self._begun_with()) and begun.get("cuts", "paper") == "paper" != config.cuts:
+            raise ThunderTokError(
+                f"{self.folder} holds a run of the paper's recipe, which is not the default. "
+                "Add --config paper to resume it, or pass another --work-dir."
+            )
         if not (resumes := check_resumable(self.folder, run, "--work-dir", FORMAT, _with_later_keys)):
             self.write_json(RUN, {"format": FORMAT, **run})
         return resumes
 
     def follows_old_rules(self) -> bool:
         """Whether the run here was begun by a release that found and read files by the old rules."""
+        return bool(config := self._begun_with()) and "sample_percent" not in config
+
+    def _begun_with(self) -> dict[str, Any]:
         config = read_record(self.folder, RUN, FORMAT).get("config") if self.folder.exists(RUN) else None
-        return isinstance(config, dict) and "sample_percent" not in config
+        return config if isinstance(config, dict) else {}
 
     def _damaged(self, name: str) -> ThunderTokError:
         redo = "chunks.json" if name.startswith("chunks/") else "that file"
@@ -95,24 +103,22 @@ class WorkFolder:
         if not self.folder.exists(file.name):
             raise self._damaged(file.name)
         table = self.read_table(file.name)
-        origins = np.empty((len(table), table.num_columns - 2), np.int64)
-        if origins.size:
-            origins[:, GROUP], origins[:, PAGE] = table["group"], table["page"]
-        return Chunks(counted_from(table), origins)
+        # Before version 3, every occurrence counted as seen, and a shard might have no origins.
+        columns = dict(zip(COLUMNS, (*np.zeros((2, len(table)), np.int64), table["count"]), strict=True))
+        columns |= {name: table[name] for name in COLUMNS if name in table.column_names}
+        return Chunks(counted_from(table), np.column_stack(list(columns.values())))
 
     def write_shard(self, file: ShardFile, chunks: Chunks) -> ShardFile:
         check_shared(self.folder)
         table = counted_table(chunks.counted)
-        for name, column in (("group", GROUP), ("page", PAGE)) if chunks.origins.size else ():
+        for column, name in enumerate(COLUMNS):
             table = table.append_column(name, pa.array(chunks.origins[:, column]))
         self.write_table(file.name, table)
         return file
 
 
 def _with_later_keys(run: dict[str, Any]) -> dict[str, Any]:
-    """A key that a later version adds has its default in a run that an earlier one began."""
-    config = TrainConfig(**run["config"]).model_dump(mode="json")
-    return run | {"config": config, "reading": vars(ReadOptions()) | run["reading"]}
+    return run | {"config": with_every_key(run["config"]), "reading": vars(ReadOptions()) | run["reading"]}
 
 
 def counted_table(counted: Counted) -> pa.Table:

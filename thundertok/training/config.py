@@ -15,6 +15,8 @@ from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOW
 from thundertok.utils.settings import Count, Number, Settings, Size
 
 Score = Literal["entropy", "likelihood", "savings"]
+MOST_AUTO_PLACES = 8
+_SIZE_FOR_DIGIT_GROUPS = 16_000  # Below it, their 1,110 ids cost about as many tokens as they save.
 
 
 def _as_text(path: Any) -> Any:
@@ -24,39 +26,41 @@ def _as_text(path: Any) -> Any:
 class TrainConfig(Settings):
     """The settings of a training run, checked when it is made. docs/configuration.md explains each.
 
-    >>> TrainConfig(vocab_size=32_000, prune_percent=20).seeds
-    1000000
+    >>> TrainConfig(vocab_size=32_000, prune_percent=30).seeds
+    1250000
     """
 
     vocab_size: Count | Annotated[tuple[Count, ...], Field(min_length=1)] = 128_000
 
-    cuts: Cuts = "paper"
-    digits: Digits = "learned"
+    cuts: Cuts = "lines"
+    digits: Literal["auto", Digits] = "auto"
     normalization: Normalization = "none"
+    split_sentences: bool = True
 
-    seeds: Annotated[Count, Field(le=16_000_000)] = 1_000_000
+    seeds: Annotated[Count, Field(le=16_000_000)] = 1_250_000
     min_count: Count = 2
-    min_places: Annotated[Count, Field(le=16)] = 1
-    max_token_characters: Annotated[Count, Field(le=MAX_LENGTH)] = 16
-    max_token_bytes: Annotated[Count, Field(ge=4, le=MAX_LENGTH)] = MAX_LENGTH
+    min_places: Annotated[Count, Field(le=16)] | Literal["auto"] = "auto"
+    drop_secrets: bool = True
+    max_token_characters: Annotated[Count, Field(le=MAX_LENGTH)] = 48
+    max_token_bytes: Annotated[Count, Field(ge=4, le=MAX_LENGTH)] = 48
     partial_characters: Literal["none", "isolated", "any"] = "none"
-    phrases: Literal["none", "words", "punctuation", "boundaries", "inside-words", "any"] = "words"
+    phrases: Literal["none", "words", "punctuation", "boundaries", "inside-words", "any"] = "boundaries"
     punctuation: Literal["anywhere", "after-words", "apart"] = "anywhere"
 
-    score: Score = "entropy"
-    prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 25.0
-    token_cost: Annotated[Number, Field(ge=0, le=64)] = 0.0
-    score_scale: Annotated[Number, Field(ge=1, le=4)] = 1.0
+    score: Score = "savings"
+    prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 20.0
+    token_cost: Annotated[Number, Field(ge=0, le=64)] = 45.0
+    score_scale: Annotated[Number, Field(ge=1, le=4)] = 4.0
 
-    whole_runs: Annotated[str, Field(max_length=64)] = ""
+    whole_runs: Annotated[str, Field(max_length=64)] = "auto"
     required_tokens: tuple[str, ...] = ()
     banned_tokens: tuple[str, ...] = ()
     banned_pattern: str | None = None
     base: Annotated[str | None, BeforeValidator(_as_text)] = None
 
-    balance: bool = False
+    balance: bool | Literal["auto"] = "auto"
     balance_by: Annotated[str, Field(min_length=1)] | None = None
-    balance_percent: Annotated[Number, Field(ge=0, le=50)] = 3.5
+    balance_percent: Annotated[Number, Field(ge=0, le=50)] = 1.5
 
     sample_documents: Count | None = None
     sample_bytes: Size | None = None
@@ -108,7 +112,7 @@ def _check_tokens(config: TrainConfig) -> None:
     for token in (*config.required_tokens, *config.banned_tokens):
         if not token or any("\ud800" <= character <= "\udfff" for character in token):
             raise ValueError(f"{token!r} is empty or not valid Unicode. Take it off the list of tokens.")
-    pretokenizer, specials = pretokenizer_of(config), specials_of(config).tokens
+    pretokenizer, specials = pretokenizer_of(config, sizes_of(config)[-1]), specials_of(config).tokens
     for token in config.required_tokens if config.base is None or "cuts" in config.model_fields_set else ():
         if len(token.encode()) > MAX_LENGTH:
             cause = f"is longer than {MAX_LENGTH} bytes. Shorten it"
@@ -131,14 +135,36 @@ def _check_tokens(config: TrainConfig) -> None:
             raise ValueError("banned_pattern matches the empty text. Make it demand at least one character.")
 
 
-def pretokenizer_of(config: TrainConfig) -> Pretokenizer:
-    return Pretokenizer(config.cuts, config.digits, config.normalization)
+def digits_of(config: TrainConfig, size: int) -> Digits:
+    if config.digits != "auto":
+        return config.digits
+    return "left" if size >= _SIZE_FOR_DIGIT_GROUPS else "single"
 
 
-def record_of(config: TrainConfig, exclude_defaults: bool = False) -> dict[str, Any]:
+def pretokenizer_of(config: TrainConfig, size: int = _SIZE_FOR_DIGIT_GROUPS) -> Pretokenizer:
+    """Without a `size`, the one that cuts the training text. Its groups of digits serve single ones too."""
+    return Pretokenizer(config.cuts, digits_of(config, size), config.normalization)
+
+
+def most_places(config: TrainConfig) -> int:
+    return MOST_AUTO_PLACES if config.min_places == "auto" else config.min_places
+
+
+def record_of(config: TrainConfig) -> dict[str, Any]:
     """For JSON, without the credentials that a URL may hold."""
-    record = config.model_dump(mode="json", exclude_defaults=exclude_defaults)
+    record = config.model_dump(mode="json")
     return record | {"base": redact(config.base)} if config.base else record
+
+
+def with_every_key(record: dict[str, Any]) -> dict[str, Any]:
+    """A stored config that lacks a key is older than the key, and was trained as the paper's recipe is."""
+    return record_of(TrainConfig.load("paper")) | record
+
+
+def changes_from_paper(config: TrainConfig) -> dict[str, Any]:
+    """A record that stays the same when a key is added, or a default changes."""
+    paper = with_every_key({})
+    return {key: value for key, value in record_of(config).items() if value != paper[key]}
 
 
 def sizes_of(config: TrainConfig) -> list[int]:

@@ -10,28 +10,30 @@ from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import digit_groups
+from thundertok.tokenizer.sensitive import are_secrets
 from thundertok.tokenizer.viterbi import FALLBACK_PENALTY, MAX_LENGTH, SCORE_SCALE
 from thundertok.tokenizer.vocabulary import Vocabulary
+from thundertok.training.automatic import Fixed
 from thundertok.training.chunks import Counted, concatenate
-from thundertok.training.config import TrainConfig, other_ids_of, pretokenizer_of, sizes_of, specials_of
+from thundertok.training.config import TrainConfig, other_ids_of, pretokenizer_of, specials_of
 from thundertok.training.cutting import special_pattern
 from thundertok.training.rounds.pruning import Candidates, rescaled
 
-_LONGEST_RUN = 80  # The usual width of a line of code.
 # Apostrophes and joiners are parts of words. A line break or a tab counts as punctuation.
 _LETTER, _PUNCTUATION = r"[\p{L}\p{M}]", r"[^\p{L}\p{M}\p{N}\p{Cf} '’]"
 _MISPLACED_PUNCTUATION = {"after-words": f"^{_LETTER}+{_PUNCTUATION}", "apart": _LETTER + _PUNCTUATION}
 
 
 class Constraints:
-    def __init__(self, config: TrainConfig, base: Contents | None = None) -> None:
-        self._config, self._base = config, base
-        runs = Strings.from_list([run.encode() for run in _runs(config)])
+    def __init__(self, config: TrainConfig, base: Contents | None, fixed: Fixed) -> None:
+        self._config = config = config.model_copy(update={"digits": fixed.digits})
+        self._base = base
+        runs = Strings.from_list([run.encode() for run in _runs(config, fixed)])
         self._runs = runs.to_arrow().filter(~self._is_banned(runs)).to_pylist()
         self._required = [token.encode() for token in config.required_tokens] + self._runs
         self._scores = {
             group.encode(): round((score - config.token_cost) * SCORE_SCALE)
-            for group, score in digit_groups(config.digits).items()
+            for group, score in digit_groups(fixed.digits).items()
         }
         if base is not None:  # Its scores stay, so text without a new token keeps its ids.
             ids, old = base.vocabulary.matched_ids(), base.vocabulary
@@ -45,43 +47,45 @@ class Constraints:
             need = "required" if token in self._required else "in the base" if base else "needed for digits"
             shown = token.decode(errors="replace")
             raise ThunderTokError(f"{shown!r} is banned, but also {need}. Take it off the banned tokens.")
+
+    def check_room(self, size: int) -> None:
+        config, base = self._config, self._base
         are_bytes = config.partial_characters != "none"
         least = other_ids_of(config) + sum(len(token) > 1 or not are_bytes for token in self._kept)
-        if sizes_of(config)[-1] < least:
+        if size < least:
             digits = ", or pass --digits single" * (base is None and config.digits in ("left", "right"))
             what = "the base" if base else "the groups of digits" if digits else "the bytes"
             runs_too = ", or --set whole_runs=" * bool(self._runs)
             raise ThunderTokError(
-                f"--vocab-size {sizes_of(config)[-1]} has no room for {what} and the other tokens that must "
+                f"--vocab-size {size} has no room for {what} and the other tokens that must "
                 f"be kept. Ask for {least} or more{digits}{runs_too}."
             )
 
-    def candidates(self, seeds: Counted) -> Candidates:
-        """The seeds less the banned ones, and after them the tokens to keep that the corpus did not give."""
-        config, found = self._config, len(seeds.counts)
-        kept = Strings.from_list(self._kept).to_arrow()
+    def with_kept(self, seeds: Counted) -> Counted:
+        """The seeds, and after them the tokens to keep that the corpus did not give."""
         # Scoring looks a character up among the seeds, even one that is spelled in bytes.
-        characters = sorted(set(b"".join(self._kept).decode())) if config.partial_characters == "none" else []
-        numbers = np.empty(0, np.int64)  # Of the kept tokens among the seeds, and then of the characters.
-        if self._kept:
-            wanted = pc.unique(
-                pa.concat_arrays([kept, pa.array(characters, pa.large_string()).cast(kept.type)])
-            )
-            places = pc.index_in(seeds.strings.to_arrow(), wanted)  # Arrow hashes the second, so it is small.
-            numbers = np.full(len(wanted), -1)
-            numbers[places.drop_null().to_numpy()] = pc.indices_nonzero(places.is_valid()).to_numpy()
-            absent = np.flatnonzero(numbers < 0)
-            numbers[absent] = found + np.arange(len(absent))
-            seeds = concatenate([seeds, Counted.of(wanted.take(absent), np.zeros(len(absent), np.int64))])
+        are_whole = self._config.partial_characters == "none"
+        characters = sorted(set(b"".join(self._kept).decode())) if are_whole else []
+        wanted = list(dict.fromkeys([*self._kept, *map(str.encode, characters)]))
+        absent = [
+            token for token, number in zip(wanted, _numbers_of(wanted, seeds), strict=True) if number < 0
+        ]
+        added = Counted(Strings.from_list(absent), np.zeros(len(absent), np.int64))
+        return concatenate([seeds, added]) if absent else seeds
 
+    def candidates(self, seeds: Counted, found: int) -> Candidates:
+        """The tokens to keep, and those of the first `found` seeds that are allowed."""
+        config, strings = self._config, seeds.strings
         start = Candidates.of(seeds, config)
         start.alive[found:] = False
-        start.alive[self._is_banned(seeds.strings)] = False
-        for pattern in filter(
-            None, (special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation))
-        ):
-            start.alive[seeds.strings.search(pattern)] = False
-        start.alive[numbers[: len(kept)]] = start.kept[numbers[: len(kept)]] = True
+        start.alive[self._is_banned(strings)] = False
+        patterns = special_pattern(config), _MISPLACED_PUNCTUATION.get(config.punctuation)
+        for pattern in filter(None, (*patterns, "^[0-9]{2}" * (config.digits == "single"))):
+            start.alive[strings.search(pattern)] = False
+        if config.drop_secrets:
+            start.alive[are_secrets(strings)] = False
+        numbers = _numbers_of(self._kept, seeds)
+        start.alive[numbers] = start.kept[numbers] = True
         start.fixed[numbers[: len(self._scores)]] = list(self._scores.values())
         return start if self._base is None else replace(start, lowest=int(self._base.vocabulary.scores.min()))
 
@@ -105,15 +109,23 @@ class Constraints:
         return is_banned
 
 
-def _runs(config: TrainConfig) -> list[str]:
+def _numbers_of(tokens: list[bytes], seeds: Counted) -> np.ndarray:
+    """The number of each of these distinct tokens among the seeds, or -1."""
+    numbers = np.full(len(tokens), -1)
+    if tokens:  # Arrow hashes the second argument, so that is the small one.
+        places = pc.index_in(seeds.strings.to_arrow(), Strings.from_list(tokens).to_arrow())
+        numbers[places.drop_null().to_numpy()] = pc.indices_nonzero(places.is_valid()).to_numpy()
+    return numbers
+
+
+def _runs(config: TrainConfig, fixed: Fixed) -> list[str]:
     """Those of `whole_runs` that can be tokens.
 
     The tokens of a run that takes several tie in any order, and programs break that tie in different ways.
     """
     pretokenizer, specials = pretokenizer_of(config), specials_of(config).tokens
-    runs = (
-        sign * length for sign in dict.fromkeys(config.whole_runs) for length in range(1, _LONGEST_RUN + 1)
-    )
+    lengths = range(1, fixed.longest_run + 1)
+    runs = (sign * length for sign in dict.fromkeys(fixed.signs) for length in lengths)
     return [
         run
         for run in runs

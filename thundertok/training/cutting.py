@@ -1,8 +1,8 @@
-"""Documents to their distinct chunks, and where each chunk came from if the recipe asks."""
+"""Documents to their distinct chunks, without the special tokens, keys and addresses in them."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,70 +11,22 @@ import pyarrow.compute as pc
 
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.training.chunks import Counted, concatenate
+from thundertok.tokenizer.sensitive import SECRET_PATTERN, random_spans
+from thundertok.training.chunks import Counted
 from thundertok.training.config import TrainConfig, pretokenizer_of, specials_of
-from thundertok.training.counter import StringCounter
 from thundertok.training.hashing import hash_strings
+from thundertok.training.origins import Chunks, merge_occurrences, pages_of
+from thundertok.training.scripts import scripts_of
+from thundertok.training.sentences import sentence_ends
 
 MOST_GROUPS = 4096
 NO_VALUE = "(no value)"  # The group of the documents that lack the column.
-GROUP, PAGE = range(2)
+_PAGES_OF_A_COMMON_CHUNK = 8
 
 
-class Chunks(NamedTuple):
-    """Chunks with their counts. `origins` has no columns, or a GROUP and a PAGE for each chunk.
-
-    A group is the hash of its name, and a chunk is listed once for each group that has it. A page is the
-    hash of a document: of all that have the chunk, the lowest, which no order of reading can change.
-    """
-
-    counted: Counted
-    origins: np.ndarray
-
-    @classmethod
-    def of_arrays(
-        cls, data: np.ndarray, offsets: np.ndarray, counts: np.ndarray, flat: np.ndarray
-    ) -> "Chunks":
-        origins = flat.reshape(len(counts), len(flat) // max(len(counts), 1))
-        return cls(Counted(Strings(data, offsets), counts), origins)
-
-    def arrays(self) -> list[np.ndarray]:
-        return [*self.strings, self.counted.counts, self.origins.ravel()]
-
-    @property
-    def strings(self) -> Strings:
-        return self.counted.strings
-
-    def part(self, first: int, last: int) -> "Chunks":
-        return Chunks(self.counted.part(first, last), self.origins[first:last])
-
-    def take(self, indices: np.ndarray) -> "Chunks":
-        return Chunks(self.counted.take(indices), self.origins[indices])
-
-
-def concatenate_chunks(parts: Sequence[Chunks]) -> Chunks:
-    origins = [part.origins for part in parts if len(part.origins)] or [np.empty((0, 0), np.int64)]
-    return Chunks(concatenate([part.counted for part in parts]), np.concatenate(origins))
-
-
-def merge_chunks(parts: Iterable[Chunks]) -> Chunks:
-    """Each distinct chunk once, or once for each group, with the sum of its counts."""
-    counter, rows = StringCounter(), []
-    for counted, origins in parts:
-        numbers = counter.add(*counted)
-        if origins.size:
-            rows.append(np.column_stack([origins, numbers, counted.counts]))
-    distinct = Counted(*counter.totals())
-    if not rows:
-        return Chunks(distinct, np.empty((len(distinct.counts), 0), np.int64))
-    groups, pages, numbers, counts = np.concatenate(rows).T
-    names, group_numbers = np.unique(groups, return_inverse=True)
-    keys = numbers * len(names) + group_numbers
-    order = np.argsort(keys)
-    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    strings = distinct.take(numbers[order[firsts]]).strings
-    origins = np.column_stack([groups[order[firsts]], np.minimum.reduceat(pages[order], firsts)])
-    return Chunks(Counted(strings, frozen(np.add.reduceat(counts[order], firsts))), origins)
+def most_pages(config: TrainConfig) -> int:
+    """Up to how many distinct documents a chunk's copies are told from its other occurrences."""
+    return max(config.min_count, _PAGES_OF_A_COMMON_CHUNK)
 
 
 def group_ids(names: Iterable[str]) -> np.ndarray:
@@ -91,42 +43,102 @@ def check_group_count(count: int, config: TrainConfig) -> None:
         )
 
 
+class _Texts(NamedTuple):
+    """Stretches of documents, in any order."""
+
+    strings: Strings
+    rows: np.ndarray  # The document that each is of.
+
+    def array(self) -> pa.Array:
+        return self.strings.to_arrow().view(pa.large_string())
+
+    def without(self, pattern: str) -> "_Texts":
+        """Each match leaves one text more."""
+        if not (matches := self.strings.search(pattern)).any():
+            return self
+        parts = pc.split_pattern_regex(self.array().filter(matches), pattern)
+        rows = self.rows[matches][pc.list_parent_indices(parts).to_numpy()]
+        texts = pa.concat_arrays([self.array().filter(~matches), parts.flatten()])
+        return _Texts(Strings.from_arrow(texts), np.concatenate([self.rows[~matches], rows]))
+
+    def cut_at(self, positions: np.ndarray) -> "_Texts":
+        data, offsets = self.strings
+        starts = np.sort(np.concatenate([offsets[:-1], positions]), kind="stable")
+        rows = self.rows[np.searchsorted(offsets[:-1], starts, "right") - 1]
+        return _Texts(Strings.of(data, np.append(starts, offsets[-1])), rows)
+
+    def without_spans(self, spans: np.ndarray) -> "_Texts":
+        if not len(spans):
+            return self
+        parts = self.cut_at(spans)
+        is_outside = np.searchsorted(spans, parts.strings.offsets[:-1], "right") % 2 == 0
+        return _Texts(Strings.from_arrow(parts.array().filter(is_outside)), parts.rows[is_outside])
+
+
 class Cutter:
-    """Cuts batches of documents, and adds up the bytes of each group that is to be balanced."""
+    """Cuts batches of documents, and adds up their bytes and the secrets that it leaves out."""
 
     def __init__(self, config: TrainConfig) -> None:
         self._config, self._pretokenizer = config, pretokenizer_of(config)
         self._specials = special_pattern(config)
-        self.group_bytes: Counter[str] = Counter()
+        self.group_bytes: Counter[str] = Counter()  # Empty unless the config balances.
+        self.text_bytes = self.secrets = 0
 
     def count(self, documents: pa.Array, repeats: np.ndarray, groups: pa.Array | str = "") -> Chunks:
         """Document i counts `repeats[i]` times. `groups` names the group of each, or of all."""
-        rows = np.flatnonzero(repeats)  # The document that each text is of.
-        texts = documents if len(rows) == len(documents) else documents.take(rows)
-        if self._specials and pc.any(pc.match_substring_regex(texts, self._specials)).as_py():
-            parts = pc.split_pattern_regex(texts, self._specials)
-            texts, rows = parts.flatten(), rows[pc.list_parent_indices(parts).to_numpy()]
-        strings = self._pretokenizer.normalize_all(Strings.from_arrow(texts))
-        chunks, first_chunk = self._pretokenizer.chunks_of(strings)
+        names, numbers = self._groups_of(documents, groups)
+        origins = np.ones((len(documents), 3), np.int64)
+        origins[:, :2] = np.column_stack([group_ids(names)[numbers], pages_of(Strings.from_arrow(documents))])
+        repeats = _first_copies(origins, repeats)
 
-        origins = np.zeros((len(rows), 2 * (self._config.balance or self._config.min_places > 1)), np.int64)
-        if origins.size:
-            origins[:, PAGE] = hash_strings(Strings.from_arrow(documents))[rows]
+        rows = np.flatnonzero(repeats)
+        texts = _Texts(Strings.from_arrow(documents if repeats.all() else documents.take(rows)), rows)
+        if self._specials:
+            texts = texts.without(self._specials)
+        texts = texts._replace(strings=self._pretokenizer.normalize_all(texts.strings))
+        self._add_bytes(names, numbers[texts.rows], np.diff(texts.strings.offsets) * repeats[texts.rows])
+        if self._config.drop_secrets:
+            texts = self._without_secrets(texts, repeats)
+        if self._config.split_sentences:
+            texts = texts.cut_at(sentence_ends(texts.strings))
+
+        chunks, first_chunk = self._pretokenizer.chunks_of(texts.strings)
+        rows = np.repeat(texts.rows, np.diff(first_chunk))
+        occurrences = Chunks(Counted(chunks, frozen(repeats[rows])), origins[rows])
+        return merge_occurrences(occurrences, most_pages(self._config))
+
+    def _groups_of(self, documents: pa.Array, groups: pa.Array | str) -> tuple[list[str], np.ndarray]:
+        """Some names, and the number of each document's among them."""
+        if self._config.balance == "auto":
+            encoded = scripts_of(Strings.from_arrow(documents))
+        elif isinstance(groups, str):
+            return [groups if self._config.balance else ""], np.zeros(len(documents), np.int64)
+        else:
+            encoded = groups.fill_null(NO_VALUE).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def _add_bytes(self, names: list[str], numbers: np.ndarray, sizes: np.ndarray) -> None:
+        self.text_bytes += int(sizes.sum())
         if self._config.balance:
-            names = pa.repeat(groups, len(rows)) if isinstance(groups, str) else groups.take(rows)
-            origins[:, GROUP] = self._add_to_groups(names, np.diff(strings.offsets) * repeats[rows])
-        sizes = np.diff(first_chunk)
-        counted = Counted(chunks, frozen(np.repeat(repeats[rows], sizes)))
-        return merge_chunks([Chunks(counted, np.repeat(origins, sizes, axis=0))])
+            totals = np.zeros(len(names), np.int64)
+            np.add.at(totals, numbers, sizes)
+            self.group_bytes += dict(zip(names, totals.tolist(), strict=True))
+            check_group_count(len(self.group_bytes), self._config)
 
-    def _add_to_groups(self, names: pa.Array, sizes: np.ndarray) -> np.ndarray:
-        encoded = names.fill_null(NO_VALUE).dictionary_encode()
-        distinct, numbers = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-        totals = np.zeros(len(distinct), np.int64)
-        np.add.at(totals, numbers, sizes)
-        self.group_bytes += dict(zip(distinct, totals.tolist(), strict=True))
-        check_group_count(len(self.group_bytes), self._config)
-        return group_ids(distinct)[numbers]
+    def _without_secrets(self, texts: _Texts, repeats: np.ndarray) -> _Texts:
+        rest = texts.without(SECRET_PATTERN)
+        spans = random_spans(rest.strings, with_capitals=False)
+        with_key = rest.rows[np.searchsorted(rest.strings.offsets, spans[::2], "right") - 1]
+        self.secrets += int(repeats[rest.rows].sum() - repeats[texts.rows].sum() + repeats[with_key].sum())
+        return rest.without_spans(spans)
+
+
+def _first_copies(origins: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """Gives all the repeats of equal documents of a group to one of them."""
+    _, firsts, numbers = np.unique(origins[:, 0] + origins[:, 1], return_index=True, return_inverse=True)
+    merged = np.zeros_like(repeats)
+    np.add.at(merged, firsts[numbers], repeats)
+    return merged
 
 
 def special_pattern(config: TrainConfig) -> str:

@@ -1,45 +1,92 @@
 """Algorithm 1 of the paper. The same loop drives threads and Ray actors."""
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from thundertok.errors import ThunderTokError
+from thundertok.tokenizer.files import Contents
+from thundertok.tokenizer.vocabulary import Vocabulary
+from thundertok.training.automatic import Fixed, discount_phrases, fixed_for, places_for
 from thundertok.training.checkpoints import StageCache
-from thundertok.training.config import Score, TrainConfig, other_ids_of, sizes_of
+from thundertok.training.config import Score, TrainConfig, most_places, other_ids_of, sizes_of
 from thundertok.training.constraints import Constraints
-from thundertok.training.rounds.balance import WeightedGroup, check_groups, choose_weights, describe_groups
+from thundertok.training.rounds.balance import (
+    WeightedGroup,
+    choose_weights,
+    describe_groups,
+    groups_to_balance,
+    seed_weights,
+)
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.seeds.selection import seed_vocabulary
 from thundertok.training.workers.shards import Shards
 
 
 class Learned(NamedTuple):
-    candidates: Candidates
+    vocabulary: Vocabulary
+    tokens: int  # In the last segmentation of the corpus.
+    places: int  # That each learned token has at least.
     groups: list[WeightedGroup]  # Empty unless they were balanced.
 
 
-def learn(
-    shards: Shards, config: TrainConfig, constraints: Constraints, checkpoints: StageCache
-) -> dict[int, Learned]:
-    """The final tokens for each vocabulary size. Each gets what a run for it alone would."""
-    if config.balance:
-        check_groups(shards.groups(), config)
-    candidates = constraints.candidates(checkpoints.strings("seeds", lambda: seed_vocabulary(shards, config)))
-    if config.min_places > 1:
-        places = checkpoints.array("places", lambda: shards.places(candidates.seeds.strings))
-        candidates = candidates.without(places < config.min_places)
-    _check_enough(len(candidates) + other_ids_of(config), config)
-    if not config.balance:
-        pruned = _prune(shards, candidates, sizes_of(config), None, checkpoints)
-        return {size: Learned(result, []) for size, result in pruned.items()}
+class Start:
+    """The seeds, and which of them a vocabulary of some size starts from."""
 
+    def __init__(
+        self, shards: Shards, config: TrainConfig, base: Contents | None, checkpoints: StageCache
+    ) -> None:
+        self._config, self._base = config, base
+        found = checkpoints.strings("seeds", lambda: seed_vocabulary(shards, config))
+        # The largest size has all the fixed tokens that any has.
+        seeds = Constraints(config, base, fixed_for(config, sizes_of(config)[0], found)).with_kept(found)
+        self._seeds, self._found, self._places = (
+            seeds,
+            len(found.counts),
+            np.ones(len(seeds.counts), np.uint8),
+        )
+        del found
+        self._allowed: dict[Fixed, Candidates] = {}
+        if most_places(config) > 1:
+            self._places = checkpoints.array("places", lambda: shards.places(seeds.strings))
+        if config.min_places == "auto":
+            self._places = discount_phrases(seeds, self._places)
+
+    def rules(self, size: int) -> tuple[Fixed, int]:
+        """The fixed tokens, and the places that every other token needs."""
+        fixed = fixed_for(self._config, size, self._seeds.part(0, self._found))
+        return fixed, places_for(self.candidates(fixed, 1), self._places, size)
+
+    def candidates(self, fixed: Fixed, places: int) -> Candidates:
+        if fixed not in self._allowed:
+            constraints = Constraints(self._config, self._base, fixed)
+            self._allowed[fixed] = constraints.candidates(self._seeds, self._found)
+        return self._allowed[fixed].without(self._places < places) if places > 1 else self._allowed[fixed]
+
+
+def learn(
+    shards: Shards, config: TrainConfig, base: Contents | None, checkpoints: StageCache
+) -> dict[int, Learned]:
+    """The result for each vocabulary size. Each gets what a run for it alone would."""
+    balanced, sizes = groups_to_balance(shards, config), sizes_of(config)
+    shards.favour(seed_weights(shards, config, balanced))
+    start = Start(shards, config, base, checkpoints)
+    _check_enough(start, config)
     results = {}
-    for size in sizes_of(config):
-        steps = checkpoints.under(f"size-{size}")
-        weights = choose_weights(shards, candidates, size - other_ids_of(config), steps)
-        result = _prune(shards, candidates, [size], weights, steps)[size]
-        results[size] = Learned(result, describe_groups(shards, result, weights, steps))
+    # Sizes with the same candidates share their rounds, unless each has weights of its own.
+    for (fixed, places, _), same in groupby(sizes, lambda size: (*start.rules(size), bool(balanced) * size)):
+        largest = (together := list(same))[0]
+        steps = checkpoints.under(f"size-{largest}") if balanced or largest < sizes[0] else checkpoints
+        candidates, weights = start.candidates(fixed, places), None
+        if balanced:
+            weights = choose_weights(shards, candidates, largest - other_ids_of(config), balanced, steps)
+        for size, result in _prune(shards, candidates, together, weights, steps).items():
+            groups = [] if weights is None else describe_groups(shards, result, weights, steps)
+            tokens = sum(group.tokens for group in groups) or result.token_total()
+            results[size] = Learned(
+                Constraints(config, base, fixed).vocabulary(result), tokens, places, groups
+            )
     return results
 
 
@@ -72,10 +119,13 @@ def _prune(
     return results
 
 
-def _check_enough(possible: int, config: TrainConfig) -> None:
-    wanted = sizes_of(config)[0]
+def _check_enough(start: Start, config: TrainConfig) -> None:
+    wanted = possible = sizes_of(config)[0]
+    # A smaller size may have fewer fixed tokens to fill it with.
+    while (filled := len(start.candidates(*start.rules(possible))) + other_ids_of(config)) < possible:
+        possible = filled
     if possible < wanted:
-        fewer_places = f" lower min_places from {config.min_places}," * (config.min_places > 1)
+        fewer_places = f" lower min_places from {config.min_places}," * (config.min_places not in (1, "auto"))
         raise ThunderTokError(
             f"this corpus fills a vocabulary of {possible:,}, smaller than --vocab-size {wanted}. "
             f"Add text,{fewer_places} or ask for {possible} or less."

@@ -46,7 +46,10 @@ class Settings(BaseModel):
 
     @classmethod
     def load(cls, name_or_file: str | os.PathLike[str], /, **overrides: Any) -> Self:
-        """Read a shipped config by its name, or a YAML file. In `overrides`, "a.b" is key b of section a."""
+        """Read a shipped config by its name, or a YAML file. In `overrides`, "a.b" is key b of section a.
+
+        A file with the line `config: NAME` starts from that shipped config.
+        """
         shipped = shipped_configs(cls._SHIPPED)
         path = shipped.get(os.fspath(name_or_file), Path(name_or_file))
         try:
@@ -59,6 +62,12 @@ class Settings(BaseModel):
             raise ThunderTokError(f"config {path}: not valid YAML: {' '.join(str(error).split())}") from None
         if not isinstance(settings, dict):
             raise ThunderTokError(f"config {path}: expected lines such as `seed: 1`.")
+        if "config" in settings:
+            if (name := str(settings.pop("config"))) not in shipped:
+                raise ThunderTokError(
+                    f"config {path}: cannot start from {name!r}. Name one of: {', '.join(shipped)}."
+                )
+            settings = cls.load(name).model_dump(exclude_unset=True) | settings
         cls._check_keys({key.partition(".")[0]: None for key in overrides})
         try:
             cls._check_keys(settings)

@@ -5,8 +5,9 @@ words would give it. So a quick pruning of the word pieces alone gives each grou
 that its text needs where there are no phrases. A quick pruning of all the seeds then shows which groups
 fall short of a set gain over that, and `solve_weights` raises their weights.
 
-A weight scales what a group's text adds to the counts and scores of a round. It repeats nothing, so the
-seeds, `min_count`, `min_places` and the f(y) of the entropy are those of the corpus as it is.
+A weight scales what a group's text adds to the counts and scores of a round. It repeats nothing, so
+`min_places` and the f(y) of the entropy are those of the corpus as it is. The seeds are chosen before any
+pruning, so they get rougher weights, which follow from the groups' sizes.
 """
 
 import math
@@ -20,6 +21,7 @@ from thundertok.training.checkpoints import StageCache
 from thundertok.training.config import TrainConfig
 from thundertok.training.rounds.groups import WEIGHT_UNIT
 from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.scripts import languages_among
 from thundertok.training.workers.shards import Shards
 
 # Roughly what the usual BPE allows in a token: letters after one other character, a number, signs, or spaces.
@@ -27,8 +29,12 @@ _WITHIN_A_WORD = r"^(?:[^\r\n\pL\pN]?[\pL\pM]+|\pN+| ?[^\s\pL\pN]+[\r\n/]*|\s+)$
 _QUICK_PRUNE_PERCENT = 45
 # A group's tokens go as its weight to the power of minus this. Eight languages gave 0.11 to 0.16.
 _ELASTICITY = 0.135
-_HEAVIEST = 8
+_HEAVIEST, _HEAVIEST_IN_SEEDS = 8, 3
+_TEXT_A_SEED = 20  # Bytes, for each unit of weight.
 _SOLVER_STEPS = 200
+# As shares of the text, where the groups come from the scripts: the least that is more than a stray, and what
+# must lie outside the largest group for the corpus to count as mixed.
+_SMALLEST_GROUP, _SMALLEST_MINORITY = 0.0025, 0.04
 
 
 class WeightedGroup(NamedTuple):
@@ -38,7 +44,16 @@ class WeightedGroup(NamedTuple):
     tokens: int
 
 
-def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
+def groups_to_balance(shards: Shards, config: TrainConfig) -> list[str]:
+    """Those that get a target. With none, the corpus is taken as it is."""
+    if not config.balance:
+        return []
+    groups = shards.groups()
+    if config.balance == "auto":
+        total = sum(groups.values())
+        large = [name for name, size in groups.items() if size >= _SMALLEST_GROUP * total]
+        others = sorted(map(groups.__getitem__, languages_among(large)))[:-1]
+        return large if sum(others) >= _SMALLEST_MINORITY * total and not shards.has_weights else []
     if len(groups) < 2:
         found = f"all the text is in {next(iter(groups))[:200]!r}"
         way_out = (
@@ -47,26 +62,50 @@ def check_groups(groups: dict[str, int], config: TrainConfig) -> None:
             else "Give each language a CORPUS argument of its own, or pass --balance-by COLUMN."
         )
         raise ThunderTokError(f"--balance needs two or more groups, but {found}. {way_out}")
+    return list(groups)
 
 
-def choose_weights(shards: Shards, candidates: Candidates, size: int, checkpoints: StageCache) -> np.ndarray:
+def seed_weights(shards: Shards, config: TrainConfig, balanced: list[str]) -> dict[str, int]:
+    """For the smaller groups. A weight in the rounds is of no use to a group that has no seeds left."""
+    sizes = {name: shards.groups()[name] for name in balanced}
+    # In a small corpus there is room for all, and a weight would only raise the count that a seed needs.
+    most = min(sum(sizes.values()) // (_TEXT_A_SEED * config.seeds), _HEAVIEST_IN_SEEDS)
+    weights = {name: min(math.isqrt(max(sizes.values()) // size), most) for name, size in sizes.items()}
+    return {name: weight for name, weight in weights.items() if weight > 1}
+
+
+def choose_weights(
+    shards: Shards, candidates: Candidates, size: int, balanced: list[str], checkpoints: StageCache
+) -> np.ndarray:
     """A weight for each group, in WEIGHT_UNIT, for a vocabulary with `size` learned tokens."""
     seeds, config = candidates.seeds.strings, candidates.config
     quick = replace(candidates, config=config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT}))
 
-    def tokens_after_pruning(left: Candidates, detail: str) -> np.ndarray:
+    def tokens_after_pruning(left: Candidates, detail: str, weights: np.ndarray | None = None) -> np.ndarray:
         while len(left) > size:
-            usage = shards.evaluate(seeds, left.log_probabilities(), detail, "entropy", stage="balancing")
+            usage = shards.evaluate(seeds, left.log_probabilities(), detail, None, weights, "balancing")
             left = left.measured(**usage)
             left = left.keep_best(max(left.next_size(), size))
         return shards.group_tokens(seeds, left.log_probabilities(), detail)
 
     def solve() -> np.ndarray:
         reference = tokens_after_pruning(quick.without(~seeds.search(_WITHIN_A_WORD)), "words alone")
-        tokens = tokens_after_pruning(quick, "with phrases")
-        return solve_weights(tokens, reference * (1 - config.balance_percent / 100))
+        has_target = np.isin(list(shards.groups()), balanced) & (reference > 0)
+        targets = np.where(has_target, reference * (1 - config.balance_percent / 100), np.inf)
+        # The solver's model is best near the weights that were tried, so the trial starts from a guess.
+        favoured = seed_weights(shards, config, balanced)
+        guess = np.rint([WEIGHT_UNIT * math.sqrt(favoured.get(name, 1)) for name in shards.groups()])
+        tokens = tokens_after_pruning(quick, "with phrases", guess.astype(np.int64))
+        return solve_weights(unweighted(tokens, guess / WEIGHT_UNIT), targets)
 
     return checkpoints.array("weights", solve)
+
+
+def unweighted(tokens: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The tokens of each group at equal weights, from those at these, by the model of `solve_weights`."""
+    power = 1 - _ELASTICITY
+    price = (tokens.sum() / math.fsum(tokens * weights**-power)) ** (1 / power)
+    return tokens * (weights / price) ** _ELASTICITY
 
 
 def solve_weights(tokens: np.ndarray, targets: np.ndarray) -> np.ndarray:

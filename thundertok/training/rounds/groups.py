@@ -9,7 +9,7 @@ from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.automaton import FIRST_TOKEN, SEPARATOR
 from thundertok.tokenizer.viterbi import best_path, block_capacity, new_path, next_block
 from thundertok.training.counter import StringCounter
-from thundertok.training.cutting import GROUP, PAGE, Chunks
+from thundertok.training.origins import GROUP, PAGE, SEEN, SIZE_BITS, Chunks
 from thundertok.training.rounds.lattice import DROPPED, Lattice, RoundModel, current_matches
 from thundertok.training.rounds.places import as_marks, hash_lines
 
@@ -20,21 +20,26 @@ class Labels(NamedTuple):
     """What the rounds need of each chunk's origin. The arrays that the recipe has no use for are empty."""
 
     groups: np.ndarray  # Numbered as the driver lists them.
-    copies: np.ndarray  # The chunk's count in all groups together.
+    copies: np.ndarray  # How often the chunk is seen in all groups together, where that is not its count.
     pages: np.ndarray
     lines: np.ndarray
 
     @classmethod
-    def of(cls, chunks: Chunks, group_ids: np.ndarray, with_places: bool) -> "Labels":
-        groups = copies = pages = lines = np.empty(0, np.int32)
-        if len(group_ids) and chunks.origins.size:
-            order, counter = np.argsort(group_ids), StringCounter()
+    def of(cls, chunks: Chunks, group_ids: np.ndarray, long_page: int | None) -> "Labels":
+        """Places are counted only with a `long_page`: the size class from which each line is a page."""
+        groups = pages = lines = np.empty(0, np.int32)
+        copies = seen = chunks.origins[:, SEEN].copy()
+        if len(group_ids):
+            order = np.argsort(group_ids)
             groups = order[np.searchsorted(group_ids[order], chunks.origins[:, GROUP])].astype(np.int32)
-            numbers = counter.add(*chunks.counted)
-            copies = counter.totals()[1][numbers]
-        if with_places and chunks.origins.size:
-            pages, lines = as_marks(chunks.origins[:, PAGE]), as_marks(hash_lines(chunks.strings))
-        return cls(groups, copies, pages, lines)
+        if not seen.all():
+            copies = seen[StringCounter().add(*chunks.counted)]
+        if long_page is not None:
+            lines, pages = as_marks(hash_lines(chunks.strings)), chunks.origins[:, PAGE]
+            pages = np.where(pages % (1 << SIZE_BITS) < long_page, as_marks(pages >> SIZE_BITS), lines)
+        return cls(
+            groups, copies[: len(copies) * (not np.array_equal(copies, chunks.counted.counts))], pages, lines
+        )
 
 
 def ids_emitted(seeds: Strings, log_probabilities: np.ndarray, current: RoundModel) -> np.ndarray:

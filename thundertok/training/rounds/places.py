@@ -2,7 +2,8 @@
 
 Each distinct chunk has one page, however many documents repeat it, and one line: itself without the line
 ends. A seed has as many places as the fewer of its distinct pages and its distinct lines. So many lines of
-one page are one place, and so are many copies of one line or page.
+one page are one place, and so are many copies of one line or page. With `min_places: auto`, a document that
+is a large part of the corpus has a page for each line, as a book would otherwise teach nothing.
 
 Counting stops at the number that the recipe demands. Which pages are then held depends on the order, but
 how many does not.
@@ -13,11 +14,21 @@ import numpy as np
 from thundertok.kernel import at, inline, kernel, prefetch, put
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.automaton import FIRST_TOKEN
+from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.hashing import hash_bytes
+from thundertok.training.origins import SIZE_BITS, size_class
 from thundertok.training.rounds.lattice import Lattice, match_at
 
 _AT_ONCE = 2048
 _LOOK_AHEAD = 32
+_LARGE_PART = 16  # One in so many bytes.
+
+
+def long_page(config: TrainConfig, text_bytes: int) -> int | None:
+    """As `Labels.of` takes it."""
+    if config.min_places == "auto":
+        return int(size_class(text_bytes // _LARGE_PART))
+    return 1 << SIZE_BITS if most_places(config) > 1 else None
 
 
 def new_table(tokens: int, wanted: int) -> np.ndarray:

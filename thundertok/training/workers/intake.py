@@ -11,7 +11,8 @@ import numpy as np
 from thundertok.corpus import Piece, Selection, Tally
 from thundertok.training.chunks import HASHES, even_bounds, hash_range, sort_by_hash, split_by_hash
 from thundertok.training.config import TrainConfig
-from thundertok.training.cutting import Chunks, Cutter, concatenate_chunks, merge_chunks
+from thundertok.training.cutting import Cutter
+from thundertok.training.origins import Chunks, concatenate_chunks, merge_chunks
 from thundertok.training.workers.memory import MemoryPlan
 from thundertok.training.workers.spill import MemoryBudget, SpillList
 
@@ -58,10 +59,14 @@ class Reading:
     tally: Tally = field(default_factory=Tally)
     chosen: Tally = field(default_factory=Tally)
     group_bytes: Counter[str] = field(default_factory=Counter)  # Of the groups that are to be balanced.
+    secrets: int = 0
 
     def __add__(self, other: "Reading") -> "Reading":
         return Reading(
-            self.tally + other.tally, self.chosen + other.chosen, self.group_bytes + other.group_bytes
+            self.tally + other.tally,
+            self.chosen + other.chosen,
+            self.group_bytes + other.group_bytes,
+            self.secrets + other.secrets,
         )
 
 
@@ -85,12 +90,11 @@ def read_waves(
             repeats = selection.repeats(batch.column(0), piece.weight)
             held.append(cutter.count(batch.column(0), repeats, batch.column(1) if columns else piece.group))
             chosen.documents += int(np.count_nonzero(repeats))
-            chosen.bytes += int(np.diff(held[-1].strings.offsets) @ held[-1].counted.counts)
             if tally.bytes - sent_at >= _WAVE_BYTES:
                 sent_at = tally.bytes
                 yield Wave(take_held(), done + min(tally.bytes - start, piece.size), 1)
         done += piece.size
-    reading.group_bytes = cutter.group_bytes
+    chosen.bytes, reading.group_bytes, reading.secrets = cutter.text_bytes, cutter.group_bytes, cutter.secrets
     while True:
         yield Wave(take_held(), done, 0)
 
@@ -108,14 +112,16 @@ class Inbox:
         self._deliveries.append(*chunks.arrays(), hashes)
         self._bytes += len(chunks.strings.data) + len(hashes)
 
-    def shards(self, wanted: int | None, plan: MemoryPlan) -> Iterator[tuple[int, int, Chunks]]:
+    def shards(
+        self, wanted: int | None, plan: MemoryPlan, most_pages: int
+    ) -> Iterator[tuple[int, int, Chunks]]:
         """Hash ranges with their distinct chunks: as many as `wanted`, or more if memory demands it."""
         largest = plan.shard_bytes if wanted is None else plan.shard_limit
         count = max(wanted or 0, -(-self._bytes // largest))
         for start, end in pairwise(even_bounds(self.start, self.end, count) if count else []):
             # One delivery at a time, so that a spilled one is unmapped before the next is mapped.
             parts = (self._part(index, start, end) for index in range(len(self._deliveries)))
-            yield start, end, merge_chunks(parts)
+            yield start, end, merge_chunks(parts, most_pages)
         self._deliveries.clear()
 
     def _part(self, index: int, start: int, end: int) -> Chunks:

@@ -21,7 +21,7 @@ from thundertok.utils.sizes import format_size
 PROCESS_BYTES = 300_000_000  # Python with Numba and Arrow loaded.
 _DRIVER_BYTES_A_SEED = 300
 _WORKER_BYTES_A_SEED = 250
-_SMALLEST_SHARD = 4 << 20
+_SMALLEST_SHARD = 4_000_000
 # Larger shards sort more slowly, since their suffix arrays leave the cache.
 _LARGEST_SHARD = 8 << 20
 _BYTES_A_SHARD_BYTE = 24

@@ -5,9 +5,10 @@ only what its remaining questions need, and a team that was formed anew is one t
 The lattices replace the chunks and runs, so after the first round only rounds of the same seeds can follow.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -22,6 +23,7 @@ from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted
 from thundertok.training.config import Score, TrainConfig
 from thundertok.training.cutting import check_group_count, group_ids
+from thundertok.training.rounds.places import long_page
 from thundertok.training.rounds.scores import total_usage
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import best_of_partitions
@@ -83,7 +85,14 @@ class Shards:
         self._stored: Any = work.read_json(_CHUNKS) if work else None
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
         self._groups: dict[str, int] = self._stored.get("groups", {}) if self._stored else {}
+        self.secrets: int = self._stored.get("secrets", 0) if self._stored else 0  # Left out of the text.
         self.count = 0  # Of the shards.
+        self._seed_weights: dict[int, int] = {}
+        self.least_count = config.min_count  # Of a seed, under those weights.
+        # The same weight for all says nothing about any of them. Below 1 it still draws a sample.
+        weights = {piece.weight for piece in corpus.pieces}
+        self.has_weights = len(weights) > 1
+        self._most_weight = math.inf if self.has_weights else 1
 
     @_despite_losses
     def tallies(self) -> list[Tally]:
@@ -96,6 +105,11 @@ class Shards:
         """The bytes of each group that is to be balanced, in the order of their names."""
         self.tallies()
         return self._groups
+
+    def favour(self, weights: dict[str, int]) -> None:
+        """Weight these groups in the seeds' counts. What is rarer than `min_count` still cannot pass."""
+        self._seed_weights = dict(zip(group_ids(weights).tolist(), weights.values(), strict=True))
+        self.least_count = (self._config.min_count - 1) * max(weights.values(), default=1) + 1
 
     @_despite_losses
     def characters(self) -> Counter[int]:
@@ -125,7 +139,7 @@ class Shards:
         team = self._team
         with self.progress.stage("seeds", "exact counts"):
             last = self._on_shards(Worker.collect_survivors, sieves)[0]
-            team.everyone(Worker.rank_survivors, wanted, last)
+            team.everyone(Worker.rank_survivors, wanted, self.least_count, last)
             best = best_of_partitions(partial(team.everyone, Worker.best_survivors), team.size, wanted)
             team.everyone(Worker.drop_survivors)
             return best, last
@@ -185,7 +199,8 @@ class Shards:
             with self.progress.stage("matching"):
                 self._team.everyone(Worker.make_room_for_seeds, matching_bytes(seeds, self._config))
                 automaton, links = build_automaton(seeds, self._config.partial_characters != "none")
-                self._on_shards(Worker.match, Matcher(seeds, automaton, links, group_ids(self._groups)))
+                labels = group_ids(self._groups), long_page(self._config, self._tallies[1].bytes)
+                self._on_shards(Worker.match, Matcher(seeds, automaton, links, *labels))
             self._has_lattices = True
             self._team.grow_at(None)
 
@@ -193,7 +208,7 @@ class Shards:
         self._need_chunks()
         if not self._has_runs:
             with self.progress.stage("suffix arrays", f"{self.count:,} shards"):
-                self._on_shards(Worker.sort_suffixes)
+                self._on_shards(Worker.sort_suffixes, self._seed_weights)
             self._has_runs = True
 
     def _need_chunks(self) -> None:
@@ -210,9 +225,10 @@ class Shards:
                         team, self._work, [ShardFile(*file) for file in self._stored["files"]], division
                     )
                 else:
+                    selection = replace(selection, most_weight=self._most_weight)
                     reading = read_corpus(team, self._corpus.pieces, selection, division)
                     check_group_count(len(reading.group_bytes), self._config)
-                    self._tallies = [reading.tally, reading.chosen]
+                    self._tallies, self.secrets = [reading.tally, reading.chosen], reading.secrets
                     self._groups = dict(sorted(reading.group_bytes.items()))
                 self.count = sum(team.everyone(Worker.close_inbox, division))
             self._has_chunks = True
@@ -222,8 +238,8 @@ class Shards:
             with self.progress.stage("checkpoint", "chunks"):
                 files = [file for saved in self._on_shards(Worker.save_chunks, self._work) for file in saved]
                 read, chosen = map(asdict, self._tallies)
-                record = {"read": read, "chosen": chosen, "groups": self._groups, "files": files}
-                self._work.write_json(_CHUNKS, record)
+                record = {"read": read, "chosen": chosen, "groups": self._groups, "secrets": self.secrets}
+                self._work.write_json(_CHUNKS, record | {"files": files})
                 self._stored = {"files": files}
 
     def _select(self) -> Selection:

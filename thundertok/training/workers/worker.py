@@ -20,8 +20,9 @@ from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted, split_by_hash
-from thundertok.training.config import Score, TrainConfig
-from thundertok.training.cutting import Chunks
+from thundertok.training.config import Score, TrainConfig, most_places
+from thundertok.training.cutting import most_pages
+from thundertok.training.origins import Chunks
 from thundertok.training.rounds.groups import WEIGHT_UNIT, Labels, add_group_tokens, ids_emitted
 from thundertok.training.rounds.lattice import (
     Lattice,
@@ -58,6 +59,7 @@ class Matcher(NamedTuple):
     automaton: Automaton
     links: TokenLinks
     group_ids: np.ndarray
+    long_page: int | None
 
 
 class Shared:
@@ -107,10 +109,7 @@ class Worker:
             yield shard
         return_free_memory()  # and then for its work.
 
-    def _shard(self, shard: int) -> Counted:
-        return self._with_origins(shard).counted
-
-    def _with_origins(self, shard: int) -> Chunks:
+    def _shard(self, shard: int) -> Chunks:
         return Chunks.of_arrays(*self._chunks[shard])
 
     # Documents to shards.
@@ -150,7 +149,7 @@ class Worker:
 
     def close_inbox(self, division: Division) -> int:
         assert self._inbox is not None
-        shards = self._inbox.shards(division.shards_of(self.peers.rank), self._plan)
+        shards = self._inbox.shards(division.shards_of(self.peers.rank), self._plan, most_pages(self._config))
         for start, end, chunks in self._until_stopped(shards):
             self._budget.set_aside("shards", room_for_shard(chunks.counted, self._config, self._plan))
             self._ranges.append(ShardFile(start, end))
@@ -159,20 +158,21 @@ class Worker:
         return len(self._ranges)
 
     def save_chunks(self, work: WorkFolder) -> list[ShardFile]:
-        return [work.write_shard(self._ranges[shard], self._with_origins(shard)) for shard in self._shards()]
+        return [work.write_shard(self._ranges[shard], self._shard(shard)) for shard in self._shards()]
 
     # Shards to seeds.
 
-    def sort_suffixes(self) -> None:
+    def sort_suffixes(self, weights: dict[int, int]) -> None:
+        self._seed_weights = weights
         for shard in self._shards():
-            self._runs.add(self._shard(shard), is_last=shard == len(self._ranges) - 1)
+            self._runs.add(self._shard(shard).as_seen(weights), is_last=shard == len(self._ranges) - 1)
 
     def count_characters(self) -> Counter[int] | None:
         return sharing.total(self.peers, self._runs.characters)
 
     def _candidates(self, stride: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for shard in self._shards():
-            yield from self._runs.of_shard(shard, self._shard(shard), stride)
+            yield from self._runs.of_shard(shard, self._shard(shard).as_seen(self._seed_weights), stride)
 
     def take_census(self, sieves: Sieves) -> np.ndarray | None:
         census = np.zeros(NO_LIMIT, np.int64)
@@ -199,9 +199,9 @@ class Worker:
         del self._survivors
         return up_to(totals, last)
 
-    def rank_survivors(self, wanted: int, last: bytes) -> None:
+    def rank_survivors(self, wanted: int, least: int, last: bytes) -> None:
         merged = sharing.own_strings(self.peers, self._take_survivors(last))
-        self._ranked = most_frequent(merged, wanted, self._config.min_count)
+        self._ranked = most_frequent(merged, wanted, least)
 
     def best_survivors(self, count: int) -> Counted:
         return self._ranked.part(0, min(count, len(self._ranked.counts)))
@@ -223,8 +223,8 @@ class Worker:
         own = Counted.of(matcher.seeds.to_arrow().take(members), members)
         self._partition = Partition(members, build_lattice(own, matcher.automaton))
         for shard in self._shards():
-            packed, offsets, counts, self._bits = build_lattice(self._shard(shard), matcher.automaton)
-            labels = Labels.of(self._with_origins(shard), matcher.group_ids, self._config.min_places > 1)
+            packed, offsets, counts, self._bits = build_lattice(self._shard(shard).counted, matcher.automaton)
+            labels = Labels.of(self._shard(shard), matcher.group_ids, matcher.long_page)
             self._chunks.release(shard)
             self._lattices.append(packed, offsets, counts)
             self._labels.append(*labels)
@@ -237,7 +237,7 @@ class Worker:
 
     def places(self) -> np.ndarray:
         """Of this worker's slice of the seeds."""
-        table = new_table(len(self._links.lengths), self._config.min_places)
+        table = new_table(len(self._links.lengths), most_places(self._config))
         for lattice, labels in self._all_lattices():
             add_places(lattice, labels.pages, labels.lines, frozen(self._links.prefix_link), table)
         return count_places(sharing.own_slice(self.peers, table[FIRST_TOKEN:], merge_places))
