@@ -1,23 +1,17 @@
 """Training time and peak memory beside rustbpe, the fastest trainer of BPE, in turns on all cores."""
 
 from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe, spread
-from mix import TOKENIZERS, corpus_of
+from mix import shuffled
 
 TURNS = 3
-RACES = {
-    "en": ("Default", "`compact`"),
-    "ko": ("Default",),
-    "mix": ("Default", "`general`", "`general`, balanced"),
-}
-RECIPES = TOKENIZERS | {"`compact`": ("compact", "compact")}
+RACES = {"en": ("general", "paper", "compact"), "ko": ("general", "paper"), "mix": ("general", "paper")}
 
 
 def race(bench: Bench, part: str) -> None:
-    corpus = corpus_of(bench.data) if part == "mix" else bench.training_files(part)
-    commands = {"rustbpe": rustbpe(*[file for each in corpus for file in each.parent.glob(each.name)])}
+    corpus = [shuffled(bench)] if part == "mix" else bench.training_files(part)
+    commands = {"rustbpe": rustbpe(*corpus)}
     for name in RACES[part]:
-        folder, config, *flags = RECIPES[name]
-        flags += [*["--config", config] * (config != "default"), "--output", bench.work / part / folder]
+        flags = ["--config", name, "--output", bench.work / "race"]
         commands[name] = [*THUNDERTOK, "train", *corpus, "--vocab-size", VOCAB_SIZE, *flags]
     costs = {name: [] for name in commands}
     for name, command in [*commands.items()] * TURNS:

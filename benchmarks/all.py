@@ -14,6 +14,8 @@ SCRIPTS = (
     "against_rustbpe",
     "mix",
     "fertility",
+    "sizes",
+    "prompt_ends",
     "quality",
     "training",
     "start_up",

@@ -95,7 +95,7 @@ class Bench:
 
     def compile_kernels(self) -> None:
         warm_up = [*map(self.validation_file, PARTS), "--output", self.work / "warm-up", "--vocab-size", 9000]
-        for recipe in ([], ["--config", "general", "--balance"]):
+        for recipe in ([], ["--config", "paper"]):
             measure([*THUNDERTOK, "train", *warm_up, *recipe])
 
 

@@ -40,7 +40,7 @@ def medians(bench: Bench, entries: list[Contestant], warm_up: list[str], unseen:
 
 
 def same_vocabulary(bench: Bench, language: str) -> None:
-    ours, unseen = bench.tokenizer(language, "default"), texts_of(bench.validation_file(language))
+    ours, unseen = bench.tokenizer(language, "paper"), texts_of(bench.validation_file(language))
     models = {"thundertok": ours, "sentencepiece": sentencepiece_model(ours), "tokenizers 0.23": ours}
     warm_up = texts_of(bench.training_files(language)[0])[: len(unseen)]
     entries = [(*model, way) for model in models.items() for way in ("batch", "calls")]
@@ -58,7 +58,7 @@ def sentences(texts: list[str]) -> list[str]:
 
 
 def latency(bench: Bench, language: str) -> None:
-    ours, both = bench.tokenizer(language, "default"), ("thundertok", "tokenizers 0.23")
+    ours, both = bench.tokenizer(language, "paper"), ("thundertok", "tokenizers 0.23")
     warm_up = sentences(texts_of(bench.training_files(language)[0]))
     short = sentences(texts_of(bench.validation_file(language)))
     call = medians(bench, [(each, ours, "calls") for each in both], warm_up, short)
@@ -75,7 +75,7 @@ def latency(bench: Bench, language: str) -> None:
 
 
 def equality(bench: Bench, language: str) -> None:
-    folder = bench.tokenizer(language, "default")
+    folder = bench.tokenizer(language, "paper")
     files = [*map(bench.validation_file, LANGUAGES), bench.data / "multi/sample.parquet"]
     ours, texts = Tokenizer.load(folder), texts_of(*files)
     ids = ours.encode_batch(texts)
@@ -96,7 +96,7 @@ def equality(bench: Bench, language: str) -> None:
 
 
 def growth(bench: Bench) -> None:
-    folder = bench.tokenizer("en", "default")
+    folder = bench.tokenizer("en", "paper")
     ours, prose = Tokenizer.load(folder), "".join(texts_of(bench.training_files("en")[0]))
     words = " ".join(word for word in prose.split() if word.isalpha() and word.isascii())
     ours.count("Builds the tables.")

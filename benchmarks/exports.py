@@ -19,7 +19,7 @@ from thundertok import Tokenizer
 from thundertok.export import export
 from thundertok.export.checking import measure
 
-RECIPES = {"general": "`general`, balanced", "default": "Default"}
+RECIPES = {"default": "Default", "paper": "`paper`"}
 
 
 def in_llama_cpp(folder: Path, texts: dict[str, list[str]], scratch: Path) -> list[list[str]]:
@@ -36,13 +36,23 @@ def in_llama_cpp(folder: Path, texts: dict[str, list[str]], scratch: Path) -> li
     return rows
 
 
-def differing_in_javascript(folder: Path, texts: list[str], scratch: Path) -> int:
-    ours = Tokenizer.load(folder)
-    export(folder, "byte-level", scratch / "copy")
+def differing_in_javascript(ours: Tokenizer, folder: Path, texts: list[str]) -> int:
     return sum(
         (ids, decoded) != (ours.encode(text, allowed_special="all"), text)
-        for text, ids, decoded in zip(texts, *in_javascript(scratch / "copy", texts), strict=True)
+        for text, ids, decoded in zip(texts, *in_javascript(folder, texts), strict=True)
     )
+
+
+def javascript_row(folder: Path, texts: list[str], scratch: Path) -> list[int]:
+    ours = Tokenizer.load(folder)
+    export(folder, "byte-level", scratch / "copy")
+    without_bytes = [text for text in texts if min(ours.encode(text)) >= 256]
+    return [
+        len(without_bytes),
+        differing_in_javascript(ours, folder, without_bytes),
+        len(texts),
+        differing_in_javascript(ours, scratch / "copy", texts),
+    ]
 
 
 def main() -> int:
@@ -55,11 +65,11 @@ def main() -> int:
         folder = tokenizer_of(bench, RECIPES[recipe])
         with tempfile.TemporaryDirectory() as scratch:
             llama_rows += [[recipe, *row] for row in in_llama_cpp(folder, held_out, Path(scratch))]
-            differing = differing_in_javascript(folder, every, Path(scratch))
-        javascript_rows.append([recipe, f"{len(every):,}", differing])
+            javascript_rows.append([recipe, *javascript_row(folder, every, Path(scratch))])
     print_table("llama.cpp", ["Recipe", "Text", "Passages", "Cut as we do", "Tokens that differ"], llama_rows)
-    print_table("JavaScript", ["Recipe", "Passages", "With other ids or text"], javascript_rows)
-    return any(differing for *_, differing in javascript_rows)
+    header = ["Recipe", "Passages with no byte token", "Wrong", "All, with the byte-level copy", "Wrong"]
+    print_table("JavaScript", header, javascript_rows)
+    return any(row[2] or row[4] for row in javascript_rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The paper's fertility table and its ablations at 128,000, and the compact recipe on a source left out.
+"""The paper's fertility table and its ablations at 128,000, and our recipes on a source left out.
 
 Tokenizers that the work folder lacks are trained first. It also redraws docs/fertility.svg.
 """
@@ -20,11 +20,11 @@ PAPER = {
     "BPE-Mecab": (None, 1.97),
     "Unigram": (1.39, 1.89),
     "SuperBPE": (0.96, 1.35),
-    "Thunder-Tok, the paper's settings": (0.91, 1.37),
+    "The paper's exact settings": (0.91, 1.37),
     "No seed filter": (0.96, 1.45),
     "The score alone": (1.23, 1.64),
 }
-IN_FIGURE = ("BPE", "SuperBPE", "Thunder-Tok", "Thunder-Tok, compact")
+IN_FIGURE = ("BPE", "SuperBPE", "Thunder-Tok, paper", "Thunder-Tok", "Thunder-Tok, compact")
 
 
 def tokenizers_of(bench: Bench, language: str) -> dict[str, Path]:
@@ -33,26 +33,21 @@ def tokenizers_of(bench: Bench, language: str) -> dict[str, Path]:
         **({"BPE-Mecab": "bpe-mecab"} if language == "ko" else {}),
         "Unigram": "unigram",
         "SuperBPE": "superbpe",
-        "Thunder-Tok, the paper's settings": PAPER_CONFIG[language],
-        "Thunder-Tok": "default",
+        "The paper's exact settings": PAPER_CONFIG[language],
+        "Thunder-Tok, paper": "paper",
         "No seed filter": "ablation-no-filter",
         "The score alone": "ablation-score-only",
         "No entropy term": "ablation-no-entropy",
+        "Thunder-Tok": "default",
         "Thunder-Tok, compact": "compact",
     }
     flags = {
         ("ko", "ablation-no-filter"): ("--set", "max_token_bytes=48", "--set", "max_token_characters=48")
     }
-    folders = {
+    return {
         label: bench.tokenizer(language, name, *flags.get((language, name), ()))
         for label, name in names.items()
     }
-    if language == "ko":
-        inside = bench.tokenizer(
-            language, "compact", "--set", "phrases=inside-words", saved_as="inside-words"
-        )
-        folders["Compact, phrases inside words"] = inside
-    return folders
 
 
 def table(bench: Bench) -> None:
@@ -86,19 +81,14 @@ def left_out(bench: Bench) -> None:
         rest, held = (bench.work / f"{language}-{part}-{source}.parquet" for part in ("without", "only"))
         pq.write_table(corpus.filter(pc.field("source") != source), rest, row_group_size=500)
         pq.write_table(corpus.filter(pc.field("source") == source), held)
-        names = ("default", "compact")
+        names = ("paper", "default", "compact")
         folders = {
             name: bench.tokenizer(language, name, corpus=[rest], saved_as=f"{name}-without") for name in names
         }
         measures = compare(folders, [held], by="").corpora[0].total.measures
-        rows.append(
-            [
-                source,
-                *(f"{measures[name].fertility:.3f}" for name in names),
-                f"{measures['compact'].change:+.1%}",
-            ]
-        )
-    print_table("On a source left out of training", ["Source", "Default", "Compact", "Change"], rows)
+        changes = (f"{measures[name].change:+.1%}" for name in names[1:])
+        rows.append([source, f"{measures['paper'].fertility:.3f}", *changes])
+    print_table("On a source left out of training", ["Source", "`paper`", "Default", "`compact`"], rows)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def as_lists(results: list[Any]) -> list[dict[str, Any]]:
 
 def main() -> int:
     bench, rows, differing = Bench(__doc__), [], []
-    folder = tokenizer_of(bench, "`general`, balanced")
+    folder = tokenizer_of(bench, "Default")
     kinds = (ThunderTokenizer, AutoTokenizer)
     both = [kind.from_pretrained(folder, pad_token="<|endoftext|>") for kind in kinds]
     texts, warm_up = (

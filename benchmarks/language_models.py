@@ -135,7 +135,7 @@ def learning(bench: Bench, folder: str, scratch: Path) -> None:
 
 
 def adaptation(bench: Bench, _: str, scratch: Path) -> None:
-    stream = english_stream(bench, str(bench.tokenizer("en", "default")), scratch / "large")
+    stream = english_stream(bench, str(bench.tokenizer("en", "paper")), scratch / "large")
     for vectors, budget in (("average", {}), ("random", {"steps": 1})):
         config, output = AdaptConfig.load("adapt-tiny", vectors=vectors, **budget), scratch / vectors
         metrics = adapt("distilbert/distilgpt2", stream.folder.url, config, str(output)).metrics
@@ -153,7 +153,7 @@ if __name__ == "__main__":
     bench = Bench(__doc__, tuple(parts))
     torch.set_num_threads(usable_cores())
     with tempfile.TemporaryDirectory() as scratch:
-        config = TrainConfig(vocab_size=4000, seeds=100_000, sample_bytes=5_000_000)
+        config = TrainConfig.load("paper", vocab_size=4000, seeds=100_000, sample_bytes=5_000_000)
         train(bench.training_files("en")[0], config, output=f"{scratch}/tokenizer")
         for part in bench.parts:
             parts[part](bench, f"{scratch}/tokenizer", Path(scratch))

@@ -22,7 +22,7 @@ from thundertok.corpus import ReadOptions
 from thundertok.distributed.local import local_cluster
 from thundertok.utils.progress import Progress
 
-FEW_SEEDS = TrainConfig(vocab_size=4000, seeds=10_000)
+FEW_SEEDS = TrainConfig.load("paper", vocab_size=4000, seeds=10_000)
 FILES = 128  # In one copy.
 
 
@@ -86,7 +86,7 @@ if __name__ == "__main__":
             (128, 8, FEW_SEEDS),
             (512, 8, FEW_SEEDS),
             (32, 1, FEW_SEEDS),
-            (2, 1, TrainConfig(vocab_size=VOCAB_SIZE)),
+            (2, 1, TrainConfig.load("paper", vocab_size=VOCAB_SIZE)),
         ]:
             runs[workers, copies, config.seeds] = run = train(folders[:copies], config, workers, output)
             print(workers, run[:-1], flush=True)

@@ -1,26 +1,28 @@
-"""Tokens for each group of a corpus of code and twelve languages.
+"""Tokens for each group of a corpus of code and twelve languages, shuffled into one file.
 
 Tokenizers that the work folder lacks are trained first.
 """
 
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from common import Bench, print_table
+from common import Bench, print_table, texts_of
 
 from thundertok.analysis import compare
 
-GENERALS_CUTS = ("--cuts", "lines", "--digits", "left")
+OUR_CUTS = ("--cuts", "lines", "--digits", "left")
 # The name in the table, then the folder, the baseline or config, and its flags.
 TOKENIZERS = {
     "BPE": ("bpe", "bpe"),
     "SuperBPE": ("superbpe", "superbpe"),
     "SuperBPE, 40%": ("superbpe-40", "superbpe", "--switch-percent", "40"),
-    "SuperBPE, 40%, lines": ("superbpe-40-lines", "superbpe", "--switch-percent", "40", *GENERALS_CUTS),
+    "SuperBPE, 40%, lines": ("superbpe-40-lines", "superbpe", "--switch-percent", "40", *OUR_CUTS),
+    "`paper`": ("paper", "paper"),
+    "Default, not balanced": ("unbalanced", "default", "--set", "balance=false"),
     "Default": ("default", "default"),
-    "`general`": ("general", "general"),
-    "`general`, balanced": ("balanced", "general", "--balance"),
 }
 
 
@@ -30,9 +32,19 @@ def corpus_of(data: Path) -> list[Path]:
     return [*(data / pattern for pattern in patterns), *sorted(data.glob("world/train-*.parquet"))]
 
 
+def shuffled(bench: Bench) -> Path:
+    """The same text in one file, with nothing to tell its languages apart."""
+    file = bench.work / "mix.parquet"
+    if not file.exists():
+        texts = texts_of(*(f for path in corpus_of(bench.data) for f in sorted(path.parent.glob(path.name))))
+        order = np.random.default_rng(0).permutation(len(texts))
+        pq.write_table(pa.table({"text": texts}).take(order), file, row_group_size=2000)
+    return file
+
+
 def tokenizer_of(bench: Bench, label: str) -> Path:
     folder, name, *flags = TOKENIZERS[label]
-    return bench.tokenizer("mix", name, *flags, corpus=corpus_of(bench.data), saved_as=folder)
+    return bench.tokenizer("mix", name, *flags, corpus=[shuffled(bench)], saved_as=folder)
 
 
 def validation_files(bench: Bench) -> dict[str, Path]:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from common import LANGUAGES, THUNDERTOK, VOCAB_SIZE, Bench, Cost, measure, print_table, spread, texts_of
-from mix import corpus_of
+from mix import shuffled
 
 from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
@@ -37,7 +37,7 @@ def workers(bench: Bench) -> None:
     }
     seconds, tokenizers = {name: [] for name in ways}, set()
     for name, flags in [*ways.items()] * TURNS:
-        run = partial(train, bench, bench.training_files("en"), *flags)
+        run = partial(train, bench, bench.training_files("en"), "--config", "paper", *flags)
         with ThreadPoolExecutor() as pool:
             others = [pool.submit(run, folder="scaling-beside")] if "beside" in name else []
             cost, tokenizer = run()
@@ -102,8 +102,9 @@ def recipes(bench: Bench) -> None:
     """What the sizing page is fitted to: a part that is fixed, and one for each GB of text."""
     cases = {
         "English, default": (bench.training_files("en"), []),
-        "The mix, default": (corpus_of(bench.data), []),
-        "The mix, `general`": (corpus_of(bench.data), ["--config", "general"]),
+        "English, `paper`": (bench.training_files("en"), ["--config", "paper"]),
+        "The mix, default": ([shuffled(bench)], []),
+        "The mix, `paper`": ([shuffled(bench)], ["--config", "paper"]),
     }
     rows = []
     for name, (corpus, flags) in cases.items():

@@ -30,7 +30,6 @@ CASES = {
     "ko": Case("ko", "train-003.parquet", "Default"),
     "code": Case("code", "train-001.parquet", "Default"),
     "world": Case("world", "train-*.parquet", "Default"),
-    "en-general": Case("en", "train-007.parquet", "`general`, balanced"),
 }
 
 

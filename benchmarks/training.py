@@ -51,7 +51,7 @@ def compare(bench: Bench, language: str) -> None:
         cost = measure([*THUNDERTOK, *command, *files, "--output", folder, "--vocab-size", VOCAB_SIZE])
         results[name] = cost, len(load_tokenizer(folder).encode_flat(texts)[0]) / words
 
-    run("Thunder-Tok", bench.work / language / "default", "train", "--workers", WORKERS)
+    run("Thunder-Tok", bench.work / language / "paper", "train", "--config", "paper", "--workers", WORKERS)
     run("HF BPE", bench.work / language / "bpe", "baseline", "bpe")
     if language == "en":
         lines, model = bench.work / "lines.txt", bench.work / "sentencepiece"
@@ -75,7 +75,7 @@ def compare(bench: Bench, language: str) -> None:
     ]
     print_table(language, ["", "Fertility", "Against BPE", "Time, s", "Our time ÷ theirs", "Peak, GB"], rows)
     print("", *ours.output.splitlines()[-5:], sep="\n")
-    print_stages(language, ours.output, files, bench.work / language / "default")
+    print_stages(language, ours.output, files, bench.work / language / "paper")
 
 
 def seconds(work: Callable[[Any], object], items: Sequence[Any], repeat: int = 3) -> float:
@@ -94,7 +94,7 @@ def read_texts(file: Path) -> pa.Array:
 
 
 def shards_of(files: Sequence[Path]) -> list[Counted]:
-    cutter, batches = Cutter(TrainConfig()), map(read_texts, files)
+    cutter, batches = Cutter(TrainConfig.load("paper")), map(read_texts, files)
     chunks = merge(cutter.count(texts, np.ones(len(texts), np.int64)).counted for texts in batches)
     count = WORKERS * -(-len(chunks.strings.data) // (WORKERS * SHARD_BYTES))
     return split_by_hash(chunks, even_bounds(0, HASHES, count))
@@ -123,7 +123,7 @@ def print_stages(language: str, log: str, files: Sequence[Path], folder: Path) -
 
     shards = shards_of(files)
     texts, words = list(map(join_chunks, shards)), sorted_texts(shards)
-    bits = TrainConfig().seeds.bit_length()
+    bits = TrainConfig.load("paper").seeds.bit_length()
     sizes = [int(np.count_nonzero(text & 0xC0 != 0x80)) * bits // 8 for text in texts]
     suffixes = [np.count_nonzero((text & 0xC0 != 0x80) & (text != END)) for text in words]
     keys = [np.random.default_rng(0).integers(1 << 62, size=size) for size in suffixes]
