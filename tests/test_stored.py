@@ -1,6 +1,7 @@
 """What earlier releases wrote must open for good. Add to `stored/`, and never change what is in it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 
 from tests.corpus.helpers import json_lines, save
 from tests.lm.helpers import Notes, assert_same_run, tiny
-from tests.tools import paper
+from tests.tools import ROOT, paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.corpus import ReadOptions, opening
 from thundertok.experiment.config import ExperimentConfig
@@ -143,3 +144,18 @@ def test_a_stored_checkpoint_resumes_to_the_stored_model(tmp_path):
         TextGenerator(str(model)).complete("the", Sampling(5)) for model in (STORED / "model-1", folder)
     )
     assert list(stored) == list(resumed)
+
+
+def test_the_settings_in_the_upgrade_notes_are_those_of_the_earlier_recipes(tmp_path):
+    notes = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    general, compact = re.findall(r"```yaml\n(.*?)```", notes, re.DOTALL)[-2:]
+    earlier = {
+        general: {"cuts": "lines", "digits": "left", "phrases": "boundaries", "punctuation": "apart"}
+        | {"min_places": 8, "score": "savings", "token_cost": 45, "score_scale": 4, "whole_runs": " -=*#/"}
+        | {"max_token_characters": 48, "max_token_bytes": 48, "seeds": 3_000_000, "prune_percent": 20},
+        compact: {"phrases": "punctuation", "score": "savings", "token_cost": 30, "max_token_characters": 24}
+        | {"seeds": 1_500_000, "prune_percent": 20},
+    }
+    for text, keys in earlier.items():
+        (tmp_path / "recipe.yaml").write_text(text)
+        assert TrainConfig.load(tmp_path / "recipe.yaml").model_dump() == paper(**keys).model_dump()

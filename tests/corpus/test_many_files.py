@@ -205,7 +205,9 @@ def test_a_draw_favours_neither_large_nor_small_things():
     assert shares == pytest.approx([0.3] * 6, abs=0.03)
 
 
-@pytest.mark.parametrize("command", [["train"], ["baseline", "bpe"]], ids=lambda words: words[0])
+@pytest.mark.parametrize(
+    "command", [["train", "--config=paper"], ["baseline", "bpe"]], ids=lambda words: words[0]
+)
 def test_the_flag_draws_the_sample_and_the_record_names_it(tmp_path, command):
     for number, line in enumerate(noise(20, 2000)):
         save(tmp_path / f"corpus/{number}.txt", line)

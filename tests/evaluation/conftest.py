@@ -1,16 +1,21 @@
 import pytest
 
 from tests.evaluation.rows import ROWS, write_rows
-from tests.lm.conftest import one_thread, tokens  # noqa: F401
+from tests.lm.conftest import one_thread  # noqa: F401
 from tests.lm.helpers import tiny
+from tests.tools import paper
+from thundertok import train
 
 
 @pytest.fixture(scope="session")
-def model(tokens, tmp_path_factory):
-    """Made by `pretrain`, with a window of 64 and a tokenizer that has multi-word tokens."""
+def model(corpus_files, tmp_path_factory):
+    """Made by `pretrain`, with a window of 64. It has multi-word tokens, but none goes on after a colon."""
     from thundertok.lm.pretraining import pretrain
+    from thundertok.lm.tokenizing import tokenize
 
-    folder = str(tmp_path_factory.mktemp("model"))
+    tokenizer, tokens, folder = (str(tmp_path_factory.mktemp(name)) for name in ("paper", "tokens", "model"))
+    train(corpus_files, paper(vocab_size=2000, banned_pattern="(?s):."), output=tokenizer, workers=1)
+    tokenize(tokenizer, corpus_files, tokens, valid=corpus_files[2])
     pretrain(tokens, tiny(sequence_length=64, steps=4, checkpoint_every=4), folder)
     return folder
 

@@ -73,7 +73,7 @@ def test_the_korean_ablations_have_tokens_of_one_length():
 def test_every_shipped_config_has_a_plan(name, capsys, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     assert main(["experiment", name, "--dry-run"]) == 0
-    assert re.search(r"models/(thundertok|general)/seed-0 +to do", capsys.readouterr().out)
+    assert re.search(r"models/(thundertok|default)/seed-0 +to do", capsys.readouterr().out)
 
 
 def test_every_key_and_shipped_config_is_documented():

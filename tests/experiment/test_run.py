@@ -216,7 +216,9 @@ def test_at_equal_bytes_a_variant_reuses_its_tokenizer_and_groups_are_apart(home
     work = {name: runs["1"] for name, runs in summary["work"].items()}
     assert (summary["equal"], summary["tokenizers"]["more"]) == ("bytes", "ours")
     assert [work[name]["bytes"] for name in work] == pytest.approx([768, 768, 1536], rel=0.05)
-    assert work["ours"]["flops"] < work["bpe"]["flops"] < work["more"]["flops"]
+    assert len({each["tokens"] for each in work.values()}) == 3
+    flops_a_token = [each["flops"] / each["tokens"] for each in work.values()]
+    assert flops_a_token == pytest.approx(flops_a_token[:1] * 3, rel=0.02)
     assert summary["figures"]["more"]["bits_per_byte/groups/ko"]["margin"] > 0
     assert "the same bytes in the same order" in page and "&lt;b&gt;en" in page and "<b>en" not in page
     assert "Held-out text, at equal bytes" in capsys.readouterr().out

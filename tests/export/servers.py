@@ -8,7 +8,7 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.export.peers import installed
 
@@ -77,10 +77,9 @@ def running(server, command, health="/health", environment=None, patience=120):
             yield server
         finally:
             process.terminate()  # Unlike a kill, this lets it end its own children.
-            try:
-                process.wait(30)
-            finally:
-                process.kill()
+            with suppress(subprocess.TimeoutExpired):  # llama-server now and then misses the signal.
+                process.wait(10)
+            process.kill()
 
 
 def llama_cpp(file):

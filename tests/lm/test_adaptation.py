@@ -71,7 +71,7 @@ def test_distilgpt2_starts_below_random_vectors_and_improves(tokens, tmp_path):
     name = "distilbert/distilgpt2"
     if not isinstance(try_to_load_from_cache(name, "model.safetensors"), str):
         pytest.skip(f"{name} is not in the Hub's cache")
-    settings = LOOP | {"batch_size": 4, "micro_batch_size": 4, "learning_rate": 2e-3, "checkpoint_every": 9}
+    settings = LOOP | {"batch_size": 4, "micro_batch_size": 4, "learning_rate": 4e-4, "checkpoint_every": 9}
     adapt(name, tokens, AdaptConfig(**settings | {"steps": 4}), str(tmp_path / "average"))
     with pytest.raises(KeyboardInterrupt):
         config = AdaptConfig(**settings, vectors="random")

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import twins
+from tests.corpus.helpers import noise
 from tests.prose import LATIN, prose, save_texts, tokens_of
 from tests.tools import output_of
-from thundertok import Tokenizer, TrainConfig, train
+from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.cli.main import main
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.sensitive import are_secrets, looks_like, random_spans
@@ -52,6 +53,11 @@ def test_the_summary_and_the_record_count_them_also_after_a_resume(tmp_path, cap
         assert "200 keys and e-mail addresses" in capsys.readouterr().out
     assert json.loads((tmp_path / "out/training.json").read_text())["secrets"] == 200
     assert max(longest_part(secret, Tokenizer.load(tmp_path / "out")) for secret in SECRETS[:2]) <= 3
+
+
+def test_a_corpus_that_is_too_small_without_them_is_told_so():
+    with pytest.raises(ThunderTokError, match="20 keys and e-mail addresses were left out"):
+        train(iter(noise(20, 200)), vocab_size=300)
 
 
 def test_what_only_looks_like_one_as_a_token_is_not_learned_either():

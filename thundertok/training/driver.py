@@ -72,7 +72,7 @@ def learn(
     balanced, sizes = groups_to_balance(shards, config), sizes_of(config)
     shards.favour(seed_weights(shards, config, balanced))
     start = Start(shards, config, base, checkpoints)
-    _check_enough(start, config)
+    _check_enough(start, config, shards.secrets)
     results = {}
     # Sizes with the same candidates share their rounds, unless each has weights of its own.
     for (fixed, places, _), same in groupby(sizes, lambda size: (*start.rules(size), bool(balanced) * size)):
@@ -119,14 +119,15 @@ def _prune(
     return results
 
 
-def _check_enough(start: Start, config: TrainConfig) -> None:
+def _check_enough(start: Start, config: TrainConfig, secrets: int) -> None:
     wanted = possible = sizes_of(config)[0]
     # A smaller size may have fewer fixed tokens to fill it with.
     while (filled := len(start.candidates(*start.rules(possible))) + other_ids_of(config)) < possible:
         possible = filled
     if possible < wanted:
         fewer_places = f" lower min_places from {config.min_places}," * (config.min_places not in (1, "auto"))
+        left_out = f"{secrets:,} keys and e-mail addresses were left out of it. " * bool(secrets)
         raise ThunderTokError(
             f"this corpus fills a vocabulary of {possible:,}, smaller than --vocab-size {wanted}. "
-            f"Add text,{fewer_places} or ask for {possible} or less."
+            f"{left_out}Add text,{fewer_places} or ask for {possible} or less."
         )
