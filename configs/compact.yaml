@@ -1,8 +1,3 @@
-# Fewer tokens than the paper's recipe. A phrase is still whole words, but punctuation counts as a word boundary.
-# docs/results.md has what it cost a very small model in bits per byte.
-phrases: punctuation
-score: savings
-token_cost: 30
-max_token_characters: 24
-seeds: 1500000
-prune_percent: 20
+# The fewest tokens. They cross the ends of sentences, which lm-eval and TRL take to be boundaries.
+split_sentences: false
+seeds: 3000000

@@ -169,7 +169,7 @@ def _summary(
             ),
         ]
     corpus = f"{result.chosen.documents:,} documents, {format_size(result.chosen.bytes)}"
-    if (result.chosen.documents, result.chosen.bytes) != (result.read.documents, result.read.bytes):
+    if corpus != f"{result.read.documents:,} documents, {format_size(result.read.bytes)}":
         corpus += f", chosen from {result.read.documents:,} and {format_size(result.read.bytes)}"
     if result.read.skipped:
         corpus += f"; {result.read.skipped:,} bad records skipped"
