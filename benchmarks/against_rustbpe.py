@@ -4,13 +4,13 @@ from common import THUNDERTOK, VOCAB_SIZE, Bench, measure, print_table, rustbpe,
 from mix import shuffled
 
 TURNS = 3
-RACES = {"en": ("general", "paper", "compact"), "ko": ("general", "paper"), "mix": ("general", "paper")}
+RECIPES = ("general", "paper")
 
 
 def race(bench: Bench, part: str) -> None:
     corpus = [shuffled(bench)] if part == "mix" else bench.training_files(part)
     commands = {"rustbpe": rustbpe(*corpus)}
-    for name in RACES[part]:
+    for name in RECIPES:
         flags = ["--config", name, "--output", bench.work / "race"]
         commands[name] = [*THUNDERTOK, "train", *corpus, "--vocab-size", VOCAB_SIZE, *flags]
     costs = {name: [] for name in commands}
@@ -35,7 +35,7 @@ def race(bench: Bench, part: str) -> None:
 
 
 if __name__ == "__main__":
-    bench = Bench(__doc__, tuple(RACES))
+    bench = Bench(__doc__, ("en", "ko", "mix"))
     bench.compile_kernels()
     for part in bench.parts:
         race(bench, part)

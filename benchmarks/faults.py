@@ -28,7 +28,14 @@ NODES = 2
 
 def submit(cluster: LocalCluster, name: str, on_line: Callable[[str], None]) -> tuple[int, list[str]]:
     client = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", cluster.dashboard_url]
-    job = ["python", "jobs/train_tokenizer.py", "s3://bench/en", "--vocab-size", str(VOCAB_SIZE)]
+    job = [
+        "python",
+        "jobs/train_tokenizer.py",
+        "s3://bench/en",
+        "--config=paper",
+        "--vocab-size",
+        str(VOCAB_SIZE),
+    ]
     places = ["--output", f"s3://bench/{name}/out", "--work-dir", f"s3://bench/{name}/work"]
     command = [*client, "--working-dir", ".", "--", *job, *places]
     log = []
@@ -122,7 +129,7 @@ def driver(cluster: LocalCluster) -> str:
 if __name__ == "__main__":
     stories = {"unbroken": unbroken, "nodes": nodes, "all-nodes": all_nodes, "driver": driver}
     bench = Bench(__doc__, tuple(stories))
-    expected = (bench.tokenizer("en", "default") / "tokenizer.json").read_bytes()
+    expected = (bench.tokenizer("en", "paper") / "tokenizer.json").read_bytes()
     os.environ.update(s3_server.environment())
     s3 = s3fs.S3FileSystem(endpoint_url=s3_server.endpoint(), use_listings_cache=False)
     s3.mkdir("bench")

@@ -24,7 +24,7 @@ PAPER = {
     "No seed filter": (0.96, 1.45),
     "The score alone": (1.23, 1.64),
 }
-IN_FIGURE = ("BPE", "SuperBPE", "Thunder-Tok, paper", "Thunder-Tok", "Thunder-Tok, compact")
+IN_FIGURE = ("BPE", "Thunder-Tok, paper", "Thunder-Tok", "Thunder-Tok, compact")
 
 
 def tokenizers_of(bench: Bench, language: str) -> dict[str, Path]:

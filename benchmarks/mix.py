@@ -21,6 +21,8 @@ TOKENIZERS = {
     "SuperBPE, 40%": ("superbpe-40", "superbpe", "--switch-percent", "40"),
     "SuperBPE, 40%, lines": ("superbpe-40-lines", "superbpe", "--switch-percent", "40", *OUR_CUTS),
     "`paper`": ("paper", "paper"),
+    "`compact`": ("compact", "compact"),
+    "Default, punctuation apart": ("apart", "default", "--set", "punctuation=apart"),
     "Default, not balanced": ("unbalanced", "default", "--set", "balance=false"),
     "Default": ("default", "default"),
 }

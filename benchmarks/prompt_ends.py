@@ -55,10 +55,8 @@ def is_changed(tokenizer: Tokenizer, context: str, answer: str) -> bool:
 
 if __name__ == "__main__":
     bench, rows = Bench(__doc__), []
-    folders = {"Default": tokenizer_of(bench, "Default")} | {
-        f"`{name}`, English": bench.tokenizer("en", name, saved_as=folder)
-        for name, folder in (("general", "default"), ("paper", "paper"), ("compact", "compact"))
-    }
+    folders = {"Default, on the mix": tokenizer_of(bench, "Default")}
+    folders |= {name: bench.tokenizer("en", name) for name in ("default", "paper", "compact")}
     tokenizers = list(map(Tokenizer.load, folders.values()))
     for task, (file, request_of) in TASKS.items():
         lines = (bench.data / f"benchmarks/{file}.jsonl").read_bytes().splitlines()

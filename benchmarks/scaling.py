@@ -89,7 +89,8 @@ def memory(bench: Bench) -> None:
     if not large.exists():
         derive_corpus(bench, large.with_suffix(".draft"), small)
         large.with_suffix(".draft").rename(large)
-    costs = {file: train(bench, [file], "--memory", "2GB", "--workers", 2)[0] for file in (small, large)}
+    flags = "--config", "paper", "--memory", "2GB", "--workers", 2
+    costs = {file: train(bench, [file], *flags)[0] for file in (small, large)}
     rows = []
     for file, cost in costs.items():
         print(file.name, *cost.output.splitlines()[-4:], sep="\n  ")
