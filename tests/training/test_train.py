@@ -96,11 +96,11 @@ def test_a_size_the_corpus_cannot_fill_names_the_largest_that_works_before_any_r
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", ["a", " ", "\0", "all work and no play "])
-@pytest.mark.parametrize(("recipe", "length"), [("paper", 3_000_000), ("general", 300_000)])
-def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit, recipe, length):
+@pytest.mark.parametrize(("recipe", "length", "size"), [("paper", 3_000_000, 270), ("general", 300_000, 280)])
+def test_one_long_line_of_repeats_trains_to_finite_scores(tmp_path, unit, recipe, length, size):
     """A walk that is quadratic on repeats would take hours here."""
     text = unit * (length // len(unit))
-    tokenizer = train(iter([text]), TrainConfig.load(recipe), vocab_size=280, output=tmp_path)
+    tokenizer = train(iter([text]), TrainConfig.load(recipe), vocab_size=size, output=tmp_path)
     assert np.isfinite([score for _, score in json.loads(output_of(tmp_path))["model"]["vocab"]]).all()
     assert tokenizer.count(text) < len(text) / (8 if len(unit) == 1 else 1)
 

@@ -12,7 +12,7 @@ how many does not.
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put
-from thundertok.kernel.strings import Strings
+from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.hashing import hash_bytes
@@ -115,7 +115,7 @@ def merge_places(tables: list[np.ndarray]) -> np.ndarray:
     """One table from those that several workers have for the same tokens."""
     merged = np.zeros_like(tables[0])
     for table in tables:
-        _merge(np.ascontiguousarray(table).ravel(), merged)
+        _merge(frozen(np.ascontiguousarray(table).ravel()), merged)
     return merged
 
 
