@@ -15,13 +15,13 @@ from common import Bench
 
 from thundertok import Tokenizer, TrainConfig, train
 from thundertok.corpus import open_corpus
-from thundertok.lm.adaptation import adapt
-from thundertok.lm.batches import pad, rows_of_step, shuffled
+from thundertok.lm.commands.adaptation import adapt
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import AdaptConfig, PretrainConfig
+from thundertok.lm.data.batches import pad, rows_of_step, shuffled
+from thundertok.lm.data.streams import TokenStream, Windows
 from thundertok.lm.models import NewLlama
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.streams import TokenStream, Windows
-from thundertok.lm.tokenizing import tokenize
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, read_record
 from thundertok.tokenizer.files import read_folder

@@ -15,11 +15,11 @@ from thundertok.corpus import ReadOptions, opening
 from thundertok.experiment.config import ExperimentConfig
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import digest
-from thundertok.lm import tokenizing
-from thundertok.lm.generation import Sampling, TextGenerator
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.streams import TokenStream, Windows
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.commands import tokenizing
+from thundertok.lm.commands.generation import Sampling, TextGenerator
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
+from thundertok.lm.data.streams import TokenStream, Windows
 from thundertok.storage import Folder
 
 STORED = Path(__file__).with_name("stored")

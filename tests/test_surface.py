@@ -4,8 +4,8 @@ import json
 import re
 
 import pytest
-
 from tests.surface import surface
+
 from tests.tools import ROOT
 
 

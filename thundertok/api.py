@@ -21,7 +21,7 @@ from thundertok.training.checkpoints import StageCache, WorkFolder
 from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.driver import learn
-from thundertok.training.rounds.balance import WeightedGroup
+from thundertok.training.stages.balance import WeightedGroup
 from thundertok.training.workers.shards import Shards
 from thundertok.training.workers.team import Team
 from thundertok.training.workers.worker import Worker

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from thundertok import ThunderTokError
 from thundertok.baselines import load_tokenizer, train, train_baseline
+from thundertok.baselines.morphemes import passages, split_morphemes
 from thundertok.baselines.unigram import _seeds
 from thundertok.cli.main import main
-from thundertok.loading.mecab import passages, split_morphemes
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from tests.lm.conftest import one_thread  # noqa: F401
 from tests.lm.helpers import SHAPE
 from thundertok.cli.main import main
 from thundertok.doctor import machines
-from thundertok.lm import loss
-from thundertok.lm.engine import Engine
+from thundertok.lm.training import loss
+from thundertok.lm.training.engine import Engine
 from thundertok.storage import Folder
 
 SMALL = [f"--set={key}={value}" for key, value in (SHAPE | {"sequence_length": 8}).items()]

@@ -10,8 +10,8 @@ from thundertok import train
 @pytest.fixture(scope="session")
 def model(corpus_files, tmp_path_factory):
     """Made by `pretrain`, with a window of 64. It has multi-word tokens, but none goes on after a colon."""
-    from thundertok.lm.pretraining import pretrain
-    from thundertok.lm.tokenizing import tokenize
+    from thundertok.lm.commands.pretraining import pretrain
+    from thundertok.lm.commands.tokenizing import tokenize
 
     tokenizer, tokens, folder = (str(tmp_path_factory.mktemp(name)) for name in ("paper", "tokens", "model"))
     train(corpus_files, paper(vocab_size=2000, banned_pattern="(?s):."), output=tokenizer, workers=1)

@@ -11,8 +11,8 @@ from tests.lm.helpers import tiny
 from tests.tools import paper
 from thundertok import train
 from thundertok.evaluation.model import EvaluatedModel
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import NewLlama, export
-from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder
 
 TOKENS = ("a", "b", " ", "ab", " a", " b", " a b", " b ab", "ba")

@@ -19,7 +19,7 @@ from thundertok.evaluation import timing
 from thundertok.evaluation.driver import evaluate
 from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.suites import BENCHMARKS, SUITES
-from thundertok.lm.chat import PLAIN
+from thundertok.lm.data.chat import PLAIN
 
 
 def test_all_sixteen_run_on_a_model_that_pretrain_made(model, data_dir):
@@ -67,7 +67,7 @@ def test_a_missing_benchmark_is_named_and_no_average_hides_it(model, tmp_path, c
 def test_only_instructions_go_through_the_chat_template(
     model, data_dir, tmp_path, monkeypatch, chat, expected
 ):
-    from thundertok.lm.generation import TextGenerator
+    from thundertok.lm.commands.generation import TextGenerator
 
     prompts, steps = [], TextGenerator.steps
 

@@ -22,7 +22,7 @@ from thundertok.experiment import driver
 from thundertok.experiment.driver import run_experiment
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.summary import BITS, TOKENS
-from thundertok.lm.pretraining import pretrain
+from thundertok.lm.commands.pretraining import pretrain
 from thundertok.storage import Folder
 
 PIQA = [

@@ -6,8 +6,8 @@ import jsonschema
 import torch
 
 from tests.export.helpers import save_model
+from thundertok.lm.commands.finetuning import finetune
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.finetuning import finetune
 
 CHATS = {
     "Name the capital of Korea.": "서울은 대한민국의 수도이다 🙂",

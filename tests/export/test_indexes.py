@@ -14,8 +14,8 @@ from tests.tools import tokenizer_of
 from thundertok import ThunderTokError, Tokenizer
 from thundertok.cli.main import main
 from thundertok.export import export
-from thundertok.lm import tokenizing
-from thundertok.lm.streams import TokenStream
+from thundertok.lm.commands import tokenizing
+from thundertok.lm.data.streams import TokenStream
 from thundertok.storage import Folder, remote
 
 TEXTS = {"train": [*CORPUS[:90], "<|endoftext|> stays text"], "valid": CORPUS[90:100]}

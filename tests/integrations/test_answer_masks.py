@@ -12,8 +12,8 @@ from transformers import AutoTokenizer
 
 from tests.tools import tricky_texts
 from thundertok.integrations.transformers import ThunderTokenizer
-from thundertok.lm.chat import Chat
-from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.data.chat import Chat
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.tokenizer.chat_templates import CHATML, PLAIN
 
 CLOSING = {CHATML: "<|im_end|>", PLAIN: "<|endoftext|>"}

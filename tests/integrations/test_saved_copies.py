@@ -9,7 +9,7 @@ from transformers import AutoTokenizer
 from tests.integrations import habits
 from tests.tools import output_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
-from thundertok.loading.loader import load_tokenizer
+from thundertok.baselines.loader import load_tokenizer
 
 
 def saved_after(habit, folder, output):

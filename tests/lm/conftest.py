@@ -3,7 +3,7 @@ import pytest
 from tests.lm.helpers import tiny
 from thundertok import train
 from thundertok.baselines import train_baseline
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.commands.tokenizing import tokenize
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -40,7 +40,7 @@ def bpe_folder(corpus_files, tmp_path_factory):
 @pytest.fixture(scope="session")
 def pretrained(tokens, tmp_path_factory):
     """One worker at ZeRO 1, unbroken: what every other way to run must match."""
-    from thundertok.lm.pretraining import pretrain
+    from thundertok.lm.commands.pretraining import pretrain
 
     folder = str(tmp_path_factory.mktemp("pretrained"))
     pretrain(tokens, tiny(), folder)

@@ -2,10 +2,10 @@
 
 import pytest
 
-from thundertok.lm.batches import pad, rows_of_step
 from thundertok.lm.config import PretrainConfig
-from thundertok.lm.journal import read_metrics
-from thundertok.lm.streams import TokenStream, Windows
+from thundertok.lm.data.batches import pad, rows_of_step
+from thundertok.lm.data.streams import TokenStream, Windows
+from thundertok.lm.training.journal import read_metrics
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 

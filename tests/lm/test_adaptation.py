@@ -8,7 +8,7 @@ from huggingface_hub import try_to_load_from_cache
 from tests.lm.helpers import LOOP, Notes, figures, weights_of
 from thundertok.baselines import load_tokenizer
 from thundertok.errors import ThunderTokError
-from thundertok.lm.adaptation import Adapted, adapt, match_vocabularies
+from thundertok.lm.commands.adaptation import Adapted, adapt, match_vocabularies
 from thundertok.lm.config import AdaptConfig
 from thundertok.lm.models import StoredModel
 

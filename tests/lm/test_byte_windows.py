@@ -4,11 +4,11 @@ import pytest
 
 from tests.lm.helpers import tiny
 from thundertok.errors import ThunderTokError
-from thundertok.lm import byte_windows
-from thundertok.lm.byte_windows import ByteWindows
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.streams import SplitIds, TokenStream
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
+from thundertok.lm.data import byte_windows
+from thundertok.lm.data.byte_windows import ByteWindows
+from thundertok.lm.data.streams import SplitIds, TokenStream
 
 
 @pytest.fixture(scope="module")

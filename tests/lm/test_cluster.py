@@ -21,13 +21,14 @@ from thundertok.distributed import waiting
 from thundertok.distributed.local import local_cluster
 from thundertok.doctor.driver import examine
 from thundertok.errors import ThunderTokError
-from thundertok.lm import checkpoints, driver, loop, pretraining
+from thundertok.lm.commands import pretraining
+from thundertok.lm.commands.finetuning import finetune
+from thundertok.lm.commands.generation import Sampling, TextGenerator
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.finetuning import finetune
-from thundertok.lm.generation import Sampling, TextGenerator
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.streams import TokenStream
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.data.streams import TokenStream
+from thundertok.lm.training import checkpoints, driver, loop
 from thundertok.storage import Folder
 
 

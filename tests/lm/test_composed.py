@@ -3,17 +3,17 @@ import torch
 import transformers
 
 from tests.lm.helpers import LOOP, Notes, assert_same_run, figures, tiny, weights_of
+from thundertok.baselines.loader import load_tokenizer
 from thundertok.cli.main import main
 from thundertok.errors import ThunderTokError
-from thundertok.lm import composed
-from thundertok.lm.adaptation import adapt
-from thundertok.lm.checkpoints import WEIGHTS, CheckpointFolder
-from thundertok.lm.composed import Composed, fold
+from thundertok.lm.commands.adaptation import adapt
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import AdaptConfig
 from thundertok.lm.models import NewLlama, outline_of
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.tokenizing import tokenize
-from thundertok.loading.loader import load_tokenizer
+from thundertok.lm.training import composed
+from thundertok.lm.training.checkpoints import WEIGHTS, CheckpointFolder
+from thundertok.lm.training.composed import Composed, fold
 from thundertok.storage import Folder
 
 IDS = torch.arange(250, 274)[None]

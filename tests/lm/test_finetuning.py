@@ -12,13 +12,13 @@ from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions, Tally
 from thundertok.corpus.piece import reject
 from thundertok.errors import ThunderTokError
-from thundertok.lm.chat import Chat
+from thundertok.lm.commands.finetuning import finetune, read_examples
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import Fields, files_of, read_conversations
-from thundertok.lm.finetuning import finetune, read_examples
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.data.chat import Chat
+from thundertok.lm.data.conversations import Fields, files_of, read_conversations
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 
 
 def turns(*texts):

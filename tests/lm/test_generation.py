@@ -4,9 +4,9 @@ from transformers import AutoModelForCausalLM
 
 from tests.lm.helpers import tiny
 from thundertok.cli.main import main
-from thundertok.lm.generation import Sampling, TextGenerator
-from thundertok.lm.pretraining import pretrain
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.commands.generation import Sampling, TextGenerator
+from thundertok.lm.commands.pretraining import pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.tokenizer.prefixes import usual_continuations
 
 SENTENCE = "It is the value of the expression."

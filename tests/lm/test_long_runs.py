@@ -14,10 +14,10 @@ from tests.lm.helpers import Notes, assert_same_run, figures, tiny, weights_of
 from tests.s3 import proxy, s3  # noqa: F401
 from thundertok.distributed.process_group import Saved, keep_trying
 from thundertok.errors import ThunderTokError
-from thundertok.lm import journal, loss
-from thundertok.lm.engine import Engine
+from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.models import StoredModel
-from thundertok.lm.pretraining import pretrain
+from thundertok.lm.training import journal, loss
+from thundertok.lm.training.engine import Engine
 from thundertok.storage import Folder
 from thundertok.storage.remote import Unreachable
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from thundertok.lm.batches import IGNORED
-from thundertok.lm.loss import chunked_loss
+from thundertok.lm.data.batches import IGNORED
+from thundertok.lm.training.loss import chunked_loss
 
 
 def example():

@@ -4,10 +4,10 @@ import torch
 
 from tests.lm.helpers import MUON, Notes, assert_same_run, figures, plain_gradients, tiny, weights_of
 from thundertok.errors import ThunderTokError
+from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.config import PretrainConfig
 from thundertok.lm.models import NewLlama
-from thundertok.lm.optimizer import orthogonalised
-from thundertok.lm.pretraining import pretrain
+from thundertok.lm.training.optimizer import orthogonalised
 
 
 @pytest.mark.parametrize("shape", [(24, 16), (16, 24)])

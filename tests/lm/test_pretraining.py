@@ -11,11 +11,11 @@ from tests.lm.helpers import Notes, assert_same_run, figures, plain_gradients, t
 from tests.tools import ROOT
 from thundertok.cli.main import main
 from thundertok.errors import ThunderTokError
-from thundertok.lm import checkpoints
+from thundertok.lm.commands.pretraining import estimate, pretrain
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, LoopConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
-from thundertok.lm.pretraining import estimate, pretrain
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.training import checkpoints
 from thundertok.utils.settings import shipped_configs
 
 

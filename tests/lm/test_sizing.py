@@ -11,13 +11,13 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from thundertok.lm.batches import pad
+from thundertok.lm.commands.pretraining import estimate
 from thundertok.lm.config import AdaptConfig, PretrainConfig
-from thundertok.lm.engine import Engine, deepspeed_config
-from thundertok.lm.loss import add_product
+from thundertok.lm.data.batches import pad
 from thundertok.lm.models import NewLlama
-from thundertok.lm.pretraining import estimate
-from thundertok.lm.sizing import measure
+from thundertok.lm.training.engine import Engine, deepspeed_config
+from thundertok.lm.training.loss import add_product
+from thundertok.lm.training.sizing import measure
 from thundertok.utils.settings import shipped_configs
 
 SMALL = {"hidden_size": 32, "intermediate_size": 32, "layers": 1, "heads": 2, "key_value_heads": 1}

@@ -12,10 +12,10 @@ from tests.s3 import s3  # noqa: F401
 from thundertok.baselines import load_tokenizer
 from thundertok.corpus import ReadOptions
 from thundertok.errors import ThunderTokError
-from thundertok.lm import tokenizing
-from thundertok.lm.batches import rows_of_step, shuffled
-from thundertok.lm.streams import TokenStream, Windows
-from thundertok.lm.tokenizing import tokenize
+from thundertok.lm.commands import tokenizing
+from thundertok.lm.commands.tokenizing import tokenize
+from thundertok.lm.data.batches import rows_of_step, shuffled
+from thundertok.lm.data.streams import TokenStream, Windows
 
 TEXTS = [f"Text {number} of the 서울 corpus spells <|endoftext|> out." for number in range(1500)]
 

@@ -12,8 +12,8 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from tests.lm.helpers import tiny
 from tests.tools import ROOT
 from thundertok.export.architecture import read_architecture
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import NewLlama, export
-from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder
 
 VERSION_4 = ROOT / ".venv-transformers4"

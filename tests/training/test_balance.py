@@ -13,9 +13,9 @@ from thundertok.api import RunOptions, run_training
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions
 from thundertok.training import cutting
-from thundertok.training.rounds.balance import groups_to_balance, seed_weights, solve_weights
 from thundertok.training.rounds.pruning import Candidates
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.stages.balance import groups_to_balance, seed_weights, solve_weights
+from thundertok.training.stages.seeding import seed_vocabulary
 from thundertok.training.workers import team
 from thundertok.utils.progress import Progress
 

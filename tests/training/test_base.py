@@ -12,7 +12,7 @@ from tests.tools import KOREAN, ROOT, ids_in_tokenizers_1, output_of, paper, tri
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.baselines import load_tokenizer, train_baseline
 from thundertok.cli.main import main
-from thundertok.lm.adaptation import match_vocabularies
+from thundertok.lm.commands.adaptation import match_vocabularies
 from thundertok.training.base import open_base
 
 ENGLISH = [text for text in demo.paragraphs() if text.isascii()][:400]

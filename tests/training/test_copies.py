@@ -13,7 +13,7 @@ from thundertok import TrainConfig, train
 from thundertok.training.chunks import merge
 from thundertok.training.cutting import Cutter, most_pages
 from thundertok.training.origins import merge_chunks
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.stages.seeding import seed_vocabulary
 
 TEXTS, KOREAN = prose(LATIN, 130), prose(HANGUL, 80)
 recipes = pytest.mark.parametrize("recipe", ["general", "paper", "compact"])

@@ -9,7 +9,7 @@ from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
 from thundertok.training.rounds.lattice import build_lattice
-from thundertok.training.workers.spill import MemoryBudget, SpillList
+from thundertok.training.spill import MemoryBudget, SpillList
 
 
 @pytest.mark.parametrize(("seeds", "bits"), [(2, 2), (254, 8), (255, 9), (70_000, 17)])

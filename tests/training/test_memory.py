@@ -13,9 +13,9 @@ from thundertok.api import RunOptions, run_training
 from thundertok.corpus import ReadOptions
 from thundertok.kernel.strings import Strings
 from thundertok.training.chunks import Counted
+from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers import team
 from thundertok.training.workers.memory import plan_memory, room_for_shard
-from thundertok.training.workers.spill import MemoryBudget, SpillList
 from thundertok.utils.progress import Progress
 
 ACIDS = "ACDEFGHIKLMNPQRSTVWY"

@@ -8,7 +8,7 @@ from tests import twins
 from tests.tools import as_pairs, paper, shards_of
 from thundertok import ThunderTokError, TrainConfig, demo, train
 from thundertok.tokenizer.pretokenizer import Pretokenizer
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.stages.seeding import seed_vocabulary
 
 PARAGRAPHS = list(demo.paragraphs())[:300]
 KEY = "xKqWvZpLmNrTbYcD"

@@ -18,7 +18,7 @@ from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import Survivors
 from thundertok.training.seeds.texts import END, join_chunks
 from thundertok.training.seeds.words import sort_roughly, words_of
-from thundertok.training.workers.spill import MemoryBudget
+from thundertok.training.spill import MemoryBudget
 
 
 def counted(chunks):

@@ -9,7 +9,7 @@ from tests import twins
 from tests.tools import KOREAN, as_pairs, paper, shards_of
 from thundertok import demo
 from thundertok.training.rounds.pruning import Candidates
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.stages.seeding import seed_vocabulary
 
 PARAGRAPHS = list(demo.paragraphs())[:60]
 REPEATS = Counter([*PARAGRAPHS, *PARAGRAPHS[:9] * 4, *KOREAN * 3, KOREAN[0]])  # They make S(x) matter.

@@ -13,9 +13,10 @@ from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training.chunks import Counted
 from thundertok.training.seeds import selection as seeding
-from thundertok.training.seeds import survivors, thresholds
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.seeds import survivors
 from thundertok.training.seeds.sieve import NO_LIMIT
+from thundertok.training.stages import thresholds
+from thundertok.training.stages.seeding import seed_vocabulary
 from thundertok.training.workers.shards import Shards
 
 TEXTS = [*list(demo.paragraphs())[:150], *KOREAN * 3]

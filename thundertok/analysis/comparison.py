@@ -12,9 +12,9 @@ import pyarrow as pa
 from thundertok.analysis.measuring import Measurement
 from thundertok.analysis.results import Comparison, TokenDetail, VocabularyFacts
 from thundertok.analysis.vocabulary import TokenKinds
+from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.errors import ThunderTokError
-from thundertok.loading.loader import AnyTokenizer, load_tokenizer
 from thundertok.storage import redact
 
 Location = str | os.PathLike[str]

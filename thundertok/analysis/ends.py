@@ -7,8 +7,8 @@ and one that is. The end of a document is neither, as no token could cross it.
 import numpy as np
 import pyarrow as pa
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.kernel.strings import Strings
-from thundertok.loading.loader import AnyTokenizer
 
 # The columns of `EndCounter.count`.
 LINE_ENDS, LINE_ENDS_INSIDE, WORD_ENDS, WORD_ENDS_INSIDE = COLUMNS = range(4)

@@ -13,9 +13,9 @@ from thundertok.analysis.groups import GroupNames
 from thundertok.analysis.results import CorpusResult, Example
 from thundertok.analysis.totals import BYTES, RESAMPLES, Totals, size_up
 from thundertok.analysis.vocabulary import TokenKinds
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
-from thundertok.loading.loader import AnyTokenizer
 
 _STEP = 2048  # Documents at a time, which bounds the matrix of bootstrap draws.
 

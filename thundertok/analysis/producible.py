@@ -14,8 +14,8 @@ from itertools import product
 import numpy as np
 
 from thundertok.analysis.vocabulary import TokenKinds
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.errors import ThunderTokError
-from thundertok.loading.loader import AnyTokenizer
 
 # First the rare: a letter without case, a digit, a symbol, a small and a capital letter. Then the common,
 # for rules that name them, and for WordPiece, which gives up on a word with a character that it lacks.

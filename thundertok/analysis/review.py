@@ -8,9 +8,9 @@ import numpy as np
 
 from thundertok.analysis.producible import unproducible
 from thundertok.analysis.vocabulary import TokenKinds, unused_ids
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.corpus import Corpus, Tally
 from thundertok.errors import ThunderTokError
-from thundertok.loading.loader import AnyTokenizer
 from thundertok.tokenizer.sensitive import looks_like
 
 FORMAT = 1

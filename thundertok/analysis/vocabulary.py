@@ -3,7 +3,7 @@
 import numpy as np
 
 from thundertok.analysis.makeup import count_built_in
-from thundertok.loading.loader import AnyTokenizer
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.tokenizer.spelling import is_incomplete, is_multi_word
 
 RENYI_ORDER = 2.5  # The order that best predicted translation quality in Zouhar et al. (2023).

@@ -1,10 +1,10 @@
 """BPE-Mecab: byte-level BPE within the morphemes that Mecab finds in Korean text."""
 
 from thundertok.baselines.bpe import learn_model
+from thundertok.baselines.morphemes import MECAB_STEP, split_morphemes
 from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.words import BYTE_LEVEL, Spec, Texts, make_spec, split_words, training_passages
 from thundertok.errors import require
-from thundertok.loading.mecab import MECAB_STEP, split_morphemes
 
 
 def learn_bpe_mecab(texts: Texts, size: int, recipe: BaselineRecipe) -> Spec:

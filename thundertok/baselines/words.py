@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from thundertok.loading.mecab import passages
+from thundertok.baselines.morphemes import passages
 from thundertok.tokenizer.pretokenizer import DIGIT_PATTERNS, Digits, split_step
 
 # Starts one pass over the training text. SuperBPE needs two.

@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     config = model_flags.config(AdaptConfig, arguments)
     model_flags.require_extra("adapt")
-    from thundertok.lm.adaptation import adapt
+    from thundertok.lm.commands.adaptation import adapt
 
     with model_flags.running(arguments) as run_options:
         outcome = adapt(

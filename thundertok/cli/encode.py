@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.loading.loader import load_tokenizer
+    from thundertok.baselines.loader import load_tokenizer
 
     pipes.check_redirection(arguments)
     separator = ""

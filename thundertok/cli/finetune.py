@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     config = model_flags.config(FinetuneConfig, arguments)
     options = ReadOptions(encoding=arguments.encoding, on_error=arguments.on_error)
     model_flags.require_extra("finetune")
-    from thundertok.lm.conversations import Fields
-    from thundertok.lm.finetuning import finetune
+    from thundertok.lm.commands.finetuning import finetune
+    from thundertok.lm.data.conversations import Fields
 
     with model_flags.running(arguments) as run_options:
         outcome = finetune(

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.system is not None and not arguments.chat:
         raise ThunderTokError("--system is for a conversation. Add --chat.")
     model_flags.require_extra("generate", ("torch", "transformers"))
-    from thundertok.lm.generation import Sampling, TextGenerator
+    from thundertok.lm.commands.generation import Sampling, TextGenerator
 
     sampling = Sampling(arguments.max_tokens, arguments.temperature, arguments.top_p, arguments.seed)
     writer = TextGenerator(arguments.model)

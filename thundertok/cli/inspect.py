@@ -12,7 +12,7 @@ from thundertok.tokenizer.spelling import display
 
 if TYPE_CHECKING:
     from thundertok.analysis.review import Finding, Review
-    from thundertok.loading.loader import AnyTokenizer
+    from thundertok.baselines.loader import AnyTokenizer
 
 _EXAMPLES = 5
 _LISTED = 20
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.loading.loader import load_tokenizer
+    from thundertok.baselines.loader import load_tokenizer
 
     if arguments.text is None:
         if arguments.json is not None:

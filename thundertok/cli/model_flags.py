@@ -11,7 +11,7 @@ from thundertok.errors import require
 
 if TYPE_CHECKING:
     from thundertok.lm.config import LoopConfig
-    from thundertok.lm.driver import Outcome
+    from thundertok.lm.training.driver import Outcome
 
 Config = TypeVar("Config", bound="LoopConfig")
 

@@ -20,13 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from thundertok.lm.config import PretrainConfig
-    from thundertok.lm.streams import TokenStream
+    from thundertok.lm.data.streams import TokenStream
 
     config = model_flags.config(PretrainConfig, arguments)
     if not (arguments.dry_run or (arguments.tokens and arguments.output)):
         raise ThunderTokError("pretrain needs TOKENS and --output DIR. For the sizes alone, pass --dry-run.")
     model_flags.require_extra("pretrain")
-    from thundertok.lm.pretraining import PAPER_VOCAB_SIZE, estimate, pretrain
+    from thundertok.lm.commands.pretraining import PAPER_VOCAB_SIZE, estimate, pretrain
 
     if arguments.dry_run:
         vocab_size, tokenizer = PAPER_VOCAB_SIZE, None

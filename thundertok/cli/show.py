@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.loading.loader import load_tokenizer
+    from thundertok.baselines.loader import load_tokenizer
 
     tokenizer = load_tokenizer(arguments.tokenizer)
     ids = tokenizer.encode(arguments.text)

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from thundertok.lm.streams import SPLITS
-    from thundertok.lm.tokenizing import tokenize
+    from thundertok.lm.commands.tokenizing import tokenize
+    from thundertok.lm.data.streams import SPLITS
 
     with model_flags.running(arguments) as run_options:
         stream = tokenize(

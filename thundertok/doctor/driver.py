@@ -12,10 +12,10 @@ from thundertok.distributed.cluster import check_count
 from thundertok.distributed.process_group import Tell, run_process_group
 from thundertok.doctor import machines, training
 from thundertok.errors import ThunderTokError
+from thundertok.lm.commands.pretraining import PAPER_VOCAB_SIZE
 from thundertok.lm.config import PretrainConfig, check_batch
-from thundertok.lm.driver import open_workers
-from thundertok.lm.pretraining import PAPER_VOCAB_SIZE
-from thundertok.lm.sizing import OUT_OF_MEMORY
+from thundertok.lm.training.driver import open_workers
+from thundertok.lm.training.sizing import OUT_OF_MEMORY
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress
 

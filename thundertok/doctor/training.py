@@ -10,12 +10,12 @@ import torch
 
 from thundertok.doctor.machines import Failed, on_each
 from thundertok.errors import ThunderTokError
-from thundertok.lm.batches import Batch, pad
-from thundertok.lm.checkpoints import CheckpointFolder
 from thundertok.lm.config import PretrainConfig
-from thundertok.lm.engine import Engine
+from thundertok.lm.data.batches import Batch, pad
 from thundertok.lm.models import NewLlama
-from thundertok.lm.sizing import peak_flops
+from thundertok.lm.training.checkpoints import CheckpointFolder
+from thundertok.lm.training.engine import Engine
+from thundertok.lm.training.sizing import peak_flops
 from thundertok.storage import Folder
 from thundertok.utils.sizes import format_size
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.loading.loader import AnyTokenizer
+from thundertok.baselines.loader import AnyTokenizer
 
 
 class Cover(NamedTuple):

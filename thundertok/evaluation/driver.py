@@ -14,8 +14,8 @@ from thundertok.evaluation.bits import Window, bits_per_byte
 from thundertok.evaluation.pool import open_pool
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand, version_of
 from thundertok.evaluation.timing import inference_time
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
-from thundertok.lm.tokenizer_copy import TokenizerCopy
 from thundertok.storage import redact
 from thundertok.utils.progress import Progress
 

@@ -3,15 +3,15 @@
 from typing import Any
 
 from thundertok.api import RunOptions, run_training
+from thundertok.baselines.loader import is_hub_name
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.distributed.threads import ThreadCluster
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.config import Baseline
+from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import AdaptConfig, FinetuneConfig, PretrainConfig
-from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.lm.tokenizing import tokenize
-from thundertok.loading.loader import is_hub_name
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder
 from thundertok.storage.records import dump, write_record
 from thundertok.training.config import TrainConfig
@@ -50,8 +50,8 @@ def make_stream(
 def train_model(
     base_model: str | None, tokens: str, config: PretrainConfig | AdaptConfig, output: str, **run_options: Any
 ) -> None:
-    from thundertok.lm.adaptation import adapt
-    from thundertok.lm.pretraining import pretrain
+    from thundertok.lm.commands.adaptation import adapt
+    from thundertok.lm.commands.pretraining import pretrain
 
     if isinstance(config, PretrainConfig):
         pretrain(tokens, config, output, **run_options)
@@ -61,7 +61,7 @@ def train_model(
 
 
 def tune_model(model: str, data: list[str], config: FinetuneConfig, output: str, **run_options: Any) -> None:
-    from thundertok.lm.finetuning import finetune
+    from thundertok.lm.commands.finetuning import finetune
 
     finetune(model, data, config, output, **run_options)
 

@@ -14,7 +14,7 @@ from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BYTES_A_POSITION, expand
 from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
-from thundertok.lm.conversations import Fields
+from thundertok.lm.data.conversations import Fields
 from thundertok.training.config import TrainConfig
 from thundertok.utils.settings import Count, Settings, Size
 

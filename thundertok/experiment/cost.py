@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 from thundertok.analysis.tables import Cell, Table
+from thundertok.baselines.loader import load_tokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.experiment.config import Baseline, Existing, ExperimentConfig
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.steps import Step
-from thundertok.lm.adaptation import outline_with
+from thundertok.lm.commands.adaptation import outline_with
 from thundertok.lm.config import PretrainConfig, StreamConfig
 from thundertok.lm.models import NewLlama, StoredModel
-from thundertok.lm.sizing import Sizes, measure, uses_bf16
-from thundertok.loading.loader import load_tokenizer
+from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.training.config import sizes_of
 from thundertok.utils.sizes import format_size
 

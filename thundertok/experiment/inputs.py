@@ -10,10 +10,10 @@ from thundertok.evaluation.suites import BENCHMARKS
 from thundertok.experiment.config import Existing, ExperimentConfig
 from thundertok.experiment.plan import COMPARISON, REPORT, SUMMARY, Plan
 from thundertok.experiment.steps import Step
-from thundertok.lm.conversations import read_conversations
-from thundertok.lm.driver import check_settings
+from thundertok.lm.data.conversations import read_conversations
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
-from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.training.driver import check_settings
 from thundertok.outputs import Inputs, check_outputs
 from thundertok.training.config import TrainConfig
 

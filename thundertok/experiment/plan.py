@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
+from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
 from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
 from thundertok.experiment.steps import Step, digest
-from thundertok.lm.conversations import files_of
+from thundertok.lm.data.conversations import files_of
+from thundertok.lm.data.streams import MANIFEST
 from thundertok.lm.models import MODEL_CONFIG
-from thundertok.lm.streams import MANIFEST
-from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
 from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER

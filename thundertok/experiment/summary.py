@@ -12,7 +12,7 @@ from scipy.stats import t as student
 
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME
 from thundertok.experiment.plan import ModelRun, Plan
-from thundertok.lm.journal import read_metrics
+from thundertok.lm.training.journal import read_metrics
 from thundertok.storage import Folder
 from thundertok.storage.records import FORMAT, read_record
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.export.result import Exported
-from thundertok.lm.streams import SPLITS, TOKENIZER_FOLDER, TokenStream
+from thundertok.lm.data.streams import SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.outputs import Inputs, check_outputs, is_same
 from thundertok.storage import Folder
 from thundertok.storage.records import dump

@@ -13,11 +13,11 @@ from typing import Any, Protocol
 import torch
 import transformers
 
+from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus.files import find_files
 from thundertok.errors import ThunderTokError
-from thundertok.lm import version_4
+from thundertok.lm import transformers_4 as version_4
 from thundertok.lm.config import PretrainConfig
-from thundertok.loading.loader import is_hub_name
 from thundertok.storage import Folder, redact
 from thundertok.storage.node_copy import NodeCopy
 from thundertok.storage.records import RUN, dump, read_json

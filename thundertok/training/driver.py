@@ -12,15 +12,15 @@ from thundertok.training.automatic import Fixed, discount_phrases, fixed_for, pl
 from thundertok.training.checkpoints import StageCache
 from thundertok.training.config import Score, TrainConfig, most_places, other_ids_of, sizes_of
 from thundertok.training.constraints import Constraints
-from thundertok.training.rounds.balance import (
+from thundertok.training.rounds.pruning import Candidates
+from thundertok.training.stages.balance import (
     WeightedGroup,
     choose_weights,
     describe_groups,
     groups_to_balance,
     seed_weights,
 )
-from thundertok.training.rounds.pruning import Candidates
-from thundertok.training.seeds.selection import seed_vocabulary
+from thundertok.training.stages.seeding import seed_vocabulary
 from thundertok.training.workers.shards import Shards
 
 

@@ -20,7 +20,7 @@ from thundertok.training.seeds.phrases import phrase_runs
 from thundertok.training.seeds.suffixes import find_ranges, runs_of_ranges
 from thundertok.training.seeds.texts import join_chunks
 from thundertok.training.seeds.words import count_characters, sort_roughly, words_of
-from thundertok.training.workers.spill import MemoryBudget, SpillList
+from thundertok.training.spill import MemoryBudget, SpillList
 
 
 class Runs:

@@ -13,8 +13,8 @@ from thundertok.training.chunks import HASHES, even_bounds, hash_range, sort_by_
 from thundertok.training.config import TrainConfig
 from thundertok.training.cutting import Cutter
 from thundertok.training.origins import Chunks, concatenate_chunks, merge_chunks
+from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers.memory import MemoryPlan
-from thundertok.training.workers.spill import MemoryBudget, SpillList
 
 _WAVE_BYTES = 8 << 20
 

@@ -46,10 +46,10 @@ from thundertok.training.seeds.sieve import (
     new_sketch,
 )
 from thundertok.training.seeds.survivors import Survivors, up_to
+from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers import sharing
 from thundertok.training.workers.intake import Division, Inbox, Reading, Wave, join_waves, read_waves
 from thundertok.training.workers.memory import MemoryPlan, check_chunks, room_for_seeds, room_for_shard
-from thundertok.training.workers.spill import MemoryBudget, SpillList
 from thundertok.utils.allocator import return_free_memory
 from thundertok.utils.resources import peak_memory
 

@@ -17,7 +17,7 @@ from thundertok.training.chunks import Counted, concatenate, merge
 from thundertok.training.config import TrainConfig, specials_of
 from thundertok.training.seeds.ranking import merge_ranked, most_frequent
 from thundertok.training.seeds.sieve import BEYOND_ALL, SATURATED
-from thundertok.training.seeds.thresholds import make_sieves
+from thundertok.training.stages.thresholds import make_sieves
 from thundertok.training.workers.memory import ranking_bytes
 from thundertok.training.workers.shards import Shards
 from thundertok.utils.allocator import return_free_memory

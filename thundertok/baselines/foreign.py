@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from thundertok.baselines.morphemes import MECAB_STEP, split_morphemes
 from thundertok.errors import ThunderTokError, require
-from thundertok.loading.mecab import MECAB_STEP, split_morphemes
 from thundertok.tokenizer.spelling import from_byte_level
 
 _BYTE_PIECE = re.compile(r"<0x([0-9A-Fa-f]{2})>")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from thundertok.baselines.loader import AnyTokenizer, load_tokenizer, tokenizer_files
 from thundertok.errors import ThunderTokError
-from thundertok.loading.loader import AnyTokenizer, load_tokenizer, tokenizer_files
 from thundertok.storage import redact
 from thundertok.storage.records import dump
 from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.corpus.fields import BadRecord
 from thundertok.errors import ThunderTokError
-from thundertok.lm.chat import Chat
+from thundertok.lm.data.chat import Chat
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel, without_cudnn_attention
-from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.loading.loader import AnyTokenizer
 from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
 from thundertok.tokenizer.prefixes import usual_continuations

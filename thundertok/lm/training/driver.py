@@ -11,13 +11,13 @@ from thundertok.distributed.connection import open_cluster
 from thundertok.distributed.process_group import run_process_group
 from thundertok.distributed.threads import ThreadCluster
 from thundertok.errors import ThunderTokError
-from thundertok.lm import loop
-from thundertok.lm.checkpoints import CheckpointFolder, step_name
 from thundertok.lm.config import LoopConfig, check_batch
-from thundertok.lm.journal import read_metrics
-from thundertok.lm.loop import Job
 from thundertok.lm.models import MODEL_CONFIG
-from thundertok.lm.sizing import Sizes, measure, uses_bf16
+from thundertok.lm.training import loop
+from thundertok.lm.training.checkpoints import CheckpointFolder, step_name
+from thundertok.lm.training.journal import read_metrics
+from thundertok.lm.training.loop import Job
+from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_resumable, write_record
 from thundertok.utils.progress import Progress

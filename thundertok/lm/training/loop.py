@@ -11,16 +11,23 @@ import torch
 
 from thundertok.distributed.process_group import Saved, Tell
 from thundertok.errors import ThunderTokError
-from thundertok.lm.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
-from thundertok.lm.byte_windows import ByteWindows
-from thundertok.lm.checkpoints import SKIPPED, WEIGHTS, Checkpoint, CheckpointFolder, NotFinite, step_name
-from thundertok.lm.composed import fold
 from thundertok.lm.config import LoopConfig
-from thundertok.lm.engine import Engine
-from thundertok.lm.journal import Journal
+from thundertok.lm.data.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
+from thundertok.lm.data.byte_windows import ByteWindows
+from thundertok.lm.data.streams import Windows
 from thundertok.lm.models import MODEL_CONFIG, Start, check_plain_head, export, without_cudnn_attention
-from thundertok.lm.sizing import OUT_OF_MEMORY, peak_flops
-from thundertok.lm.streams import Windows
+from thundertok.lm.training.checkpoints import (
+    SKIPPED,
+    WEIGHTS,
+    Checkpoint,
+    CheckpointFolder,
+    NotFinite,
+    step_name,
+)
+from thundertok.lm.training.composed import fold
+from thundertok.lm.training.engine import Engine
+from thundertok.lm.training.journal import Journal
+from thundertok.lm.training.sizing import OUT_OF_MEMORY, peak_flops
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_shared, read_record, write_record
 from thundertok.storage.remote import waiting_out_outages

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.errors import ThunderTokError
+from thundertok.lm.commands.pretraining import stream_job
 from thundertok.lm.config import AdaptConfig
-from thundertok.lm.driver import Outcome, drive
+from thundertok.lm.data.streams import TokenStream
 from thundertok.lm.models import StoredModel
-from thundertok.lm.pretraining import stream_job
-from thundertok.lm.streams import TokenStream
-from thundertok.loading.loader import AnyTokenizer, load_tokenizer
+from thundertok.lm.training.driver import Outcome, drive
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder, redact
 from thundertok.utils.progress import Progress

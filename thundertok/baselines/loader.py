@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from thundertok.baselines.foreign import ForeignTokenizer
 from thundertok.errors import ThunderTokError, require
-from thundertok.loading.foreign import ForeignTokenizer
 from thundertok.storage import Folder
 from thundertok.storage.records import read_json
 from thundertok.tokenizer.files import (

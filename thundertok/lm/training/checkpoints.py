@@ -9,8 +9,8 @@ import safetensors.torch
 from torch import Tensor
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.engine import Engine
-from thundertok.lm.optimizer import MOMENTS
+from thundertok.lm.training.engine import Engine
+from thundertok.lm.training.optimizer import MOMENTS
 from thundertok.storage import Folder
 from thundertok.storage.records import read_record, write_record
 

@@ -13,11 +13,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from thundertok.lm.batches import Batch, pad
 from thundertok.lm.config import LoopConfig
-from thundertok.lm.loss import SummedLoss
-from thundertok.lm.optimizer import Role, Slice, SlicedOptimizer, roles_of
-from thundertok.lm.sizing import Sizes, device_bytes, measure, uses_bf16
+from thundertok.lm.data.batches import Batch, pad
+from thundertok.lm.training.loss import SummedLoss
+from thundertok.lm.training.optimizer import Role, Slice, SlicedOptimizer, roles_of
+from thundertok.lm.training.sizing import Sizes, device_bytes, measure, uses_bf16
 
 _BUCKET = 50_000_000  # Elements. DeepSpeed's default takes gigabytes whatever the model.
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.lm.models import Start
-from thundertok.loading.loader import AnyTokenizer
 
 _NO_PART = 0
 _CHARACTERS = 3

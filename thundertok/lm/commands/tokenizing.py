@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.packing import join_small, without_files_of
 from thundertok.corpus.piece import lengths
 from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
-from thundertok.lm.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
-from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.loading.loader import AnyTokenizer, load_tokenizer
+from thundertok.lm.data.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder
 from thundertok.storage.records import (

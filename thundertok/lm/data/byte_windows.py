@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from thundertok.lm.streams import SplitIds, TokenStream
+from thundertok.lm.data.streams import SplitIds, TokenStream
 
 _BLOCK = 2048  # Tokens between two marks.
 _READ = 1024 * _BLOCK

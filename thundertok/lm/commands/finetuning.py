@@ -11,14 +11,14 @@ from thundertok.corpus.fields import BadRecord
 from thundertok.corpus.files import File
 from thundertok.corpus.piece import reject
 from thundertok.errors import ThunderTokError
-from thundertok.lm.batches import IGNORED
-from thundertok.lm.chat import Chat
 from thundertok.lm.config import FinetuneConfig
-from thundertok.lm.conversations import Fields, files_of, read_conversations
-from thundertok.lm.driver import Outcome, check_settings, drive
-from thundertok.lm.loop import Job
+from thundertok.lm.data.batches import IGNORED
+from thundertok.lm.data.chat import Chat
+from thundertok.lm.data.conversations import Fields, files_of, read_conversations
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
-from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.training.driver import Outcome, check_settings, drive
+from thundertok.lm.training.loop import Job
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder, redact
 from thundertok.tokenizer.files import CHAT_TEMPLATE

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder
 from thundertok.storage.records import dump, read_record
 from thundertok.storage.remote import filesystem, redact, retry

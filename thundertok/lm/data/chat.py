@@ -7,8 +7,8 @@ import jinja2
 from transformers.utils.chat_template_utils import render_jinja_template
 
 from thundertok.corpus.fields import BadRecord
-from thundertok.lm.conversations import Messages
-from thundertok.lm.tokenizer_copy import TokenizerCopy
+from thundertok.lm.data.conversations import Messages
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.tokenizer.chat_templates import PLAIN
 
 _BREAK = "\udc80"  # No valid text holds it. Set inside a spelling, it hides that from the split.

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from thundertok.lm.batches import IGNORED
-from thundertok.lm.composed import ComposedHead, folded
+from thundertok.lm.data.batches import IGNORED
+from thundertok.lm.training.composed import ComposedHead, folded
 
 _ROWS = 4096
 

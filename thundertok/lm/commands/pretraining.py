@@ -1,18 +1,18 @@
 """Pretraining a LLaMA3 model on a token stream."""
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
-from thundertok.lm.batches import Rows
-from thundertok.lm.byte_windows import ByteWindows
-from thundertok.lm.composed import Composed
 from thundertok.lm.config import PretrainConfig, StreamConfig, check_batch
-from thundertok.lm.driver import Outcome, drive
-from thundertok.lm.loop import Job
+from thundertok.lm.data.batches import Rows
+from thundertok.lm.data.byte_windows import ByteWindows
+from thundertok.lm.data.streams import TokenStream, Windows
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import NewLlama, Start
-from thundertok.lm.sizing import Sizes, measure, uses_bf16
-from thundertok.lm.streams import TokenStream, Windows
-from thundertok.lm.tokenizer_copy import TokenizerCopy
-from thundertok.loading.loader import AnyTokenizer
+from thundertok.lm.training.composed import Composed
+from thundertok.lm.training.driver import Outcome, drive
+from thundertok.lm.training.loop import Job
+from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder
 from thundertok.utils.progress import Progress

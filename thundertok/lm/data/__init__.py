@@ -1,0 +1,1 @@
+"""What a model is trained on: token streams and conversations, as rows and batches."""
