@@ -24,7 +24,8 @@ import pyarrow.parquet as pq
 from aiohttp import web
 from common import Bench, print_table, texts_of
 
-from thundertok.corpus import Tally, open_corpus
+from thundertok.corpus import Piece, Tally, open_corpus
+from thundertok.training.workers.reading import deal
 
 SMALL_FILES = [f"small/{number // 1000:03}/{number:06}.txt" for number in range(100_000)]
 SMALL_TEXT = b"The quick brown fox jumps over the lazy dog.\n" * 40
@@ -87,6 +88,10 @@ def serve(listener: socket.socket, folder: Path, counts: Any) -> None:
     asyncio.run(run())
 
 
+def read_share(pieces: list[Piece]) -> int:
+    return sum(len(texts) for piece in pieces for texts in piece.read(Tally()))
+
+
 class Store:
     def __init__(self, url: str, counts: Any) -> None:
         self.url, self._counts = url, counts
@@ -97,6 +102,14 @@ class Store:
         for _ in open_corpus(f"s3://bench/{key}", percent=percent).documents(tally=tally):
             pass
         return tally, self._counts[0], self._counts[1]
+
+    def read_in_processes(self, key: str, workers: int) -> tuple[int, int]:
+        """The requests and bytes, where each worker is a process with the share that `train` deals it."""
+        self._counts[:] = [0, 0]
+        shares = deal(open_corpus(f"s3://bench/{key}").pieces, workers)
+        with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
+            pool.map(read_share, shares, 1)
+        return self._counts[0], self._counts[1]
 
     def open(self, location: str) -> list[str]:
         self._counts[0], started = 0, time.perf_counter()
@@ -175,17 +188,14 @@ def reading(store: Store, folder: Path) -> None:
     rows = []
     for key, name in CORPORA.items():
         needed = column_bytes(folder / key) if key.endswith(".parquet") else stored_bytes(folder / key)
-        _, requests, fetched = store.read(key)
-        rows.append(
-            [
-                name,
-                f"{needed / 1e6:.0f}",
-                f"{fetched / needed:.2f}",
-                requests,
-                f"{requests / fetched * 1e9:,.0f}",
-            ]
-        )
-    header = ["Corpus", "File or text column, MB", "Fetched, times that", "Requests", "Requests per GB"]
+        costs = {name: store.read(key)[1:]}
+        if key == "thousand.parquet":
+            costs |= {
+                f"The same, on {count} workers": store.read_in_processes(key, count) for count in (2, 8)
+            }
+        for label, (requests, fetched) in costs.items():
+            rows.append([label, f"{needed / 1e6:.0f}", f"{fetched / needed:.2f}", requests])
+    header = ["Corpus", "File or text column, MB", "Fetched, times that", "Requests"]
     print_table("Opening and reading a corpus in S3", header, rows)
 
 

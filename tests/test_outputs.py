@@ -13,7 +13,7 @@ from tests.tools import ROOT, THUNDERTOK, output_of
 from thundertok import ThunderTokError, Tokenizer, demo, train
 from thundertok.baselines import train_baseline
 from thundertok.cli.main import main
-from thundertok.corpus import files
+from thundertok.corpus.finding import files
 from thundertok.export import export
 from thundertok.outputs import Inputs, check_outputs, check_tokenizer_folders
 from thundertok.storage import Folder

@@ -9,10 +9,11 @@ import pytest
 
 from tests.faulty_s3 import FAULTS
 from tests.s3 import proxy, s3  # noqa: F401
+from tests.tools import without_pauses
 from thundertok import ThunderTokError
 from thundertok.storage import Folder, redact, remote
 from thundertok.storage import folder as storage
-from thundertok.storage.remote import retry
+from thundertok.storage.retrying import retry
 from thundertok.utils.sizes import format_size, parse_size
 
 OLD = {"config.json": b"old", "tokenizer.json": b"old"}
@@ -76,7 +77,7 @@ def test_a_failure_at_any_step_keeps_the_old_set_and_a_marker_means_a_whole_one(
 
 
 def test_a_file_in_blocks_appears_whole_or_not_at_all_and_a_retry_starts_it_again(folder, monkeypatch):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,))
+    without_pauses(monkeypatch, attempts=2)
     monkeypatch.setattr(storage, "BLOCK_BYTES", 4)
     failures = [ConnectionResetError(), KeyboardInterrupt()]
 
@@ -97,7 +98,7 @@ def test_a_file_in_blocks_appears_whole_or_not_at_all_and_a_retry_starts_it_agai
 
 
 def test_writing_listing_and_reading_outlast_a_store_that_fails(s3, proxy, monkeypatch):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,) * 6)
+    without_pauses(monkeypatch, attempts=7)
     folder, proxy.one_in = Folder(s3) / "out", 10
     folder.check_writable()
     folder.publish(OLD)
@@ -170,7 +171,7 @@ def test_credentials_are_redacted(text, expected):
     ],
 )
 def test_only_transient_errors_are_retried(monkeypatch, error, calls, message):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0, 0))
+    without_pauses(monkeypatch, attempts=3)
     count = itertools.count()
 
     def fail():
@@ -190,7 +191,8 @@ def test_a_missing_driver_names_its_extra(monkeypatch):
 
 def test_sizes_are_read_and_written():
     assert list(map(parse_size, ["2GB", "1.5 gib", "500M", "12"])) == [2 * 10**9, 3 << 29, 5 * 10**8, 12]
-    assert list(map(format_size, [0, 999_999, 2.5e9])) == ["0 B", "1.0 MB", "2.5 GB"]
+    assert list(map(format_size, [0, 1_040_000, 2.5e9])) == ["0 bytes", "1.0 MB", "2.5 GB"]
+    assert list(map(parse_size, ["8.2MB", "16Gi"])) == [8_200_000, 16 << 30]
     for text in ("", "-1GB", "lots", "2,5GB"):
         with pytest.raises(ThunderTokError, match="is not a size"):
             parse_size(text)

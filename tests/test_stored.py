@@ -7,20 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.corpus.helpers import json_lines, save
+from tests.experiment.stored import data_set
 from tests.lm.helpers import Notes, assert_same_run, tiny
 from tests.tools import ROOT, paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
-from thundertok.corpus import ReadOptions, opening
-from thundertok.experiment.config import ExperimentConfig
-from thundertok.experiment.plan import Plan
-from thundertok.experiment.steps import digest
-from thundertok.lm.commands import tokenizing
 from thundertok.lm.commands.generation import Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.data.streams import TokenStream, Windows
-from thundertok.storage import Folder
+from thundertok.storage import upgrades
 
 STORED = Path(__file__).with_name("stored")
 TEXTS = json.loads((STORED / "texts.json").read_text("utf-8"))
@@ -79,52 +74,41 @@ def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
         train(iter(TEXTS), config, work_dir=tmp_path / "work", whole_files=True)
 
 
-@pytest.mark.parametrize("stream", ["tokens-1", "tokens-2"])
-def test_a_stored_token_stream_resumes(tmp_path, stream):
-    folder, notes = shutil.copytree(STORED / stream, tmp_path / "tokens"), Notes()
+def test_a_stored_token_stream_resumes(tmp_path):
+    folder, notes = shutil.copytree(STORED / "tokens-2", tmp_path / "tokens"), Notes()
     (folder / "tokens.json").unlink()
     (folder / "pieces/000001.json").unlink()
     tokenize(str(STORED / "tokenizer-1"), iter(TEXTS * 4), str(folder), valid=iter(TEXTS[:3]), progress=notes)
     assert "resuming: 1 of 2 pieces are done" in notes.notes
     shard = "valid/000001-0000.bin"
-    assert (folder / shard).read_bytes() == (STORED / stream / shard).read_bytes()
+    assert (folder / shard).read_bytes() == (STORED / "tokens-2" / shard).read_bytes()
 
 
-def test_a_stream_of_many_files_begun_in_version_1_keeps_its_pieces(tmp_path, monkeypatch):
-    """That made a piece of each file. A stored sample cannot show it, as it would hold the files' paths."""
-    for number, text in enumerate(["one", "two", "three"]):
-        save(tmp_path / f"corpus/{number}.txt", text)
-    arguments = str(STORED / "tokenizer-1"), tmp_path / "corpus", str(tmp_path / "tokens")
-    with monkeypatch.context() as patch:
-        patch.setattr(tokenizing, "RUN_FORMAT", 1)
-        expected = tokenize(*arguments).digest
-    for name in ("tokens.json", "pieces/000001.json"):
-        (tmp_path / "tokens" / name).unlink()
-    monkeypatch.setattr(opening, "_FEW_FILES", 2)
-    assert tokenize(*arguments).digest == expected != tokenize(*arguments[:2], str(tmp_path / "new")).digest
+def test_a_stream_of_version_1_is_kept_if_it_is_finished_and_else_is_tokenized_again(tmp_path):
+    """Release 5c5666b wrote it. Its second piece is the script, which is no longer corpus."""
+    folder, notes = shutil.copytree(STORED / "tokens-1-data-set", tmp_path / "tokens"), Notes()
+    arguments = str(STORED / "tokenizer-1-byte-level"), data_set()
+    assert len(tokenize(*arguments, str(folder), progress=notes).manifest["train"]) == 3
+    assert notes.notes == [f"{folder} is complete already"]
+    (folder / "tokens.json").unlink()
+    with pytest.raises(ThunderTokError, match="holds another run"):
+        tokenize(str(STORED / "tokenizer-1"), data_set(), str(folder))
+    assert len(list(folder.glob("train/*"))) == 3
+    assert tokenize(*arguments, str(folder)).digest == tokenize(*arguments, str(tmp_path / "new")).digest
+    assert len(list(folder.glob("train/*"))) == 2
 
 
-def test_a_run_begun_by_the_old_rules_keeps_the_code_beside_its_data(tmp_path):
-    files = [save(tmp_path / "corpus/a.jsonl", json_lines({"text": text} for text in TEXTS))]
-    files.append(save(tmp_path / "corpus/loader.py", "import datasets"))
-    config = paper(**json.loads((STORED / "work-1/run.json").read_text())["config"])
-    expected = train(files, config, work_dir=tmp_path / "work", workers=1)
-    run = json.loads((tmp_path / "work/run.json").read_text())
-    del run["config"]["sample_percent"]
-    save(tmp_path / "work/run.json", json.dumps(run))
-    resumed = train(tmp_path / "corpus", config, work_dir=tmp_path / "work", workers=1)
-    assert resumed.encode_batch(TEXTS) == expected.encode_batch(TEXTS)
+def test_a_work_folder_that_read_the_script_beside_its_data_resumes(tmp_path):
+    """Release 5c5666b wrote it, and the ids that the run ended with."""
+    folder = shutil.copytree(STORED / "work-2-data-set", tmp_path / "work")
+    with pytest.raises(ThunderTokError, match=r"z\.jsonl is gone"):
+        train(f"{data_set()}/a.jsonl", paper(vocab_size=300, seeds=80), work_dir=folder)
+    resumed = train(data_set(), paper(vocab_size=300, seeds=80), work_dir=folder, workers=1)
+    assert resumed.encode_batch(TEXTS) == json.loads((folder / "expected.json").read_text())["ids"]
 
 
-def test_an_experiments_steps_keep_the_marks_that_the_first_release_stored():
-    def mark(options):
-        config = ExperimentConfig(
-            tokenizers={"bpe": {"baseline": "bpe"}}, vocab_size=8000, sample_bytes="50MB", model={"steps": 1}
-        )
-        steps = {step.name: step for step in Plan(config, Folder("memory://none"), options).steps}
-        return digest(steps["tokens/bpe"].signature())
-
-    assert mark(ReadOptions()) == "c98ce8ed608b7efe" != mark(ReadOptions(whole_files=True))
+def test_every_key_of_a_recipe_has_a_value_for_the_records_that_lack_it():
+    assert upgrades.RECIPE.keys() == TrainConfig.model_fields.keys()
 
 
 def test_a_stored_token_stream_holds_its_texts():

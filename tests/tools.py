@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from thundertok import Tokenizer, TrainConfig, demo
 from thundertok.corpus import open_corpus
 from thundertok.distributed.threads import ThreadCluster
+from thundertok.storage import retrying
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.vocabulary import Specials, Vocabulary
@@ -44,6 +45,11 @@ any_texts = st.lists(st.sampled_from(TRICKY) | st.text(st.characters(codec="utf-
 
 def paper(**settings):
     return TrainConfig.load("paper", **settings)
+
+
+def without_pauses(monkeypatch, attempts):
+    monkeypatch.setattr(retrying, "LONGEST_PAUSE", 0)
+    monkeypatch.setattr(retrying, "ATTEMPTS", attempts)
 
 
 class StopAt(Progress):

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from thundertok.errors import ThunderTokError
+from thundertok.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from thundertok.api import train
     from thundertok.tokenizer.tokenizer import Tokenizer
     from thundertok.training.config import TrainConfig
 
-__version__ = "0.1.0"
 __all__ = ["ThunderTokError", "Tokenizer", "TrainConfig", "train"]
 
 # Loaded on first use, so that `--help` does not wait for Numba and encoding does not wait for training.

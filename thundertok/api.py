@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from thundertok import __version__
 from thundertok.corpus import ReadOptions, Tally, open_corpus
 from thundertok.distributed.cluster import WorkersLost, check_count
 from thundertok.distributed.connection import open_cluster
@@ -20,7 +19,7 @@ from thundertok.training.base import open_base, specials_after
 from thundertok.training.checkpoints import StageCache, WorkFolder
 from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
-from thundertok.training.driver import learn
+from thundertok.training.driver import Learned, learn
 from thundertok.training.stages.balance import WeightedGroup
 from thundertok.training.workers.shards import Shards
 from thundertok.training.workers.team import Team
@@ -28,6 +27,7 @@ from thundertok.training.workers.worker import Worker
 from thundertok.utils.progress import Progress
 from thundertok.utils.resources import peak_memory
 from thundertok.utils.sizes import parse_size
+from thundertok.version import __version__
 
 Location = str | os.PathLike[str]
 
@@ -138,7 +138,6 @@ def run_training(
                 columns=columns,
                 percent=config.sample_percent,
                 seed=config.seed,
-                by_old_rules=bool(work and work.follows_old_rules()),
             )
         )
         team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))
@@ -152,27 +151,15 @@ def run_training(
         read, chosen = shards.tallies()
         run = TrainingResult(read, chosen, team.size, shards.count, shards.secrets)
         with progress.stage("export"):
-            counts = {
-                "documents": chosen.documents,
-                "text_bytes": chosen.bytes,
-                "skipped": read.skipped,
-            }
-            for size, (vocabulary, tokens, places, groups) in learned.items():
-                record: dict[str, Any] = {
-                    "algorithm": "thundertok",
-                    "version": __version__,
-                    "config": record_of(config) | {"vocab_size": size},
-                    "corpus": source.describe(read, folders.get(size)) | counts,
-                    "places": places,
-                    "secrets": shards.secrets,
-                }
-                if groups:
-                    record["groups"] = [group._asdict() for group in groups]
-                contents = Contents(vocabulary, specials_after(base, config), record)
+            for size, result in learned.items():
+                corpus_record = source.describe(read, folders.get(size))
+                record = _record(config, size, corpus_record, run, result)
+                contents = Contents(result.vocabulary, specials_after(base, config), record)
                 if size in folders:
                     write_folder(folders[size], contents)
+                bytes_a_token = chosen.bytes / max(result.tokens, 1)
                 run.products.append(
-                    Product(contents, folders.get(size), chosen.bytes / max(tokens, 1), places, groups)
+                    Product(contents, folders.get(size), bytes_a_token, result.places, result.groups)
                 )
 
         with suppress(WorkersLost):  # The tokenizer is made; only these figures would be missing.
@@ -180,6 +167,21 @@ def run_training(
                 run.worker_peak, run.spilled = max(run.worker_peak, peak), run.spilled + spilled
         run.driver_peak = peak_memory()
         return run
+
+
+def _record(
+    config: TrainConfig, size: int, corpus: dict[str, Any], run: TrainingResult, learned: Learned
+) -> dict[str, Any]:
+    """For training.json."""
+    counts = {"documents": run.chosen.documents, "text_bytes": run.chosen.bytes, "skipped": run.read.skipped}
+    return {
+        "algorithm": "thundertok",
+        "version": __version__,
+        "config": record_of(config) | {"vocab_size": size},
+        "corpus": corpus | counts,
+        "places": learned.places,
+        "secrets": run.secrets,
+    } | ({"groups": [group._asdict() for group in learned.groups]} if learned.groups else {})
 
 
 def output_folders(output: Location | None, sizes: list[int]) -> dict[int, Folder]:

@@ -104,8 +104,8 @@ def _loaded_files(locations: Sequence[Location | None], places: Sequence[Folder]
 
 def _corpus_files(corpus: Any, whole_files: bool, places: Sequence[Folder]) -> Iterator[str]:
     from thundertok.corpus import Source
-    from thundertok.corpus.files import NotFound, find
-    from thundertok.corpus.path_lists import PREFIX, is_list, read_list
+    from thundertok.corpus.finding.files import NotFound, find
+    from thundertok.corpus.finding.path_lists import PREFIX, is_list, read_list
 
     items = corpus if isinstance(corpus, Mapping | list | tuple | set | frozenset) else [corpus]
     locations: list[str] = []
@@ -134,7 +134,7 @@ def check_tokenizer_folders(
     command: str, folders: Iterable[Folder], inputs: Inputs, work_dir: Location | None = None
 ) -> None:
     """For `train` and `baseline`, which replace a tokenizer's files and keep all others."""
-    from thundertok.corpus.inventory import FULL_LIST
+    from thundertok.corpus.finding.inventory import FULL_LIST
 
     names = (TOKENIZER, CONFIG, RECORD, *[CHAT_TEMPLATE] * (command == "train"))
     folders = list(folders)

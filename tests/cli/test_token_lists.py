@@ -12,11 +12,7 @@ TOKENS = [" of the", "서울 ", "):\n", '"quoted', '"a" and "b"']
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_list_reads_alike_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "list").write_text(LIST, encoding, newline=newline)
-    if encoding == "utf-32":
-        with pytest.raises(ThunderTokError, match="Save the file as UTF-8"):
-            read_token_list(str(tmp_path / "list"))
-    else:
-        assert read_token_list(str(tmp_path / "list")) == TOKENS
+    assert read_token_list(str(tmp_path / "list")) == TOKENS
 
 
 def test_a_list_that_cannot_be_read_is_named(tmp_path):
@@ -24,6 +20,9 @@ def test_a_list_that_cannot_be_read_is_named(tmp_path):
         read_token_list(str(tmp_path / "list"))
     (tmp_path / "list").write_text("one\ncafé\n", "latin-1")
     with pytest.raises(ThunderTokError, match="list, line 2: not valid UTF-8"):
+        read_token_list(str(tmp_path / "list"))
+    (tmp_path / "list").write_text(LIST, "utf-16-le")
+    with pytest.raises(ThunderTokError, match=r"list, line 1: .* Save the file as UTF-8"):
         read_token_list(str(tmp_path / "list"))
 
 

@@ -1,12 +1,14 @@
 import pytest
+import tenacity
 
 from tests.corpus.servers import FileServer
-from thundertok.storage import remote
+from tests.tools import without_pauses
+from thundertok.storage import retrying
 
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,) * 3)
+    without_pauses(monkeypatch, attempts=4)
     with FileServer() as server:
         yield server
 
@@ -16,13 +18,15 @@ def pauses(monkeypatch):
     """The seconds of each pause of `retry`, which takes no time."""
 
     class Clock(list):
-        time, sleep = staticmethod(remote.time.time), list.append
+        sleep = list.append
 
         def monotonic(self):
             return sum(self)
 
-    monkeypatch.setattr(remote, "time", clock := Clock())
-    monkeypatch.setattr(remote.Patience, "_quiet_until", 0.0)
+    clock = Clock()
+    for module in (retrying, tenacity, tenacity.nap):
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(retrying.rate_limits, "quiet_until", 0.0)
     return clock
 
 

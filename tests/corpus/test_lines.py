@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from tests.corpus.helpers import LINES, json_lines, read, save
 from thundertok import ThunderTokError
-from thundertok.corpus import Tally, open_corpus, piece
+from thundertok.corpus import Tally, open_corpus
+from thundertok.corpus.reading import piece
 
 TEXT = "".join(LINES)
 COMPRESS = {
@@ -52,12 +53,25 @@ def test_marks_of_joined_files_are_dropped(tmp_path):
     assert read(save(tmp_path / "a.txt", "\ufeffa\n\ufeffb\n")) == ["a\n", "b\n"]
 
 
-@pytest.mark.parametrize(("encoding", "text"), [("cp949", "ok\n서울\n"), ("utf-16-le", "plain words\n")])
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp949", "ok\n서울\n"),
+        ("utf-16-le", "plain words\n"),
+        ("utf-16-le", "“quoted words\n"),
+        ("utf-32-be", "words\n"),
+    ],
+)
 def test_an_unmarked_encoding_needs_the_flag(tmp_path, encoding, text):
     path = save(tmp_path / "a.txt", text.encode(encoding))
     with pytest.raises(ThunderTokError, match="--encoding"):
         read(path)
     assert "".join(read(path, encoding=encoding, batch_bytes=1)) == text
+
+
+def test_nul_at_the_start_of_utf8_is_text(tmp_path):
+    text = "a\0 long line, with a \0 here, a \0 there and a last \0\n"
+    assert read(save(tmp_path / "a.txt", text)) == read(tmp_path, whole_files=True) == [text]
 
 
 def test_a_bad_byte_in_a_code_page_has_its_line(tmp_path):

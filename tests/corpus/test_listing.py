@@ -8,10 +8,12 @@ import pytest
 
 from tests.corpus.helpers import json_lines, read, save
 from tests.s3 import proxy, s3  # noqa: F401
+from tests.tools import without_pauses
 from thundertok import ThunderTokError, train
 from thundertok.cli.main import main
-from thundertok.corpus import inventory, open_corpus, waiting
-from thundertok.corpus.files import find_files
+from thundertok.corpus import open_corpus
+from thundertok.corpus.finding import inventory, waiting
+from thundertok.corpus.finding.files import find_files
 from thundertok.storage import Folder, remote
 
 NAMES = ["a/1.txt", "a/deep/2.txt", "a/deep/3.text", "ab/4.txt", "b/5.txt", "6.txt"]
@@ -59,7 +61,7 @@ def test_a_local_folder_that_cannot_be_read_is_an_error(tree, monkeypatch, patte
 
 @pytest.mark.parametrize(("status", "cause"), [(403, "permission denied"), (500, "answered 500")])
 def test_a_remote_folder_that_cannot_be_listed_is_an_error(s3, proxy, monkeypatch, status, cause):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,))
+    without_pauses(monkeypatch, attempts=2)
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     for name in NAMES:
         Folder(s3).write(f"tree/{name}", b"words")
@@ -72,14 +74,14 @@ def test_a_remote_folder_that_cannot_be_listed_is_an_error(s3, proxy, monkeypatc
 def test_a_long_listing_goes_on_from_the_page_that_failed_and_shows_progress(s3, proxy, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "thundertok")
     monkeypatch.setattr(waiting, "_NOTICE_SECONDS", 0)
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,) * 6)
+    without_pauses(monkeypatch, attempts=7)
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "1")
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     names = [*NAMES, "a b+c%20é.txt"]
     for name in names:
         Folder(s3).write(f"tree/{name}", b"words")
     proxy.one_in = 3
-    assert sorted(file.url for file in find_files(f"{s3}/tree")) == sorted(
+    assert sorted(file.url for file in find_files([f"{s3}/tree"])) == sorted(
         f"{s3}/tree/{name}" for name in names
     )
     assert "listed 3 files" in caplog.text and proxy.faults.total() >= 3

@@ -14,8 +14,10 @@ from tests.corpus.helpers import json_lines, noise, parquet, read, save, texts_o
 from tests.s3 import proxy, s3  # noqa: F401
 from thundertok import ThunderTokError
 from thundertok.cli.main import main
-from thundertok.corpus import ReadOptions, Tally, files, open_corpus, opening, waiting
-from thundertok.corpus.drawing import draw
+from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.corpus.finding import files, waiting
+from thundertok.corpus.reading import opening
+from thundertok.corpus.sampling.files import draw
 from thundertok.storage import Folder, web
 
 
@@ -81,7 +83,7 @@ def test_urls_are_asked_for_many_at_a_time_with_progress(server, monkeypatch, ca
     server.files = {f"{number}.txt": b"words" for number in range(50)}
     together, answer = threading.Barrier(50, timeout=30), server.answer
     server.answer = lambda request: (together.wait(), answer(request))
-    assert len(files.find_all_files([f"{server.url}/{name}" for name in server.files])) == 50
+    assert len(files.find_files([f"{server.url}/{name}" for name in server.files])) == 50
     assert "found 25 of 50 files" in caplog.text
 
 
@@ -114,10 +116,10 @@ def test_files_that_are_named_in_one_remote_folder_are_found_by_listing_it(s3, p
     for name in "abcd":
         Folder(s3).write(f"corpus/{name}", b"words")
     urls, proxy.requests = [f"{s3}/corpus/{name}" for name in "abc"], []
-    found = files.find_all_files(urls)
+    found = files.find_files(urls)
     assert [file.url for file in found] == urls and len(proxy.requests) == 1
     proxy.refused["list-type"] = 403
-    assert files.find_all_files(urls) == found
+    assert files.find_files(urls) == found
 
 
 def test_workers_read_every_format_of_a_file_that_they_open(server, tmp_path, few):

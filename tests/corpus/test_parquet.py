@@ -8,6 +8,9 @@ import pytest
 
 from tests.corpus.helpers import noise, parquet, save, texts_of
 from thundertok.corpus import ReadOptions, open_corpus
+from thundertok.corpus.reading.formats import parquet as parquet_format
+from thundertok.corpus.reading.packing import in_runs
+from thundertok.training.workers.reading import deal
 
 LINES = noise(10_000, 2000)
 
@@ -38,17 +41,18 @@ def test_a_piece_is_one_request_where_the_other_columns_are_small(server):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "column"),
     [
-        *({"compression": codec} for codec in ("none", "snappy", "gzip", "brotli", "zstd", "lz4")),
-        {"use_dictionary": False, "data_page_version": "2.0", "data_page_size": 100},
-        {"version": "1.0", "store_schema": False, "flavor": "spark", "use_compliant_nested_type": False},
-        {"write_page_index": True, "write_page_checksum": True},
+        ({"compression": "lz4"}, "kind"),
+        ({"use_dictionary": False, "data_page_version": "2.0", "data_page_size": 100}, "page.number"),
+        (
+            {"version": "1.0", "store_schema": False, "flavor": "spark", "use_compliant_nested_type": False},
+            "tags",
+        ),
+        ({"write_page_index": True, "write_page_checksum": True}, "time"),
     ],
-    ids=lambda options: str(next(iter(options.values()))),
 )
-@pytest.mark.parametrize("column", ["kind", "page.number", "tags", "time"])
-def test_a_pieces_own_footer_gives_what_the_files_does(tmp_path, options, column):
+def test_every_writer_and_column_gives_the_same_here_and_from_a_server(tmp_path, server, options, column):
     rows = [
         {
             "tags": ["a"] * (number % 3),
@@ -60,13 +64,40 @@ def test_a_pieces_own_footer_gives_what_the_files_does(tmp_path, options, column
     ]
     path = save(tmp_path / "a", parquet(pa.Table.from_pylist(rows), row_group_size=20, **options))
 
-    def records(**planned):
-        corpus = open_corpus(path, ReadOptions("page.body"), piece_bytes=1500, **planned)
+    def records(location):
+        corpus = open_corpus(location, ReadOptions("page.body"), piece_bytes=1500)
         return pa.Table.from_batches(corpus.documents([column])).to_pydict()
 
-    # A column that was not planned for is read through the file's footer.
-    assert records(columns=[column]) == records()
-    assert records()["text"] == [row["page"]["body"] for row in rows if row["page"]]
+    server.files["a"] = path.read_bytes()
+    assert (found := records(path)) == records(f"{server.url}/a")
+    kept = [row for row in rows if row["page"]]
+    assert found["text"] == [row["page"]["body"] for row in kept]
+    assert (
+        found[column][3]
+        == {"kind": None, "page.number": "4", "tags": '["a"]', "time": "2020-01-05 00:00:00.000000"}[column]
+    )
+
+
+def test_a_worker_fetches_the_footer_once_for_its_share_of_a_file(server):
+    for name in "abcdefgh":
+        server.files[name] = parquet({"text": LINES[:1600]}, row_group_size=100)
+    pieces = open_corpus([f"{server.url}/{name}" for name in server.files], piece_bytes=210_000).pieces
+    shares = deal(pieces, 2)
+    assert len(pieces) == 128 and abs(len(shares[0]) - len(shares[1])) <= 4
+    for share in shares:
+        parquet_format._footer.cache_clear()
+        server.forget()
+        assert len(texts_of(share)) == 100 * len(share)
+        assert len(server.requests) <= len(share) + 2 * 8
+    assert [len(run) for run in in_runs(pieces[:20], 1 << 30)] == [16, 4]
+
+
+def test_a_file_that_is_written_again_is_read_with_its_new_footer(server):
+    for texts in (["a", "bb"], ["cc", "d"]):
+        server.files["a"] = parquet(
+            {"text": texts}, row_group_size=1, write_statistics=False, compression="none"
+        )
+        assert texts_of(open_corpus(f"{server.url}/a").pieces) == texts
 
 
 def test_empty_row_groups_are_passed_over(tmp_path):

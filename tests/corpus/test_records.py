@@ -5,15 +5,22 @@ import gzip
 import io
 import json
 import tracemalloc
+from contextlib import suppress
 
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.corpus.helpers import json_lines, read, save
+from tests.corpus.helpers import json_lines, parquet, read, save
 from tests.tools import output_of
 from thundertok import ThunderTokError, demo, train
-from thundertok.corpus import Tally, json_arrays, open_corpus, piece
+from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.corpus.finding.files import find_files
+from thundertok.corpus.reading import piece
+from thundertok.corpus.reading.fields import BadRecord
+from thundertok.corpus.reading.formats import json_array
+from thundertok.corpus.records import read_records
 
 
 def warc(kind, body):
@@ -52,7 +59,7 @@ each_format = pytest.mark.parametrize("name", WRITERS)
 def test_every_text_comes_back_as_it_was_written(scratch, name, texts, window):
     texts = [*texts, "last"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json_arrays, "_READ_CHARACTERS", window)
+        patch.setattr(json_array, "_READ_CHARACTERS", window)
         assert read(save(scratch / name, WRITERS[name](texts)), batch_bytes=window) == list(
             filter(None, texts)
         )
@@ -162,6 +169,59 @@ def test_dialects_are_told_apart(tmp_path, name, content, texts):
 def test_an_error_names_the_place_and_the_cause(tmp_path, name, content, message):
     with pytest.raises(ThunderTokError, match=message):
         read(save(tmp_path / name, content))
+
+
+@pytest.mark.parametrize("name", ["a.warc.wet", "a.json"])
+def test_a_file_that_is_cut_at_any_byte_gives_whole_texts_or_an_error(tmp_path, name):
+    texts = ["first text", "second text"]
+    data, outcomes = WRITERS[name](texts), []
+    for size in range(12, len(data)):
+        with suppress(ThunderTokError):
+            outcomes.append(read(save(tmp_path / name, data[:size])))
+    assert all(found == texts[: len(found)] for found in outcomes)
+    assert len(outcomes) <= (0 if name == "a.json" else 15)  # Only where a record's text has just ended.
+
+
+def test_wet_may_have_a_mark_and_a_header_that_is_not_utf8(tmp_path):
+    data = b"\xef\xbb\xbf" + wet(["a", "b"]).replace(b": eng", b": \xff")
+    assert read(save(tmp_path / "a.wet", data)) == ["a", "b"]
+
+
+def test_a_json_array_may_hold_what_python_writes(tmp_path):
+    assert read(
+        save(tmp_path / "a.json", json.dumps([{"text": "a", "score": float("nan"), "id": 2**70}]))
+    ) == ["a"]
+    with pytest.raises(ThunderTokError, match="item 2: the text holds half of a surrogate"):
+        read(save(tmp_path / "a.json", json.dumps(["a", "b\ud800c"])))
+
+
+def test_whole_records_come_from_every_format_with_their_places(tmp_path):
+    rows = [{"q": "서울?", "a": "one"}, {"q": "b, c", "a": "two"}]
+    with pa.ipc.new_file(tmp_path / "a.arrow", (table := pa.Table.from_pylist(rows)).schema) as writer:
+        writer.write_table(table)
+    save(tmp_path / "b.csv", "q;a\r\n서울?;one\r\nb, c;two\r\n".encode("utf-16"))
+    save(tmp_path / "c.json.gz", gzip.compress(json.dumps(rows, indent=1).encode()))
+    save(tmp_path / "d", json_lines(rows).replace("\n", "\r\n\r\n").encode("utf-8-sig"))
+    save(tmp_path / "e.parquet", parquet(table, row_group_size=1))
+    places, records = zip(*read_records(find_files([str(tmp_path)]), ReadOptions()), strict=True)
+    assert list(records) == rows * 5
+    ends = ["a.arrow, row 2", "b.csv, line 3", "c.json.gz, item 2", "d, line 3", "e.parquet, row 2"]
+    assert list(places[1::2]) == [f"{tmp_path}/{end}" for end in ends]
+
+
+def test_a_bad_record_keeps_its_place_among_whole_records(tmp_path):
+    save(tmp_path / "a.jsonl", b'{"a": 1}\n{"a": "\xff"}\n{"a"\n{"a": 4}')
+    save(tmp_path / "b.parquet", parquet({"a": pa.array([b"x", b"\xff", b"y"]).view(pa.string())}))
+    records = [record for _, record in read_records(find_files([str(tmp_path)]), ReadOptions())]
+    assert [isinstance(record, BadRecord) for record in records] == [
+        False,
+        True,
+        True,
+        False,
+        False,
+        True,
+        False,
+    ]
 
 
 def test_the_headers_of_wet_are_columns_and_it_stays_records_among_whole_files(tmp_path):

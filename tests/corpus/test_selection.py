@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from tests.corpus.helpers import json_lines, save
 from thundertok import ThunderTokError
-from thundertok.corpus import Sample, Selection, open_corpus, selection, survey
-from thundertok.corpus.hashing import hash_texts
+from thundertok.corpus import Sample, Selection, open_corpus, survey
+from thundertok.corpus.reading.hashing import hash_texts
+from thundertok.corpus.sampling import documents as selection
 
 TEXTS = [f"document {number} {'x' * (number % 50)}\n" for number in range(5000)]
 

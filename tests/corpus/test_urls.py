@@ -16,9 +16,10 @@ from tests.corpus.helpers import noise, parquet, read, texts_of
 from tests.corpus.servers import FileServer, Handler, Server
 from tests.faulty_s3 import FAULTS
 from tests.s3 import proxy, s3  # noqa: F401
+from tests.tools import without_pauses
 from thundertok import ThunderTokError
 from thundertok.corpus import Tally, open_corpus
-from thundertok.storage import Folder, remote
+from thundertok.storage import Folder
 
 LINES = [f"line {number} {hash((number, 1)):x}\n" for number in range(20_000)]
 FILES = {
@@ -113,7 +114,7 @@ def test_a_piece_in_a_bucket_is_one_request_and_one_more_for_a_long_last_line(s3
 
 
 def test_a_bucket_that_often_fails_gives_every_document(s3, proxy, monkeypatch):
-    monkeypatch.setattr(remote, "BACK_OFF_SECONDS", (0,) * 6)
+    without_pauses(monkeypatch, attempts=7)
     for name, data in FILES.items():
         Folder(s3).write(f"corpus/{name[2:]}/{name}", data)
     proxy.one_in = 5

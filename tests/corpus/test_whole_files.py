@@ -15,7 +15,8 @@ from tests.s3 import s3  # noqa: F401
 from tests.tools import output_of
 from thundertok import ThunderTokError, demo, train
 from thundertok.cli.main import main
-from thundertok.corpus import ReadOptions, Tally, open_corpus, packing, piece
+from thundertok.corpus import ReadOptions, Tally, open_corpus
+from thundertok.corpus.reading import packing, piece
 from thundertok.storage import Folder
 
 CODE = "def f():\r\n\r\n    return '서울'  \r\r\n\n\tpass"

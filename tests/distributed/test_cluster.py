@@ -1,9 +1,11 @@
 """Placing workers, and the cluster of threads."""
 
+import re
 import threading
 
 import pytest
 
+from tests.tools import ROOT
 from thundertok import ThunderTokError
 from thundertok.distributed.cluster import Node, Placement
 from thundertok.distributed.connection import open_cluster
@@ -46,3 +48,11 @@ def test_a_failure_ends_a_map_after_what_runs_and_starts_nothing_more():
     with pytest.raises(ThunderTokError, match="bad"):
         list(ThreadCluster(2).map(work, range(9), at_once=2))
     assert finished == [1]
+
+
+def test_ray_is_started_and_given_work_by_one_package():
+    files = [file for folder in ("thundertok", "jobs") for file in (ROOT / folder).rglob("*.py")]
+    users = {
+        file.parent.name for file in files if re.search(r"\bray\.(remote|init)\b", file.read_text("utf-8"))
+    }
+    assert users == {"distributed"}

@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import closing, contextmanager
+from unittest.mock import Mock, patch
 
 import pytest
 import ray
@@ -17,7 +18,7 @@ from thundertok.distributed import actor_set, waiting
 from thundertok.distributed.cluster import Placement
 from thundertok.distributed.local import local_cluster
 from thundertok.distributed.ray_cluster import RayCluster
-from thundertok.storage.remote import Patience
+from thundertok.storage.retrying import retry
 from thundertok.training.workers import shards, team
 from thundertok.training.workers.worker import Worker
 
@@ -135,7 +136,8 @@ def test_a_rate_limit_that_holds_up_a_worker_is_told_at_the_driver(cluster):
     def meet_a_limit(worker):
         refusal = OSError("Too Many Requests")
         refusal.status, refusal.headers = 429, {"Retry-After": "55"}
-        Patience("read a file").pause_after(refusal)
+        with patch("time.sleep"):
+            retry(Mock(side_effect=[refusal, None]), "read a file")
 
     watch = Watch(None)
     with closing(team.Team(RayCluster(watch), CONFIG, 1, None)) as formed:

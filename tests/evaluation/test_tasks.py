@@ -122,7 +122,7 @@ def test_a_byte_order_mark_and_crlf_change_nothing(tmp_path, encoding):
     ("file", "change", "cause"),
     [
         ("piqa/validation", b"{", "not valid JSON"),
-        ("piqa/validation", b"\xff", "not UTF-8"),
+        ("piqa/validation", b"\xff", "not valid utf-8. Save the file as UTF-8"),
         ("piqa/validation", b"[]", "expected object in the row"),
         ("piqa/validation", b'{"gaol": "a"}', r'no field "goal" \(found: gaol\)'),
         ("piqa/validation", b'{"goal": "\\ud800"}', "the text is not valid Unicode"),

@@ -1,4 +1,4 @@
-"""The command that wrote `stored/experiment-1`. Its inputs lie in memory, so that no record holds a path."""
+"""The inputs from which releases wrote some of `stored/`. In memory, so that no record holds a path."""
 
 import json
 from datetime import UTC, datetime
@@ -29,12 +29,35 @@ _CONFIG = {
 }
 
 
-def command(folder):
-    """Writes the inputs as they were, and the config into `folder`."""
+# `experiment-1-steps` has the steps as release e315d38 marked them for these settings and --whole-files.
+MORE = {
+    "tokenizers": {"bpe": {"baseline": "bpe"}, "ours": {"config": "paper", "seeds": 5000}},
+    "variants": {"muon": {"tokenizer": "ours", "optimizer": "muon", "window_bytes": 64}},
+    "finetune": {"steps": 1, "sequence_length": 32},
+    "finetune_data": f"{HOME}/train.jsonl",
+    "answer_field": "text",
+    "tasks": ["piqa", "gsm8k"],
+}
+
+
+def write_in_memory(files):
+    """With one time of writing, which is a part of what a run remembers of its corpus."""
     memory = fsspec.filesystem("memory")
-    for name, records in _INPUTS.items():
-        memory.pipe(f"/stored/{name}", "".join(json.dumps(record) + "\n" for record in records).encode())
+    for name, text in files.items():
+        memory.pipe(f"/stored/{name}", text.encode())
         file = memory.store[f"/stored/{name}"]
         file.created = file.modified = datetime(2026, 1, 1, tzinfo=UTC)
-    (folder / "config.yaml").write_text(yaml.safe_dump(_CONFIG, sort_keys=False))
+
+
+def command(folder, **settings):
+    """Writes the inputs as they were, and the config into `folder`."""
+    write_in_memory({name: "".join(json.dumps(row) + "\n" for row in rows) for name, rows in _INPUTS.items()})
+    (folder / "config.yaml").write_text(yaml.safe_dump(_CONFIG | settings, sort_keys=False))
     return ["experiment", str(folder / "config.yaml")]
+
+
+def data_set():
+    """A folder with a script between two files of records."""
+    rows = "".join(json.dumps({"text": text}) + "\n" for text in _TEXTS)
+    write_in_memory({"set/a.jsonl": rows, "set/loader.py": "import datasets\n", "set/z.jsonl": rows * 2})
+    return f"{HOME}/set"

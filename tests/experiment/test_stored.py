@@ -1,13 +1,19 @@
-"""The results of `experiment` and `evaluate` that the release 6b5b9f8 wrote."""
+"""What releases wrote for `experiment` and `evaluate`. The whole experiment is that of 6b5b9f8."""
 
 import json
+import shutil
 
 import fsspec
 import pytest
 
-from tests.experiment.stored import HOME, command
+from tests.experiment.stored import HOME, MORE, command
 from tests.tools import ROOT
-from thundertok.cli.main import main
+from thundertok import ThunderTokError
+from thundertok.cli.experiment import load_config
+from thundertok.cli.main import main, parse
+from thundertok.corpus import ReadOptions
+from thundertok.experiment.plan import Plan
+from thundertok.experiment.steps import unfinished
 from thundertok.storage import Folder
 
 STORED = ROOT / "tests/stored"
@@ -47,6 +53,32 @@ def test_a_stored_experiment_keeps_its_models_and_measures_again_what_has_a_new_
 def test_a_stored_experiment_of_the_earlier_default_is_told_to_name_the_papers_recipe(experiment, capsys):
     assert main([*experiment[0], "--set", "tokenizers.ours=general"]) == 1
     assert "Give that tokenizer `config: paper`" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("sample", "settings", "whole_files"),
+    [("experiment-1-steps", MORE, True), ("experiment-2-steps", {}, False)],
+)
+def test_stored_steps_count_as_done_unless_a_setting_has_changed(tmp_path, sample, settings, whole_files):
+    folder = Folder(shutil.copytree(STORED / sample, tmp_path / "out"))
+
+    def left(*flags, whole_files=whole_files):
+        config = load_config(parse([*command(tmp_path, **settings), *flags]))
+        steps = Plan(config, folder, ReadOptions(whole_files=whole_files)).steps
+        for step in steps:
+            folder.write(step.product, b"")
+        return [step.name for step in unfinished(folder, steps)]
+
+    assert left() == []
+    assert {name.rpartition("/")[2] for name in left("--set", "limit=1")} - {"generation"} == {"choice"}
+    with pytest.raises(ThunderTokError, match=r"tokenizers/bpe .* whole_files was"):
+        left(whole_files=not whole_files)
+    with pytest.raises(ThunderTokError, match=r"models/bpe/seed-0 .* schedule was 'cosine'"):
+        left("--set", "model.schedule=linear")
+    folder.remove("steps/tokenizers/ours.json")
+    assert left() == ["tokenizers/ours"]
+    with pytest.raises(ThunderTokError, match=r"tokens/ours was made with other settings: tokenizers/ours"):
+        left("--set", "tokenizers.ours.min_count=3")
 
 
 def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp_path):

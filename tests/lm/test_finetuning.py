@@ -10,14 +10,16 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from tests.lm.helpers import LOOP, Notes, figures, tiny
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions, Tally
-from thundertok.corpus.piece import reject
+from thundertok.corpus.finding.files import find_files
+from thundertok.corpus.reading.piece import reject
 from thundertok.errors import ThunderTokError
-from thundertok.lm.commands.finetuning import finetune, read_examples
+from thundertok.lm.commands.finetuning import finetune
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import FinetuneConfig
 from thundertok.lm.data.chat import Chat
-from thundertok.lm.data.conversations import Fields, files_of, read_conversations
+from thundertok.lm.data.conversations import Fields, read_conversations
+from thundertok.lm.data.examples import read_examples
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 
 
@@ -36,7 +38,9 @@ def read(path, **options):
     def refuse(place, problem):
         reject(reading, Tally(), lambda: place, problem)
 
-    return [messages for _, messages in read_conversations(files_of([str(path)]), reading, Fields(), refuse)]
+    return [
+        messages for _, messages in read_conversations(find_files([str(path)]), reading, Fields(), refuse)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +105,7 @@ def test_no_token_spans_the_seam(trained_folder, trained):
 def test_answers_that_were_not_chosen_are_left_out_whatever_the_fields_are_called(trained_folder, tmp_path):
     records = [{"q": "a", "r": answer, "chosen": answer == "yes"} for answer in ("no", "yes", "never")]
     progress, chat = Notes(), Chat(TokenizerCopy.load(str(trained_folder)))
-    files = files_of(write(tmp_path / "a.jsonl", records))
+    files = find_files(write(tmp_path / "a.jsonl", records))
     examples = read_examples(files, chat, 40, ReadOptions(), progress, Fields("q", "r"))
     assert (len(examples), examples[0][0].tolist()) == (1, chat.example(turns("a", "yes"))[0][:-1])
     assert progress.notes[-1].endswith("2 not chosen")
@@ -111,7 +115,7 @@ def test_long_conversations_are_cut_or_left_out_and_counted(trained_folder, tmp_
     records = [{"messages": turns(*pair)} for pair in (("a", "b"), ("a", "b " * 99), ("a " * 99, "b"))]
     progress, chat = Notes(), Chat(TokenizerCopy.load(str(trained_folder)))
     examples = read_examples(
-        files_of(write(tmp_path / "a.jsonl", records)), chat, 40, ReadOptions(), progress
+        find_files(write(tmp_path / "a.jsonl", records)), chat, 40, ReadOptions(), progress
     )
     assert (len(examples), len(examples[1][0])) == (2, 40)
     assert "1 of them cut to 40 tokens; left out: 1 whose" in progress.notes[-1]

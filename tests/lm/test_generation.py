@@ -7,7 +7,7 @@ from thundertok.cli.main import main
 from thundertok.lm.commands.generation import Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
-from thundertok.tokenizer.prefixes import usual_continuations
+from thundertok.tokenizer.boundary import usual_continuations
 
 SENTENCE = "It is the value of the expression."
 

@@ -2,8 +2,8 @@
 
 import gc
 import math
+import re
 import threading
-import time
 from pathlib import Path
 
 import pytest
@@ -12,14 +12,15 @@ import torch
 
 from tests.lm.helpers import Notes, assert_same_run, figures, tiny, weights_of
 from tests.s3 import proxy, s3  # noqa: F401
+from tests.tools import without_pauses
 from thundertok.distributed.process_group import Saved, keep_trying
 from thundertok.errors import ThunderTokError
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.models import StoredModel
 from thundertok.lm.training import journal, loss
 from thundertok.lm.training.engine import Engine
-from thundertok.storage import Folder
-from thundertok.storage.remote import Unreachable
+from thundertok.storage import Folder, retrying
+from thundertok.storage.retrying import Unreachable
 
 
 def upload(folder, url):
@@ -29,16 +30,24 @@ def upload(folder, url):
     return url
 
 
-def test_a_storage_outage_of_a_minute_leaves_the_losses_unchanged(tokens, pretrained, s3, proxy, monkeypatch):
+def test_a_storage_outage_that_outlasts_every_attempt_leaves_the_losses_unchanged(
+    tokens, pretrained, s3, proxy, monkeypatch
+):
     class Outage(Notes):
         def note(self, message):
             if message.startswith("step 4/"):
-                proxy.refused[""], self.since = 500, time.monotonic()
-                threading.Timer(60, proxy.refused.clear).start()
+                proxy.refused[""] = 500
 
-    monkeypatch.setattr(journal, "_FLUSH_SECONDS", 0)
-    pretrain(upload(tokens, f"{s3}/tokens"), tiny(), f"{s3}/out", progress=(outage := Outage()))
-    assert time.monotonic() - outage.since > 60
+    def end_outage(notice, seconds):
+        if re.match(r"cannot read .* in 2 attempts.* Still trying", notice):
+            outlasted.append(notice)
+            proxy.refused.clear()
+
+    outlasted = []
+    without_pauses(monkeypatch, attempts=2)
+    monkeypatch.setattr(retrying._outages, "tell", end_outage)
+    pretrain(upload(tokens, f"{s3}/tokens"), tiny(), f"{s3}/out", progress=Outage())
+    assert outlasted
     assert figures(f"{s3}/out") == figures(pretrained)
 
 

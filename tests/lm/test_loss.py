@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.lm.helpers import figures, tiny
+from thundertok.lm.commands import pretraining
 from thundertok.lm.data.batches import IGNORED
-from thundertok.lm.training.loss import chunked_loss
+from thundertok.lm.training.loss import CrossEntropy, chunked_loss
 
 
 def example():
@@ -46,3 +50,15 @@ def test_a_batch_with_nothing_to_learn_has_no_loss_and_zero_gradients():
     loss = chunked_loss(*tensors, torch.full_like(targets, IGNORED), 5)
     assert loss == 0
     assert not any(gradient.any() for gradient in torch.autograd.grad(loss, tensors))
+
+
+def test_the_loop_trains_with_the_loss_that_it_is_given(tokens, pretrained, tmp_path, monkeypatch):
+    class Doubled(CrossEntropy):
+        def forward(self, inputs, targets):
+            return super().forward(inputs, targets) * (2 if self.training else 1)
+
+    drive = pretraining.drive
+    monkeypatch.setattr(pretraining, "drive", lambda job, *rest: drive(replace(job, loss=Doubled), *rest))
+    pretraining.pretrain(tokens, tiny(steps=1), str(tmp_path))
+    for name, factor in (("loss", 2), ("gradient_norm", 2), ("valid_loss", 1)):
+        assert figures(tmp_path, name)[0] == pytest.approx(factor * figures(pretrained, name)[0], rel=1e-5)

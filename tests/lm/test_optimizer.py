@@ -68,11 +68,9 @@ def test_the_small_recipe_holds_its_rate_and_starts_with_layers_that_add_nothing
     assert torch.equal(model(ids).last_hidden_state, model.norm(model.embed_tokens(ids)))
 
 
-def test_the_papers_configs_keep_adamw_and_their_records():
+def test_the_papers_configs_keep_adamw():
     for name in ("llama-560m", "llama-2.5b"):
-        config = PretrainConfig.load(name)
-        assert config.optimizer == "adamw"
-        assert "optimizer" not in config.recipe()
+        assert PretrainConfig.load(name).recipe()["optimizer"] == "adamw"
     assert tiny(**MUON).recipe()["optimizer"] == "muon"
 
 

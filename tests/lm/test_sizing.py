@@ -16,7 +16,7 @@ from thundertok.lm.config import AdaptConfig, PretrainConfig
 from thundertok.lm.data.batches import pad
 from thundertok.lm.models import NewLlama
 from thundertok.lm.training.engine import Engine, deepspeed_config
-from thundertok.lm.training.loss import add_product
+from thundertok.lm.training.loss import CrossEntropy, add_product
 from thundertok.lm.training.sizing import measure
 from thundertok.utils.settings import shipped_configs
 
@@ -52,7 +52,7 @@ def one_of_32(monkeypatch):
 def engine_of(**changes):
     """`llama-2.5b` made small, with its nine rows a worker in micro-batches of one."""
     config = PretrainConfig.load("llama-2.5b", **SMALL, precision="bf16", micro_batch_size=1, **changes)
-    return closing(Engine(NewLlama(config, 4000, 0).build(), config, torch.device("cpu"), None))
+    return closing(Engine(NewLlama(config, 4000, 0).build(), CrossEntropy, config, torch.device("cpu"), None))
 
 
 @pytest.mark.parametrize(("changes", "reductions"), [({}, 1), ({"zero_stage": 2}, 9)])

@@ -12,10 +12,9 @@ from thundertok import demo
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.training.chunks import Counted
-from thundertok.training.seeds import selection as seeding
 from thundertok.training.seeds import survivors
 from thundertok.training.seeds.sieve import NO_LIMIT
-from thundertok.training.stages import thresholds
+from thundertok.training.stages import seeding, thresholds
 from thundertok.training.stages.seeding import seed_vocabulary
 from thundertok.training.workers.shards import Shards
 

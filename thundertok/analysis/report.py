@@ -7,12 +7,12 @@ import json
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from thundertok import __version__
 from thundertok.analysis import figures, tables
 from thundertok.analysis.results import Comparison, CorpusResult, TokenDetail
 from thundertok.analysis.vocabulary import unused_ids
 from thundertok.errors import require
 from thundertok.tokenizer.spelling import display, is_incomplete, is_multi_word
+from thundertok.version import __version__
 
 UNUSED_SHOWN = 40
 

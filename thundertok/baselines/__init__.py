@@ -1,6 +1,6 @@
-"""The tokenizers that Thunder-Tok is measured against."""
+"""Other people's tokenizers: training those that ours is measured against, and loading any."""
 
-from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
+from thundertok.baselines.loader import load_tokenizer
 from thundertok.baselines.train import train_baseline
 
-__all__ = ["AnyTokenizer", "load_tokenizer", "train_baseline"]
+__all__ = ["load_tokenizer", "train_baseline"]

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from thundertok.baselines.morphemes import MECAB_STEP, split_morphemes
 from thundertok.errors import ThunderTokError, require
+from thundertok.tokenizer.boundary import PromptSplit, TokenIndex, backed_up
 from thundertok.tokenizer.spelling import from_byte_level
 
 _BYTE_PIECE = re.compile(r"<0x([0-9A-Fa-f]{2})>")
@@ -88,6 +90,16 @@ class ForeignTokenizer:
         """The text that the token stands for, with a word-start mark shown as the space it means."""
         self._check(id)
         return self._spellings[id]
+
+    def split_prompt(self, prompt: str) -> PromptSplit:
+        return backed_up(self, self._index, prompt)
+
+    def continuations(self, pending: bytes) -> list[int]:
+        return self._index.compatible(pending) if pending else list(range(self.vocab_size))
+
+    @cached_property
+    def _index(self) -> TokenIndex:
+        return TokenIndex(self._spellings, self.special_tokens.values())
 
     def _check(self, id: int) -> None:
         if not 0 <= id < self.vocab_size:

@@ -2,10 +2,8 @@
 
 import os
 import re
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +12,9 @@ import pyarrow as pa
 
 from thundertok.baselines.foreign import ForeignTokenizer
 from thundertok.errors import ThunderTokError, require
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import read_json
+from thundertok.tokenizer.boundary import PromptSplit
 from thundertok.tokenizer.files import (
     CHAT_TEMPLATE,
     CONFIG,
@@ -25,7 +24,7 @@ from thundertok.tokenizer.files import (
     read_folder,
     split_location,
 )
-from thundertok.tokenizer.tokenizer import PromptSplit, Tokenizer
+from thundertok.tokenizer.tokenizer import Tokenizer
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _USUAL_EOS = ("<|endoftext|>", "</s>", "<|end_of_text|>", "<eos>")  # For files that name none.
@@ -69,39 +68,10 @@ class AnyTokenizer:
             yield self.decode([id_ for block in blocks for id_ in block]).encode()
 
     def split_prompt(self, prompt: str) -> PromptSplit:
-        """As `Tokenizer.split_prompt`. A foreign tokenizer backs up to where a longer token could start."""
-        if isinstance(self._inner, Tokenizer):
-            return self._inner.split_prompt(prompt)
-        ids = self.encode(prompt)
-        split, tail = PromptSplit(ids, b""), b""
-        longest = max(len(token) for token, _ in self._in_byte_order)
-        for start in reversed(range(len(ids))):
-            tail = self.id_to_bytes(ids[start]) + tail
-            if len(tail) >= longest or ids[start] in self.special_tokens.values():
-                break
-            if self._between(tail + b"\0", tail + b"\xff\xff"):
-                split = PromptSplit(ids[:start], tail)
-        return split
+        return self._inner.split_prompt(prompt)
 
     def continuations(self, pending: bytes) -> list[int]:
-        """The ids whose bytes agree with `pending`: they start with it, or it starts with them."""
-        if isinstance(self._inner, Tokenizer):
-            return self._inner.continuations(pending)
-        if not pending:
-            return list(range(self.vocab_size))
-        found = self._between(pending, pending + b"\xff\xff")
-        for length in range(1, len(pending)):
-            found += self._between(pending[:length], pending[:length] + b"\0")
-        return sorted(found)
-
-    @cached_property
-    def _in_byte_order(self) -> list[tuple[bytes, int]]:
-        ordinary = set(range(self.vocab_size)).difference(self.special_tokens.values())
-        return sorted((self.id_to_bytes(id_), id_) for id_ in ordinary)
-
-    def _between(self, low: bytes, high: bytes) -> list[int]:
-        tokens = self._in_byte_order
-        return [id_ for _, id_ in tokens[bisect_left(tokens, (low,)) : bisect_left(tokens, (high,))]]
+        return self._inner.continuations(pending)
 
 
 def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
@@ -121,7 +91,7 @@ def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
         eos = eos.get("content")
     if not isinstance(eos, str):
         eos = next((token for token in _USUAL_EOS if token in inner.special_tokens), None)
-    return AnyTokenizer(inner, eos, beside(RECORD))
+    return AnyTokenizer(inner, eos, upgrades.training(beside(RECORD)))
 
 
 def tokenizer_files(name: str | os.PathLike[str]) -> dict[str, bytes]:

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the data")
     group.add_argument("--prompt-field", metavar="NAME", help="(instruction, question or prompt)")
     group.add_argument("--answer-field", metavar="NAME", help="(output, response, answer or completion)")
-    corpus_flags.add_decoding_flags(group, "JSON")
+    corpus_flags.add_decoding_flags(group, "JSON and CSV")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -14,8 +14,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from thundertok import __version__
 from thundertok.errors import ThunderTokError
+from thundertok.version import __version__
 
 COMMANDS = {
     "train": "learn a tokenizer from a corpus",

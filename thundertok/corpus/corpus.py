@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from thundertok.corpus.files import NotFound, find, left_out_of
-from thundertok.corpus.inventory import FULL_LIST, Input, Inventory, report_left_out
-from thundertok.corpus.iterables import Spool, Stash, stash_iterable
-from thundertok.corpus.opening import Member, cut_members, cut_sample
-from thundertok.corpus.piece import BATCH_BYTES, PIECE_BYTES, Cutting, Piece, ReadOptions, Tally, lengths
-from thundertok.corpus.selection import Sample, survey
+from thundertok.corpus.finding.files import NotFound, find, left_out_of
+from thundertok.corpus.finding.inventory import FULL_LIST, Input, Inventory, report_left_out
+from thundertok.corpus.reading.batches import lengths
+from thundertok.corpus.reading.iterables import Spool, Stash, stash_iterable
+from thundertok.corpus.reading.opening import Member, open_members
+from thundertok.corpus.reading.piece import BATCH_BYTES, PIECE_BYTES, Piece, ReadOptions, Tally
+from thundertok.corpus.sampling.documents import Sample, survey
+from thundertok.corpus.sampling.files import open_sample
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, redact
 
@@ -73,7 +75,7 @@ class Corpus:
         `read` adds what the workers left out. Lists that are too long for the record are saved in `folder`,
         under `name`.
         """
-        return self._inventory.record(read.left_out if read else {}, folder, name) | self.options.record()
+        return self._inventory.record(read.left_out if read else {}, folder, name) | asdict(self.options)
 
     def fingerprint(self, with_groups: bool = False) -> dict[str, str]:
         """For each file, a value that changes when the file or its weight does, or else its group."""
@@ -89,7 +91,7 @@ class Corpus:
         """Every document once, as "text" and further string `columns`, which are null where absent."""
         tally = tally or Tally()
         for piece in self.pieces:
-            yield from piece.records(tally, columns=tuple(columns))
+            yield from piece.batches(tally, columns=tuple(columns))
 
     def texts(
         self, sample: Sample | None = None, tally: Tally | None = None
@@ -121,9 +123,8 @@ def open_corpus(
     columns: Sequence[str] = (),
     percent: float | None = None,
     seed: int = 0,
-    by_old_rules: bool = False,
 ) -> Corpus:
-    """Find and check a corpus, and cut it into pieces of about `piece_bytes`.
+    """Find and check a corpus, and divide it into pieces of about `piece_bytes`.
 
     `corpus` is a path, glob or URL; a list of those or of `Source`s; a mapping from location to weight; a
     Ray Dataset; or any other iterable of texts or records. An iterable is consumed here, into a temporary
@@ -131,12 +132,10 @@ def open_corpus(
     its records, only the text and `columns` are kept.
 
     With `percent`, a seeded sample of files and of their parts stands for a corpus of files.
-    `Cutting` explains `by_old_rules`.
     """
     if percent is not None and not (isinstance(percent, Real) and 0 < percent <= 100):
         raise ThunderTokError(f"--sample-percent is a number above 0 and up to 100, not {percent!r}.")
-    cutting = Cutting(piece_bytes, tuple(columns), by_old_rules)
-    open_files = partial(_open_files, options=options, cutting=cutting, percent=percent, seed=seed)
+    open_files = partial(_open_files, options=options, piece_bytes=piece_bytes, percent=percent, seed=seed)
     if isinstance(corpus, str | os.PathLike | Source):
         return open_files([corpus])
     if isinstance(corpus, Mapping):
@@ -157,10 +156,10 @@ def open_corpus(
     if percent is not None:
         raise ThunderTokError("sample_percent draws from files. For other corpora, set sample_bytes.")
     if "ray.data" in sys.modules and isinstance(corpus, sys.modules["ray.data"].Dataset):
-        from thundertok.corpus.ray_data import NAME, cut_dataset
+        from thundertok.corpus.reading.ray_data import NAME, dataset_pieces
 
         dataset = corpus.materialize()
-        return _from_memory(NAME, *cut_dataset(dataset, options, piece_bytes, columns), options, dataset)
+        return _from_memory(NAME, *dataset_pieces(dataset, options, piece_bytes, columns), options, dataset)
     if isinstance(corpus, bytes) or hasattr(corpus, "columns") or not _is_iterable(corpus):
         raise ThunderTokError(
             f"cannot read a corpus from {type(corpus).__name__}. Pass paths, a Ray Dataset, "
@@ -193,33 +192,33 @@ def _from_memory(
 
 
 def _open_files(
-    locations: Iterable[Any], options: ReadOptions, cutting: Cutting, percent: float | None, seed: int
+    locations: Iterable[Any], options: ReadOptions, piece_bytes: int, percent: float | None, seed: int
 ) -> Corpus:
     sources = [item if isinstance(item, Source) else Source(item) for item in locations]
     if not sources:
         raise ThunderTokError("the corpus is an empty list. Name a file, a folder, a glob or a URL.")
     places = [os.fspath(source.location) for source in sources]
-    results = find(places, options.whole_files, cutting.by_old_rules)
+    results = find(places, options.whole_files)
     members = _each_once(
         Member(file, float(source.weight), group)
         for source, group, found in zip(sources, map(redact, places), results, strict=True)
         for file in found.files
     )
     if percent is None:
-        cut = cut_members(members, options, cutting)
+        opened = open_members(members, options, piece_bytes)
     else:
-        cut = cut_sample(members, options, cutting, percent / 100, seed)
-    left_out = left_out_of(results) | cut.left_out
+        opened = open_sample(members, options, piece_bytes, percent / 100, seed)
+    left_out = left_out_of(results) | opened.left_out
     report_left_out(left_out)
-    if not cut.pieces:
+    if not opened.pieces:
         more = f" and {len(sources) - 1} more" if len(sources) > 1 else ""
         raise ThunderTokError(f"{redact(places[0])}{more}: the corpus is empty. Name files with text.")
     inputs = [
-        Input(file.name, file.size, weight, file.version, group, cut.shares.get(file.url, 1.0))
+        Input(file.name, file.size, weight, file.version, group, opened.shares.get(file.url, 1.0))
         for file, weight, group in members
-        if file.name not in cut.left_out
+        if file.name not in opened.left_out
     ]
-    return Corpus(cut.pieces, Inventory(inputs, left_out), options)
+    return Corpus(opened.pieces, Inventory(inputs, left_out), options)
 
 
 def _each_once(members: Iterable[Member]) -> list[Member]:

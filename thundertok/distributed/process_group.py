@@ -16,7 +16,8 @@ from thundertok.distributed.cluster import Cluster, Placement, last_line
 from thundertok.distributed.local import LOOPBACK_INTERFACES
 from thundertok.distributed.worker_logs import relaying_output, relaying_warnings
 from thundertok.errors import ThunderTokError
-from thundertok.storage.remote import Unreachable, redact
+from thundertok.storage.remote import redact
+from thundertok.storage.retrying import Unreachable
 from thundertok.utils.process import environment, in_background
 
 Tell = Callable[[Any], None]

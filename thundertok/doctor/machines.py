@@ -15,10 +15,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from thundertok import __version__
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.utils.sizes import format_size
+from thundertok.version import __version__
 
 Result = TypeVar("Result")
 

@@ -15,6 +15,7 @@ from thundertok.lm.data.batches import Batch, pad
 from thundertok.lm.models import NewLlama
 from thundertok.lm.training.checkpoints import CheckpointFolder
 from thundertok.lm.training.engine import Engine
+from thundertok.lm.training.loss import CrossEntropy
 from thundertok.lm.training.sizing import peak_flops
 from thundertok.storage import Folder
 from thundertok.utils.sizes import format_size
@@ -54,7 +55,8 @@ class _Trial:
 
 @contextmanager
 def _trial(config: PretrainConfig, vocab_size: int, device: torch.device) -> Iterator[_Trial]:
-    with closing(Engine(NewLlama(config, vocab_size, 0).build(), config, device, None)) as engine:
+    model = NewLlama(config, vocab_size, 0).build()
+    with closing(Engine(model, CrossEntropy, config, device, None)) as engine:
         yield _Trial(engine, config, vocab_size)
 
 

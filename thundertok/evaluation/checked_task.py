@@ -2,7 +2,7 @@
 
 from lm_eval.api.task import ConfigurableTask
 
-from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.reading.fields import BadRecord
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.rows import Row, read_folder, read_hub
 from thundertok.evaluation.schemas import check_fields

@@ -6,7 +6,6 @@ from importlib.metadata import version
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from thundertok import __version__
 from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
@@ -18,6 +17,7 @@ from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
 from thundertok.storage import redact
 from thundertok.utils.progress import Progress
+from thundertok.version import __version__
 
 if TYPE_CHECKING:
     from thundertok.evaluation.task import Task

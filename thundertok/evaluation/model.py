@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.covering import covers
 from thundertok.evaluation.scoring import Score, Scorer, Span, windows
 from thundertok.lm.commands.generation import Continuation, Sampling, TextGenerator
+from thundertok.tokenizer.boundary import covers
 from thundertok.tokenizer.files import TOKENIZER
 
 _USUAL_WINDOW = 2048  # For a model that names none, as in lm-eval.

@@ -6,7 +6,7 @@ from typing import Any
 
 from lm_eval.tasks.hellaswag.utils import preprocess
 
-from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.reading.fields import BadRecord
 from thundertok.evaluation.rows import Row
 from thundertok.evaluation.schemas import RaceProblems, check_fields
 

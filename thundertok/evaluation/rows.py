@@ -1,11 +1,13 @@
 """The rows of a benchmark, from the Hub or from DIR/TASK/SPLIT.jsonl."""
 
-import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from thundertok.corpus.fields import BadRecord
-from thundertok.corpus.json_lines import parse_line
+from thundertok.corpus import ReadOptions
+from thundertok.corpus.finding.path_lists import file_at
+from thundertok.corpus.reading.fields import BadRecord
+from thundertok.corpus.reading.piece import NAME_ENCODING
+from thundertok.corpus.records import read_records
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, redact
 
@@ -29,22 +31,14 @@ def read_folder(folder: Folder, split: str) -> Iterator[tuple[str, Any]]:
     name = f"{split}.jsonl"
     if not folder.exists(name):
         raise NoData(f"{folder / name}: no such file. Add it, or leave out --data-dir to use the Hub.")
-    data = folder.read(name)
-    encoding = json.detect_encoding(data)
-    try:
-        lines = data.decode(encoding).split("\n")
-    except UnicodeDecodeError as error:
-        number = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
-        raise ThunderTokError(f"{folder / name}, line {number}: not UTF-8. Convert the file.") from None
-    if not any(map(str.strip, lines)):
+    place = None
+    for place, row in read_records([file_at((folder / name).url, "is no file. Move it away")], ReadOptions()):
+        if isinstance(row, BadRecord):
+            # --encoding is for --text, and would not help here.
+            raise ThunderTokError(f"{place}: {str(row).replace(NAME_ENCODING, 'Save the file as UTF-8')}.")
+        yield place, row
+    if place is None:
         raise NoData(f"{folder / name}: has no rows. Add some, or leave out --data-dir to use the Hub.")
-    for number, line in enumerate(lines, 1):
-        if line := line.removeprefix("\ufeff").strip():
-            place = f"{folder / name}, line {number}"
-            try:
-                yield place, parse_line(line)
-            except BadRecord as problem:
-                raise ThunderTokError(f"{place}: {problem}.") from None
 
 
 def read_hub(path: str, name: str | None, split: str) -> Iterator[tuple[str, Any]]:

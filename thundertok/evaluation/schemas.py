@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError, create_model
 
-from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.reading.fields import BadRecord
 
 _KINDS = {"string": "text", "int": "number", "list": "list", "dict": "object", "model": "object"}
 

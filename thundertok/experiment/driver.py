@@ -12,7 +12,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.experiment.inputs import check_apart, check_given, check_inputs
 from thundertok.experiment.plan import Plan
 from thundertok.experiment.schedule import Capacity, ClusterRunner, Runner, SerialRunner, run_steps
-from thundertok.experiment.steps import Step, forget, unfinished
+from thundertok.experiment.steps import FORMAT, Step, forget, unfinished
 from thundertok.lm.config import LoopConfig, check_batch
 from thundertok.storage.records import RUN, check_resumable, write_record
 from thundertok.utils.progress import Progress
@@ -25,7 +25,7 @@ def run_experiment(
     check_count("--workers", workers)
     check_given(plan.config)
     folder, run = plan.folder, {"command": "experiment"}
-    check_resumable(folder, run)
+    check_resumable(folder, run, newest=FORMAT)
     left = steps_left(plan, 1 if workers_a_run is None else workers_a_run)
     check_apart(plan, left)
     if len(left) < len(plan.steps):
@@ -45,7 +45,7 @@ def run_experiment(
             share = partial(even_share, runs=runs, batch_size=batch_size)
             measure = partial(_capacity, cluster, on_gpu, workers, workers_a_run, share, len(plan.tokenizers))
             runner = stack.enter_context(closing(ClusterRunner(cluster, folder, measure)))
-        write_record(folder, RUN, run)
+        write_record(folder, RUN, {"format": FORMAT, **run})
         forget(folder, left)
         return run_steps(left, runner, folder, progress)
 

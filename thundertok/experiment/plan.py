@@ -1,5 +1,7 @@
 """From a config to its steps, and where each puts its product in the output folder."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -7,18 +9,18 @@ from typing import Any
 
 from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
+from thundertok.corpus.finding.files import find_files
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
 from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
-from thundertok.experiment.steps import Step, digest
-from thundertok.lm.data.conversations import files_of
+from thundertok.experiment.steps import Step
 from thundertok.lm.data.streams import MANIFEST
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.storage import Folder, redact
 from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER
-from thundertok.training.config import changes_from_paper
+from thundertok.training.config import record_of
 
 REPORT, SUMMARY, COMPARISON = "report.html", "summary.json", "comparison.json"
 
@@ -39,15 +41,15 @@ class Plan:
 
     def __init__(self, config: ExperimentConfig, folder: Folder, options: ReadOptions) -> None:
         self.config, self.folder, self.options = config, folder, options
-        valid = files_of(config.valid, whole_files=options.whole_files)
-        corpus = files_of(config.corpus, without=valid, whole_files=options.whole_files)
+        valid = find_files(config.valid, whole_files=options.whole_files)
+        corpus = find_files(config.corpus, without=valid, whole_files=options.whole_files)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
         self.valid, self._corpus = _urls(valid), _urls(corpus)
-        reading = options.record(on_error=False)
+        reading = options.deciding()
         self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
         self._of_valid = {"valid": _fingerprint(valid), **reading}
-        self.conversations = files_of(config.finetune_data)
+        self.conversations = find_files(config.finetune_data)
         self._base_model = config.base_model and _anywhere(config.base_model)
 
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
@@ -92,7 +94,7 @@ class Plan:
             )
         return step(
             partial(actions.train_tokenizer, self._corpus, recipe, output, self.options),
-            changes_from_paper(recipe) | self._of_corpus,
+            record_of(recipe) | self._of_corpus,
             claim="cores",
         )
 
@@ -117,7 +119,7 @@ class Plan:
         name, data = f"finetuned/{run.name}/seed-{run.seed}", self.conversations
         arguments = self.location(run.training), _urls(data), config, (self.folder / name).url
         action = partial(actions.tune_model, *arguments, fields=(fields := self.config.fields()))
-        mark = {"data": _fingerprint(data)} | ({"fields": fields} if any(fields) else {})
+        mark = {"data": _fingerprint(data), "fields": fields}
         return Step(name, f"{name}/{MODEL_CONFIG}", action, config.recipe() | mark, (run.training,), "run")
 
     def _measurements(self, run: ModelRun, tuned: Step | None) -> Iterator[Step]:
@@ -145,8 +147,7 @@ class Plan:
         action = partial(actions.measure_model, model, tasks, self.folder, file, **keywords)
         settings |= {"tasks": tasks} | ({} if of else {"model": redact(model)})
         # Scores of two versions do not compare, so those of an older one are measured again.
-        if versions := {task: version_of(task) for task in tasks if version_of(task) > 1}:
-            settings["versions"] = versions
+        settings["versions"] = {task: version_of(task) for task in tasks}
         return Step(name, file, action, settings, (of,) if of else (), "device", is_measurement=True)
 
     def _timing(self, seed: int) -> Step:
@@ -166,7 +167,8 @@ def _urls(files: Sequence[File]) -> list[str]:
 
 
 def _fingerprint(files: Sequence[File]) -> str:
-    return f"{len(files)} file(s), mark {digest([(file.name, file.size, file.version) for file in files])}"
+    marks = json.dumps([(file.name, file.size, file.version) for file in files])
+    return f"{len(files)} file(s), mark {hashlib.sha256(marks.encode()).hexdigest()[:16]}"
 
 
 def _anywhere(location: str) -> str:

@@ -1,14 +1,15 @@
 """A step of an experiment, and the record by which a later run knows that it is done."""
 
-import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from thundertok.errors import ThunderTokError
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import describe_changes, read_record, write_record
+
+FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +34,13 @@ class Step:
         return f"steps/{self.name}.json"
 
     def signature(self) -> dict[str, Any]:
-        inputs = {need.name: digest(need.signature()) for need in self.needs}
-        return json.loads(json.dumps(self.settings | inputs))
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+        return json.loads(json.dumps(self.settings | {need.name: need.signature() for need in self.needs}))
 
 
 def mark_done(folder: Folder, step: Step, seconds: float) -> None:
-    write_record(folder, step.marker, {"settings": step.signature(), "seconds": round(seconds, 1)})
+    write_record(
+        folder, step.marker, {"format": FORMAT, "settings": step.signature(), "seconds": round(seconds, 1)}
+    )
 
 
 def unfinished(folder: Folder, steps: Sequence[Step]) -> list[Step]:
@@ -52,9 +50,9 @@ def unfinished(folder: Folder, steps: Sequence[Step]) -> list[Step]:
         if not (folder.exists(step.marker) and folder.exists(step.product)):
             left.append(step)
             continue
-        stored = read_record(folder, step.marker)["settings"]
+        stored = upgrades.step(read_record(folder, step.marker, FORMAT)["settings"], step.signature())
         changes = describe_changes(stored, step.signature())
-        if "cuts" in step.settings and not stored.keys() & {"cuts", "baseline", "load"}:
+        if stored.get("cuts") == "paper" != step.settings.get("cuts", "paper"):
             raise ThunderTokError(
                 f"{folder / step.name} was made with the paper's recipe, which is not the default. "
                 "Give that tokenizer `config: paper`, or another name, or pass another --output."

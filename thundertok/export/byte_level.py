@@ -13,9 +13,9 @@ from thundertok.export.result import Exported
 from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import INDEX, SINGLE, read_tensors
 from thundertok.outputs import Inputs, check_outputs
-from thundertok.storage import Content, Folder
+from thundertok.storage import Content, Folder, upgrades
 from thundertok.storage.records import read_json
-from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, Contents, upgraded
+from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, Contents
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 from thundertok.tokenizer.spelling import to_byte_level
 from thundertok.tokenizer.tokenizer import Tokenizer
@@ -75,7 +75,7 @@ def _model_files(source: Folder) -> list[str]:
 
 
 def _respelled(document: dict[str, Any], contents: Contents, place: str) -> dict[str, Any]:
-    steps = list(upgraded(document)["pre_tokenizer"]["pretokenizers"])
+    steps = list(upgrades.tokenizer(document)["pre_tokenizer"]["pretokenizers"])
     # Transformers saves the padding and truncation of its last call.
     changes: dict[str, Any] = {"padding": None, "truncation": None}
     if not contents.vocabulary.byte_level:

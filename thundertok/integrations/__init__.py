@@ -1,1 +1,1 @@
-"""Our trainer and our encoder inside other people's libraries."""
+"""Our encoder inside other people's libraries."""

@@ -13,11 +13,6 @@ from thundertok.utils.settings import Count, Number, Settings
 _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
 BUDGETS = ("steps", "tokens", "passes")
-# A run's record names these only where they are set, so that runs begun without them still resume.
-_OPTIONAL_IN_RECORDS = {
-    *("optimizer", "muon_learning_rate", "embedding_learning_rate", "head_learning_rate"),
-    *("schedule", "decay_share", "window_bytes", "composed_embeddings", "embedding_std", "zero_outputs"),
-}
 
 
 class _Means(Settings):
@@ -81,8 +76,7 @@ class LoopConfig(_Means):
 
     def recipe(self) -> dict[str, Any]:
         """The settings that decide which model comes out."""
-        unset = _OPTIONAL_IN_RECORDS - self.model_dump(exclude_defaults=True).keys()
-        return self.model_dump(mode="json", exclude={*_Means.model_fields, *unset})
+        return self.model_dump(mode="json", exclude={*_Means.model_fields})
 
     def total_steps(self, rows: int, tokens_a_row: float | None = None) -> int:
         """With no budget set, one pass."""

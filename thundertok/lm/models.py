@@ -14,9 +14,9 @@ import torch
 import transformers
 
 from thundertok.baselines.loader import is_hub_name
-from thundertok.corpus.files import find_files
+from thundertok.corpus.finding.files import find_files
 from thundertok.errors import ThunderTokError
-from thundertok.lm import transformers_4 as version_4
+from thundertok.lm import transformers_4
 from thundertok.lm.config import PretrainConfig
 from thundertok.storage import Folder, redact
 from thundertok.storage.node_copy import NodeCopy
@@ -112,7 +112,7 @@ class StoredModel:
             raise ThunderTokError(
                 f"{self._folder}: holds no .safetensors file. Save the model as safetensors."
             )
-        files = (file for name in names for file in find_files((self._folder / name).url))
+        files = find_files([(self._folder / name).url for name in names])
         return {file.name: f"{file.size} bytes, version {file.version}" for file in files}
 
     def training(self) -> dict[str, Any]:
@@ -195,8 +195,10 @@ def export(model: Any, files: Mapping[str, bytes], folder: Folder) -> None:
             with path.open("rb") as file:
                 saved[path.name] = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         config = json.loads(bytes(saved.pop(MODEL_CONFIG)))
-        tokenizer = _pin_tokenizer_class(version_4.tokenizer_config(files[CONFIG]), model.config.model_type)
-        marker = dump(config | version_4.rope_keys(config))
+        tokenizer = _pin_tokenizer_class(
+            transformers_4.tokenizer_config(files[CONFIG]), model.config.model_type
+        )
+        marker = dump(config | transformers_4.rope_keys(config))
         folder.publish({**saved, **files, CONFIG: dump(tokenizer), MODEL_CONFIG: marker})
 
 

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from thundertok.errors import ThunderTokError
+from thundertok.storage.failures import is_missing
 from thundertok.storage.listing import protocols
-from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
+from thundertok.storage.remote import filesystem, local_path, redact
+from thundertok.storage.retrying import retry
 
 # A file too large for memory is a function that gives its blocks. A retry calls it again.
 Content = bytes | memoryview | Callable[[], Iterable[bytes]]

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote
 
-from thundertok.storage.remote import filesystem, retry
+from thundertok.storage.remote import filesystem
+from thundertok.storage.retrying import retry
 
 
 def addresses(fs: Any, paths: Sequence[str]) -> list[str]:

@@ -14,8 +14,10 @@ from typing import Any, Literal, NamedTuple
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import hub
+from thundertok.storage.failures import is_missing
 from thundertok.storage.file import File
-from thundertok.storage.remote import filesystem, is_missing, local_path, redact, retry
+from thundertok.storage.remote import filesystem, local_path, redact
+from thundertok.storage.retrying import retry
 
 Kind = Literal["file", "folder", "broken link", "device", "passed over"]
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from thundertok.errors import ThunderTokError
 from thundertok.storage import hub, web
 from thundertok.storage.file import File
-from thundertok.storage.remote import filesystem, retry
+from thundertok.storage.remote import filesystem
+from thundertok.storage.retrying import retry
 
 END = sys.maxsize
 WHOLE = (range(END),)

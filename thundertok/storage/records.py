@@ -1,10 +1,11 @@
 """Versioned JSON files, and the record by which a folder knows the run that it belongs to."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from thundertok.errors import ThunderTokError
+from thundertok.storage import upgrades
 from thundertok.storage.folder import Folder
 
 FORMAT = 1
@@ -33,9 +34,8 @@ def write_record(folder: Folder, name: str, record: dict[str, Any]) -> None:
 def read_record(folder: Folder, name: str, newest: int = FORMAT) -> dict[str, Any]:
     data = folder.read(name)
     try:
-        record = json.loads(data)
-        version = record.pop("format")
-    except (ValueError, KeyError, TypeError, AttributeError):
+        version = (record := json.loads(data))["format"]
+    except (ValueError, KeyError, TypeError):
         raise ThunderTokError(f"{folder / name} is damaged. Restore it, or make the folder again.") from None
     if version not in range(1, newest + 1):
         raise ThunderTokError(
@@ -45,11 +45,7 @@ def read_record(folder: Folder, name: str, newest: int = FORMAT) -> dict[str, An
 
 
 def check_resumable(
-    folder: Folder,
-    run: dict[str, Any],
-    flag: str = "--output",
-    newest: int = FORMAT,
-    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+    folder: Folder, run: dict[str, Any], flag: str = "--output", newest: int = FORMAT
 ) -> bool:
     """Refuse a folder that holds anything but this same run. Says whether the run has begun there."""
     folder.check_writable()
@@ -57,7 +53,9 @@ def check_resumable(
         if folder.names():
             raise ThunderTokError(f"{folder} holds other files. Pass {flag} an empty or new folder.")
         return False
-    if changes := describe_changes(upgrade(read_record(folder, RUN, newest)), json.loads(dump(run))):
+    stored = upgrades.run(read_record(folder, RUN, newest), run := json.loads(dump(run)))
+    del stored["format"]
+    if changes := describe_changes(stored, run):
         raise ThunderTokError(
             f"{folder} holds another run: {changes}. Undo the change to resume, or pass another {flag}."
         )

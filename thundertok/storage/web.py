@@ -8,7 +8,8 @@ from typing import Any
 from thundertok.errors import ThunderTokError
 from thundertok.storage.file import File
 from thundertok.storage.listing import version_of
-from thundertok.storage.remote import Patience, filesystem, redact
+from thundertok.storage.remote import filesystem, redact
+from thundertok.storage.retrying import explaining, patiently
 
 _PROBES_AT_ONCE = 64
 _PROBES_FOR_A_GUESS = 256
@@ -27,12 +28,8 @@ def probe(urls: Sequence[str], on_each: Callable[[], None] = lambda: None) -> li
 
     async def work() -> None:
         for number, url in left:
-            patience = Patience(f"open {url}")
-            while number not in files:
-                try:
-                    files[number] = await _probe(fs, url)
-                except Exception as error:
-                    await asyncio.sleep(patience.pause_after(error))
+            with explaining(f"open {url}"):
+                files[number] = await patiently(_probe, f"open {url}")(fs, url)
             on_each()
 
     tasks = [asyncio.run_coroutine_threadsafe(work(), fs.loop) for _ in urls[:_PROBES_AT_ONCE]]

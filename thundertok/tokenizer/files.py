@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from thundertok.errors import ThunderTokError
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import dump, read_json
 from thundertok.tokenizer.added import AddedToken
 from thundertok.tokenizer.pretokenizer import Pretokenizer, split_step
@@ -35,11 +35,6 @@ TRANSFORMERS_CONFIG: dict[str, Any] = {
 RECORD_FORMAT = 3
 
 _BYTE_LEVEL = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": False, "use_regex": False}
-# How versions 1 and 2 spelled the cuts after newlines.
-_EARLIER_SPLITS = [
-    (split_step(r"\n+") | {"behavior": "MergedWithPrevious"}, Pretokenizer("paper").steps[1]),
-    (split_step(r"[^\n]*\n"), Pretokenizer("lines").steps[1]),
-]
 
 
 class ForeignTokenizerError(ThunderTokError):
@@ -199,23 +194,13 @@ def read_folder(location: str | os.PathLike[str], *, with_additions: bool = Fals
                 f"{place}: edited since training, as its tokens or scores do not match {RECORD}. "
                 f"Restore the file, or delete {RECORD} to accept the edit."
             )
-    return replace(contents, record=record)
-
-
-def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """A tokenizer.json with the same cuts, as they are spelled today."""
-    sequence = document.get("pre_tokenizer") or {}
-    steps = [
-        next((new for old, new in _EARLIER_SPLITS if step == old), step)
-        for step in sequence.get("pretokenizers", [])
-    ]
-    return document | {"pre_tokenizer": sequence | {"pretokenizers": steps}} if steps else document
+    return replace(contents, record=record and upgrades.training(record))
 
 
 def parse_documents(document: dict[str, Any], config: dict[str, Any], place: str) -> Contents:
     """Truncation and padding are passed over: Transformers saves those of its last call."""
     try:
-        document = upgraded(document)
+        document = upgrades.tokenizer(document)
         added = sorted(AddedToken(**token) for token in document.get("added_tokens", []))
         vocabulary = _parse_vocabulary(document, added, place)
         specials, additions = _parse_added(added, config, vocabulary, place)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import pairwise
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -14,23 +14,18 @@ from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.tokenizer.added import AddedToken, Parts, Splitter, undecided_from
 from thundertok.tokenizer.batch import encode_one, encode_parts, encode_slices, is_arrow, join_slices, to_utf8
+from thundertok.tokenizer.boundary import PromptSplit, TokenIndex, settled_ids
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents, pieces_of, read_folder, write_folder
 from thundertok.tokenizer.normalizer import original_ends
-from thundertok.tokenizer.prefixes import TokenIndex, encode_stream, settled_ids
+from thundertok.tokenizer.streaming import encode_stream
+from thundertok.tokenizer.vocabulary import UNKNOWN_ID
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Allowed = Collection[str] | Literal["all"]
 _KEPT_SPLITTERS = 64
-
-
-class PromptSplit(NamedTuple):
-    """A prompt as the ids to feed a model, and the bytes that its output must start with."""
-
-    ids: list[int]
-    pending: bytes
 
 
 class Tokenizer:
@@ -215,7 +210,8 @@ class Tokenizer:
 
     @cached_property
     def _index(self) -> TokenIndex:
-        return TokenIndex(self._contents.vocabulary)
+        vocabulary = self._contents.vocabulary
+        return TokenIndex(vocabulary.tokens, [UNKNOWN_ID, *vocabulary.special_ids])
 
     @cached_property
     def _pieces(self) -> list[str]:

@@ -6,7 +6,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.storage import redact
 from thundertok.tokenizer.files import Contents, ForeignTokenizerError, pieces_of, read_folder
 from thundertok.tokenizer.vocabulary import ROLES, Specials
-from thundertok.training.config import TrainConfig, specials_of, with_every_key
+from thundertok.training.config import TrainConfig, specials_of
 
 # These describe one run and its corpus. Every other key is a part of the recipe, and is inherited.
 _OF_THE_RUN = {"vocab_size", "base", "balance_by", "sample_documents", "sample_bytes", "sample_percent"}
@@ -23,12 +23,10 @@ def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
         cause = str(error).partition(": not a Thunder-Tok tokenizer as written: ")[2].rpartition(". ")[0]
         raise ThunderTokError(f"{place}: {cause}. Pass a tokenizer that `thundertok train` wrote.") from None
     vocabulary, specials = base.vocabulary, base.specials
-    if recorded := (base.record or {}).get("config"):
-        recipe = with_every_key(recorded)
-    else:  # Its cuts suggest a recipe, and the user may know better.
-        recipe = TrainConfig.load(
-            "paper" if vocabulary.pretokenizer.cuts == "paper" else "general"
-        ).model_dump()
+    # Without a record, its cuts suggest a recipe, and the user may know better.
+    if not (recipe := (base.record or {}).get("config")):
+        suggested = "paper" if vocabulary.pretokenizer.cuts == "paper" else "general"
+        recipe = TrainConfig.load(suggested).model_dump()
         recipe |= config.model_dump(include={"token_cost", "score_scale"}, exclude_unset=True)
         recipe["partial_characters"] = "isolated" if vocabulary.byte_level else "none"
 

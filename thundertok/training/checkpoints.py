@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from thundertok.corpus import Corpus, ReadOptions
+from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import RUN, check_resumable, check_shared, read_record
 from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
-from thundertok.training.config import TrainConfig, record_of, with_every_key
+from thundertok.training.config import TrainConfig, record_of
 from thundertok.training.origins import COLUMNS, Chunks
 from thundertok.utils.progress import Progress
 
@@ -51,22 +51,15 @@ class WorkFolder:
         }
         if base is not None:
             run["corpus"]["the base tokenizer"] = base.vocabulary.digest()
-        if (begun := self._begun_with()) and begun.get("cuts", "paper") == "paper" != config.cuts:
+        begun = upgrades.run(read_record(self.folder, RUN, FORMAT), run) if self.folder.exists(RUN) else {}
+        if begun.get("config", {}).get("cuts") == "paper" != config.cuts:
             raise ThunderTokError(
                 f"{self.folder} holds a run of the paper's recipe, which is not the default. "
                 "Add --config paper to resume it, or pass another --work-dir."
             )
-        if not (resumes := check_resumable(self.folder, run, "--work-dir", FORMAT, _with_later_keys)):
+        if not (resumes := check_resumable(self.folder, run, "--work-dir", FORMAT)):
             self.write_json(RUN, {"format": FORMAT, **run})
         return resumes
-
-    def follows_old_rules(self) -> bool:
-        """Whether the run here was begun by a release that found and read files by the old rules."""
-        return bool(config := self._begun_with()) and "sample_percent" not in config
-
-    def _begun_with(self) -> dict[str, Any]:
-        config = read_record(self.folder, RUN, FORMAT).get("config") if self.folder.exists(RUN) else None
-        return config if isinstance(config, dict) else {}
 
     def _damaged(self, name: str) -> ThunderTokError:
         redo = "chunks.json" if name.startswith("chunks/") else "that file"
@@ -103,10 +96,8 @@ class WorkFolder:
         if not self.folder.exists(file.name):
             raise self._damaged(file.name)
         table = self.read_table(file.name)
-        # Before version 3, every occurrence counted as seen, and a shard might have no origins.
-        columns = dict(zip(COLUMNS, (*np.zeros((2, len(table)), np.int64), table["count"]), strict=True))
-        columns |= {name: table[name] for name in COLUMNS if name in table.column_names}
-        return Chunks(counted_from(table), np.column_stack(list(columns.values())))
+        columns = upgrades.chunks({name: table[name].to_numpy() for name in table.column_names[1:]})
+        return Chunks(counted_from(table), np.column_stack([columns[name] for name in COLUMNS]))
 
     def write_shard(self, file: ShardFile, chunks: Chunks) -> ShardFile:
         check_shared(self.folder)
@@ -115,10 +106,6 @@ class WorkFolder:
             table = table.append_column(name, pa.array(chunks.origins[:, column]))
         self.write_table(file.name, table)
         return file
-
-
-def _with_later_keys(run: dict[str, Any]) -> dict[str, Any]:
-    return run | {"config": with_every_key(run["config"]), "reading": vars(ReadOptions()) | run["reading"]}
 
 
 def counted_table(counted: Counted) -> pa.Table:

@@ -156,17 +156,6 @@ def record_of(config: TrainConfig) -> dict[str, Any]:
     return record | {"base": redact(config.base)} if config.base else record
 
 
-def with_every_key(record: dict[str, Any]) -> dict[str, Any]:
-    """A stored config that lacks a key is older than the key, and was trained as the paper's recipe is."""
-    return record_of(TrainConfig.load("paper")) | record
-
-
-def changes_from_paper(config: TrainConfig) -> dict[str, Any]:
-    """A record that stays the same when a key is added, or a default changes."""
-    paper = with_every_key({})
-    return {key: value for key, value in record_of(config).items() if value != paper[key]}
-
-
 def sizes_of(config: TrainConfig) -> list[int]:
     """The vocabulary sizes asked for, largest first."""
     sizes = config.vocab_size

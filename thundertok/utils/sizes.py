@@ -3,6 +3,8 @@
 import re
 from decimal import Decimal
 
+from rich.filesize import decimal
+
 from thundertok.errors import ThunderTokError
 
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(?:([kmgtp])(i?))?b?", re.IGNORECASE | re.ASCII)
@@ -10,6 +12,8 @@ _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(?:([kmgtp])(i?))?b?", re.IGNORECAS
 
 def parse_size(text: str | int) -> int:
     """The number of bytes in a size. GB is 10^9 and GiB is 2^30.
+
+    Pydantic's `ByteSize` reads "1,5GB" as one byte and "8.2MB" as 8,199,999, and refuses Kubernetes' "16Gi".
 
     >>> parse_size("1.5 MB"), parse_size("2KiB"), parse_size("100")
     (1500000, 2048, 100)
@@ -23,15 +27,4 @@ def parse_size(text: str | int) -> int:
 
 
 def format_size(size: float) -> str:
-    """A size in decimal units, which `parse_size` reads back.
-
-    >>> format_size(1_500_000), format_size(999)
-    ('1.5 MB', '999 B')
-    """
-    if size < 1000:
-        return f"{size:.0f} B"
-    for unit in ("kB", "MB", "GB", "TB"):
-        size /= 1000
-        if round(size, 1) < 1000:
-            return f"{size:.1f} {unit}"
-    return f"{size / 1000:.1f} PB"
+    return decimal(round(size))

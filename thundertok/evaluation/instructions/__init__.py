@@ -1,4 +1,4 @@
-"""The instruction checks of Ko-IFEval. `docs/ko-ifeval.md` gives the rule of each."""
+"""The instruction checks of Ko-IFEval. `checks.py` has the rule of each."""
 
 from thundertok.evaluation.instructions.verdicts import check_korean_row, korean_verdicts
 

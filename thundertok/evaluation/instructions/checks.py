@@ -2,6 +2,9 @@
 
 They give the verdicts of the benchmark's authors, strict as some of those are, so that scores compare with
 published ones. A response reaches a test composed and not blank.
+
+Letters are code points, so a punctuation mark or a line break is one. Keywords match inside words too, and
+in any case but for the forbidden ones. Full-width marks and curly quotes are not the plain ones.
 """
 
 import re

@@ -58,7 +58,7 @@ def _checks_of(row: Mapping[str, Any]) -> list[Check]:
             nearest = "".join(f" (nearest: {other})" for other in get_close_matches(name, CHECKS, n=1))
             raise ThunderTokError(
                 f"{place}: there is no check for the instruction {name!r}{nearest}. "
-                "Use an id listed in docs/ko-ifeval.md, or remove the row."
+                "Use one of the ids of Ko-IFEval, or remove the row."
             )
     return [
         CHECKS[name](Arguments(f"{place}, {name}", values))

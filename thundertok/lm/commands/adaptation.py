@@ -22,7 +22,7 @@ from thundertok.utils.progress import Progress
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Spellings:
     """New token i is made of the old ids `ids[offsets[i] : offsets[i + 1]]`. `shared` tokens are in both."""
 
     ids: np.ndarray
@@ -33,7 +33,7 @@ class Pieces:
         return len(self.offsets) - 1
 
     def average(self, old: Tensor) -> Tensor:
-        """A row for each new token. One that has no pieces gets the mean of all the old rows."""
+        """A row for each new token. One that has no old ids gets the mean of all the old rows."""
         table = old.detach().reshape(len(old), -1)
         ids, offsets = torch.tensor(self.ids), torch.tensor(self.offsets)
         rows = nn.functional.embedding_bag(ids, table, offsets[:-1], mode="mean")
@@ -41,7 +41,7 @@ class Pieces:
         return rows.reshape(len(self), *old.shape[1:])
 
 
-def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Pieces:
+def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Spellings:
     """Tokens are compared as the bytes that they stand for, however their files spell them."""
     old_specials = set(old.special_tokens.values())
     known = {old.id_to_bytes(id_): id_ for id_ in range(old.vocab_size) if id_ not in old_specials}
@@ -58,7 +58,7 @@ def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Pieces:
         shared += same is not None
         rows.append([same] if same is not None else [] if id_ in specials else _spell(token, old, known))
     offsets = np.cumsum([0, *map(len, rows)], dtype=np.int64)
-    return Pieces(np.fromiter(chain.from_iterable(rows), np.int64), offsets, shared)
+    return Spellings(np.fromiter(chain.from_iterable(rows), np.int64), offsets, shared)
 
 
 def _spell(token: bytes, old: AnyTokenizer, known: dict[bytes, int]) -> list[int]:
@@ -79,7 +79,7 @@ def _spell(token: bytes, old: AnyTokenizer, known: dict[bytes, int]) -> list[int
 @dataclass(frozen=True)
 class Adapted:
     source: StoredModel
-    pieces: Pieces
+    spellings: Spellings
     eos_id: int
     config: AdaptConfig
 
@@ -87,15 +87,17 @@ class Adapted:
         generator = torch.Generator().manual_seed(self.config.seed)
 
         def random(old: Tensor) -> Tensor:
-            shape = len(self.pieces), *old.shape[1:]
+            shape = len(self.spellings), *old.shape[1:]
             return torch.randn(shape, generator=generator) * old.detach().std(0) + old.detach().mean(0)
 
         return self._refit(
-            self.source.build(), random if self.config.vectors == "random" else self.pieces.average
+            self.source.build(), random if self.config.vectors == "random" else self.spellings.average
         )
 
     def outline(self) -> Any:
-        return self._refit(self.source.outline(), lambda old: old.new_empty(len(self.pieces), *old.shape[1:]))
+        return self._refit(
+            self.source.outline(), lambda old: old.new_empty(len(self.spellings), *old.shape[1:])
+        )
 
     def _refit(self, model: Any, convert: Any) -> Any:
         model.requires_grad_(self.config.train == "all")
@@ -105,7 +107,7 @@ class Adapted:
         head.weight = table.weight if is_tied else nn.Parameter(convert(head.weight))
         if head.bias is not None:
             head.bias = nn.Parameter(convert(head.bias))
-        table.num_embeddings = head.out_features = model.config.vocab_size = len(self.pieces)
+        table.num_embeddings = head.out_features = model.config.vocab_size = len(self.spellings)
         table.padding_idx = None
         for settings in (model.config, model.generation_config):
             settings.bos_token_id = settings.eos_token_id = self.eos_id
@@ -115,7 +117,7 @@ class Adapted:
 
 def outline_with(source: StoredModel, vocab_size: int, config: AdaptConfig) -> Any:
     """The adapted model on the meta device, for a tokenizer that need not exist yet."""
-    unspelled = Pieces(np.zeros(0, np.int64), np.zeros(vocab_size + 1, np.int64), 0)
+    unspelled = Spellings(np.zeros(0, np.int64), np.zeros(vocab_size + 1, np.int64), 0)
     return Adapted(source, unspelled, 0, config).outline()
 
 
@@ -135,19 +137,20 @@ def adapt(
     stream, progress = TokenStream(tokens), progress or Progress()
     copy, source = stream.tokenizer(tokenizer), StoredModel(model)
     identity = source.identity()
-    pieces = match_vocabularies(load_tokenizer(source.location), copy.tokenizer)
-    if pieces.ids.max(initial=0) >= source.config.vocab_size:
+    spellings = match_vocabularies(load_tokenizer(source.location), copy.tokenizer)
+    if spellings.ids.max(initial=0) >= source.config.vocab_size:
         raise ThunderTokError(
             f"{redact(model)}: its tokenizer has more ids than its {source.config.vocab_size:,} embeddings. "
             "Put the model's own tokenizer in its folder."
         )
-    progress.note(f"overlap: {pieces.shared:,} of {len(pieces):,} tokens ({pieces.shared / len(pieces):.2%})")
+    shared = spellings.shared
+    progress.note(f"overlap: {shared:,} of {len(spellings):,} tokens ({shared / len(spellings):.2%})")
     run = {
         "command": "adapt",
         "model": identity,
         "tokenizer": copy.digest,
         "token stream": stream.digest,
-        "shared tokens": pieces.shared,
+        "shared tokens": shared,
     }
-    job = stream_job(stream, copy, config, Adapted(source, pieces, copy.eos_id, config), output)
+    job = stream_job(stream, copy, config, Adapted(source, spellings, copy.eos_id, config), output)
     return drive(job, run, workers, ray, progress)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from thundertok.baselines.loader import AnyTokenizer
-from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.reading.fields import BadRecord
 from thundertok.errors import ThunderTokError
 from thundertok.lm.data.chat import Chat
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel, without_cudnn_attention
 from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
-from thundertok.tokenizer.prefixes import usual_continuations
+from thundertok.tokenizer.boundary import consume, usual_continuations
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Continuation:
 
     def add(self, id_: int, token: bytes) -> bytes:
         """Gives the token's bytes beyond `pending`."""
-        new, self.pending = token[len(self.pending) :], self.pending[len(token) :]
+        self.pending, new = consume(self.pending, token)
         self.ids.append(id_)
         self.written += bool(new)
         return new

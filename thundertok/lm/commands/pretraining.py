@@ -12,6 +12,7 @@ from thundertok.lm.models import NewLlama, Start
 from thundertok.lm.training.composed import Composed
 from thundertok.lm.training.driver import Outcome, drive
 from thundertok.lm.training.loop import Job
+from thundertok.lm.training.loss import CrossEntropy
 from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder
@@ -71,4 +72,4 @@ def stream_job(
         )
     if config.composed_embeddings:
         start = Composed.of(start, copy.tokenizer)
-    return Job(config, start, train, valid, lengths, copy.files, [copy.eos_id], Folder(output))
+    return Job(config, start, CrossEntropy, train, valid, lengths, copy.files, [copy.eos_id], Folder(output))

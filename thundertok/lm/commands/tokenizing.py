@@ -11,26 +11,25 @@ import numpy as np
 
 from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
-from thundertok.corpus.packing import join_small, without_files_of
-from thundertok.corpus.piece import lengths
+from thundertok.corpus.reading.batches import lengths
+from thundertok.corpus.reading.packing import join_small, without_files_of
 from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.lm.data.streams import MANIFEST, SPLITS, TOKENIZER_FOLDER, TokenStream
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.outputs import Inputs, check_run_folder
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import (
     RUN,
     check_resumable,
     check_shared,
-    read_json,
     read_record,
     write_record,
 )
 from thundertok.utils.progress import Progress
 
-RUN_FORMAT = 2  # Version 1 cut the corpus into other pieces, and a piece is known by its number.
+RUN_FORMAT = 2  # A piece is known by its number, so this rises when a corpus is divided in another way.
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
 _HELD_OUT = Selection(seed=0x76616C6964, cutoff=0.01)  # A seed of its own, so that no sample lines up.
 
@@ -68,18 +67,16 @@ def tokenize(
     )
     copy = TokenizerCopy.load(tokenizer)
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
-    is_old = folder.exists(RUN) and read_json(folder, RUN).get("format") == 1
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(ray, workers, progress))
-        opened = partial(open_corpus, options=options, stash=cluster.stash, by_old_rules=is_old)
+        opened = partial(open_corpus, options=options, stash=cluster.stash)
         source = stack.enter_context(opened(corpus))
         held = stack.enter_context(opened(valid)) if valid else None
         run = {
             "command": "tokenize",
             "tokenizer": copy.digest,
             "eos_id": copy.eos_id,
-            # Not --on-error: a run that stopped at a bad record may go on by skipping it.
-            "reading": options.record(on_error=False),
+            "reading": options.deciding(),
             "corpus": source.fingerprint(),
             "valid": held.fingerprint() if held else {},
         }
@@ -88,7 +85,9 @@ def tokenize(
         if folder.exists(MANIFEST):
             progress.note(f"{folder} is complete already")
             return TokenStream(folder)
-        if not resumes:
+        if not (resumes and upgrades.keeps_pieces(read_record(folder, RUN, RUN_FORMAT))):
+            for name in ("pieces", *SPLITS) if resumes else ():
+                folder.remove(name)
             write_record(folder, RUN, {"format": RUN_FORMAT, **run})
         (folder / TOKENIZER_FOLDER).publish(copy.files)
 

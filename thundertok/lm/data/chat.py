@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 from transformers.utils.chat_template_utils import render_jinja_template
 
-from thundertok.corpus.fields import BadRecord
+from thundertok.corpus.reading.fields import BadRecord
 from thundertok.lm.data.conversations import Messages
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.tokenizer.chat_templates import PLAIN

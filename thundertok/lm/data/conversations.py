@@ -1,19 +1,11 @@
-"""Reading instruction data: conversations, or prompts with answers, in JSON Lines, JSON or Parquet."""
+"""Instruction data: records that are conversations, or prompts with answers."""
 
-import io
-import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from thundertok.corpus import ReadOptions
-from thundertok.corpus.fields import BadRecord
-from thundertok.corpus.files import find_all_files
-from thundertok.corpus.json_lines import parse_line
-from thundertok.corpus.streams import compression_of, open_bytes
-from thundertok.errors import ThunderTokError
+from thundertok.corpus.reading.fields import BadRecord
+from thundertok.corpus.records import read_records
 from thundertok.storage.file import File
 
 Messages = list[dict[str, str]]
@@ -29,13 +21,6 @@ class Fields(NamedTuple):
     answer: str | None = None
 
 
-def files_of(locations: Sequence[str], without: Sequence[File] = (), whole_files: bool = False) -> list[File]:
-    files = {file.identity: file for file in find_all_files(locations, whole_files)}
-    for file in without:
-        files.pop(file.identity, None)
-    return sorted(files.values(), key=lambda file: file.name)
-
-
 def read_conversations(
     files: Sequence[File],
     options: ReadOptions,
@@ -47,51 +32,18 @@ def read_conversations(
 
     `reject` gets the place and the problem of a bad record. `setting` is how the user names a field.
     """
-    for file in files:
-        for place, record in _records(file, options):
-            try:
-                parsed = parse_line(record) if isinstance(record, str) else record
-                messages = _messages(parsed, fields, setting)
-            except BadRecord as problem:
-                reject(place, str(problem))
-            else:
-                yield place, messages
-
-
-def _records(file: File, options: ReadOptions) -> Iterator[tuple[str, Any]]:
-    with open_bytes(file, spans=()) as stream:
-        head = stream.read(16)
-    with open_bytes(file, compression_of(head)) as stream:
-        if head.startswith(b"PAR1"):
-            try:
-                table = pq.ParquetFile(stream if file.has_ranges else pa.BufferReader(stream.read()))
-                rows = (row for batch in table.iter_batches(1024) for row in batch.to_pylist())
-                yield from ((f"{file.name}, row {number}", row) for number, row in enumerate(rows, 1))
-            except (pa.ArrowException, OSError, UnicodeError) as error:
-                raise ThunderTokError(f"{file.name}: damaged Parquet ({error}). Fetch it again.") from None
-            return
-        text, is_first = io.TextIOWrapper(stream, options.encoding or "utf-8", "thundertok-mark"), True
-        for number, line in enumerate(text, 1):
-            if not (line := line.removeprefix("\ufeff").strip()):
-                continue
-            if is_first and line.startswith("["):
-                yield from _array(file, line + text.read())
-                return
-            is_first = False
-            yield f"{file.name}, line {number}", line
-
-
-def _array(file: File, text: str) -> Iterator[tuple[str, Any]]:
-    try:
-        records = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ThunderTokError(
-            f"{file.name}: not a JSON array ({error}). Mend it, or write one object on each line."
-        ) from None
-    yield from ((f"{file.name}, record {number}", record) for number, record in enumerate(records, 1))
+    for place, record in read_records(files, options):
+        try:
+            messages = _messages(record, fields, setting)
+        except BadRecord as problem:
+            reject(place, str(problem))
+        else:
+            yield place, messages
 
 
 def _messages(record: Any, fields: Fields, setting: str) -> Messages:
+    if isinstance(record, BadRecord):
+        raise record
     if not isinstance(record, dict):
         raise BadRecord(f"expected an object, found {type(record).__name__}. Mend it")
     if record.get("chosen") in (False, "false", "False"):

@@ -1,18 +1,15 @@
 """A token stream as it is stored, read as one long row of ids a split."""
 
 import hashlib
-from collections.abc import Callable
-from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from thundertok.errors import ThunderTokError
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.storage import Folder
+from thundertok.storage.listing import Tree
 from thundertok.storage.records import dump, read_record
-from thundertok.storage.remote import filesystem, redact, retry
+from thundertok.storage.remote import redact
 
 MANIFEST, TOKENIZER_FOLDER = "tokens.json", "tokenizer"
 SPLITS = ("train", "valid")
@@ -51,23 +48,15 @@ class TokenStream:
         """Notice a missing or cut shard now, and not days into a run."""
         width = np.dtype(self.manifest["dtype"]).itemsize
         for split in SPLITS:
-            sizes = _sizes(self.folder / split) if self.manifest[split] else {}
+            tree = Tree((self.folder / split).url)
+            entries = tree.children(tree.path) if self.manifest[split] and tree.look_up(tree.path) else []
+            sizes = {entry.name: entry.size for entry in entries}
             for shard in self.manifest[split]:
                 if sizes.get(shard["name"].rpartition("/")[2]) != shard["tokens"] * width:
                     raise ThunderTokError(
                         f"{self.folder / shard['name']} is missing or has the wrong size. "
                         "Restore it, or tokenize again into a new folder."
                     )
-
-
-def _sizes(folder: Folder) -> dict[str, int]:
-    def remote() -> dict[str, int]:
-        fs, path = filesystem(folder.url)
-        return {entry["name"].rpartition("/")[2]: entry["size"] for entry in fs.ls(path, detail=True)}
-
-    if folder.is_local:
-        return {name: Path(folder.url, name).stat().st_size for name in folder.names()}
-    return retry(remote, f"list {folder}")
 
 
 class SplitIds:
@@ -78,10 +67,6 @@ class SplitIds:
         self._names = [shard["name"] for shard in stream.manifest[split]]
         self._starts = np.cumsum([0, *(shard["tokens"] for shard in stream.manifest[split])])
         self.is_remote = not stream.folder.is_local
-        self._mapped: Callable[[str, Any], np.ndarray] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_mapped": None}
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -96,17 +81,8 @@ class SplitIds:
         return np.concatenate(parts).astype(np.int64)
 
     def _read(self, name: str, start: int, stop: int) -> np.ndarray:
-        file, width = self.folder / name, self._dtype.itemsize
-
-        def read() -> np.ndarray:
-            if self.is_remote:
-                fs, path = filesystem(file.url)
-                return np.frombuffer(fs.cat_file(path, start=start * width, end=stop * width), self._dtype)
-            # Each map holds a file descriptor, and a stream may have more shards than a process has those.
-            self._mapped = self._mapped or lru_cache(128)(lambda path, dtype: np.memmap(path, dtype, "r"))
-            return np.array(self._mapped(file.url, self._dtype)[start:stop])
-
-        return retry(read, f"read {file}")
+        width = self._dtype.itemsize
+        return np.frombuffer(self.folder.read_range(name, start * width, stop * width), self._dtype)
 
 
 class Windows:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.data.batches import Batch, pad
-from thundertok.lm.training.loss import SummedLoss
+from thundertok.lm.training.loss import Loss
 from thundertok.lm.training.optimizer import Role, Slice, SlicedOptimizer, roles_of
 from thundertok.lm.training.sizing import Sizes, device_bytes, measure, uses_bf16
 
@@ -72,7 +72,7 @@ def deepspeed_config(config: LoopConfig, cost: Sizes, on_gpu: bool) -> dict[str,
 
 class Engine:
     def __init__(
-        self, model: Any, config: LoopConfig, device: torch.device, tokens_a_row: float | None
+        self, model: Any, loss: Loss, config: LoopConfig, device: torch.device, tokens_a_row: float | None
     ) -> None:
         self._deepspeed, self.device = _import_deepspeed(device), device
         self.rank, self.workers = dist.get_rank(), dist.get_world_size()
@@ -104,7 +104,7 @@ class Engine:
         ]
         exact = [(module, name, buffer.clone()) for module, name, buffer in buffers]
         self._engine, *_ = self._deepspeed.initialize(
-            model=SummedLoss(model, config.loss_chunk).train(),
+            model=loss(model, config).train(),
             optimizer=self._optimizer,
             config=deepspeed_config(config, self.cost, device.type == "cuda"),
         )

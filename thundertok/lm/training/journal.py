@@ -13,7 +13,7 @@ from typing import Any
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
 from thundertok.storage.records import FORMAT
-from thundertok.storage.remote import Unreachable, waiting_out_outages
+from thundertok.storage.retrying import Unreachable, waiting_out_outages
 from thundertok.utils.process import in_background
 
 METRICS, TENSORBOARD = "metrics.jsonl", "tensorboard"

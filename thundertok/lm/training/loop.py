@@ -27,10 +27,11 @@ from thundertok.lm.training.checkpoints import (
 from thundertok.lm.training.composed import fold
 from thundertok.lm.training.engine import Engine
 from thundertok.lm.training.journal import Journal
+from thundertok.lm.training.loss import Loss
 from thundertok.lm.training.sizing import OUT_OF_MEMORY, peak_flops
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_shared, read_record, write_record
-from thundertok.storage.remote import waiting_out_outages
+from thundertok.storage.retrying import waiting_out_outages
 from thundertok.utils.allocator import keep_large_blocks
 
 SNAPSHOTS = "snapshots"
@@ -38,10 +39,11 @@ SNAPSHOTS = "snapshots"
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. The three trainings differ in `start` and in their rows."""
+    """All that a worker needs. Trainings differ in `start`, in `loss` and in their rows."""
 
     config: LoopConfig
     start: Start
+    loss: Loss
     train: Rows
     valid: Rows
     byte_lengths: np.ndarray
@@ -100,7 +102,7 @@ def _tuned_for(job: Job, device: torch.device) -> Iterator[None]:
 
 def _start_engine(job: Job, device: torch.device) -> Engine:
     check_plain_head(model := job.start.build())
-    return Engine(model, job.config, device, job.tokens_a_row)
+    return Engine(model, job.loss, job.config, device, job.tokens_a_row)
 
 
 def _train(job: Job, engine: Engine, checkpoints: CheckpointFolder, tell: Tell) -> None:

@@ -1,12 +1,18 @@
-"""Cross-entropy that holds the logits of a few positions at a time."""
+"""What the loop asks of a loss, and cross-entropy that holds the logits of a few positions at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from thundertok.lm.config import LoopConfig
 from thundertok.lm.data.batches import IGNORED
 from thundertok.lm.training.composed import ComposedHead, folded
+
+# From a model to a module that shares its weights. That takes a batch's inputs and targets, and gives the
+# loss summed over the targets. In evaluation mode it gives their cross-entropy, so that runs compare.
+Loss = Callable[[Any, LoopConfig], nn.Module]
 
 _ROWS = 4096
 
@@ -78,12 +84,12 @@ class _Head(nn.Module):
         return chunked_loss(hidden, weight, self.bias, targets, self._chunk)
 
 
-class SummedLoss(nn.Module):
+class CrossEntropy(nn.Module):
     """A causal model of `transformers` as a function from a batch to its loss. They share their weights."""
 
-    def __init__(self, model: Any, chunk: int) -> None:
+    def __init__(self, model: Any, config: LoopConfig) -> None:
         super().__init__()
-        self.body, self.head = model.base_model, _Head(model.get_output_embeddings(), chunk)
+        self.body, self.head = model.base_model, _Head(model.get_output_embeddings(), config.loss_chunk)
 
     def forward(self, inputs: Tensor, targets: Tensor) -> Tensor:
         return self.head(self.body(input_ids=inputs, use_cache=False).last_hidden_state, targets)

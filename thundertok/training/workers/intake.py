@@ -86,7 +86,7 @@ def read_waves(
 
     for piece in pieces:
         start = tally.bytes
-        for batch in piece.records(tally, columns=columns):
+        for batch in piece.batches(tally, columns=columns):
             repeats = selection.repeats(batch.column(0), piece.weight)
             held.append(cutter.count(batch.column(0), repeats, batch.column(1) if columns else piece.group))
             chosen.documents += int(np.count_nonzero(repeats))

@@ -18,6 +18,7 @@ from thundertok.corpus import Corpus, Sample, Selection, Tally
 from thundertok.distributed.cluster import WorkersLost
 from thundertok.errors import ThunderTokError
 from thundertok.kernel.strings import Strings
+from thundertok.storage import upgrades
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted
@@ -82,10 +83,10 @@ class Shards:
         self._shard_count = shard_count
         self._has_chunks = self._has_runs = self._has_lattices = False
         self._selection: Selection | None = None
-        self._stored: Any = work.read_json(_CHUNKS) if work else None
+        self._stored: Any = (found := work and work.read_json(_CHUNKS)) and upgrades.chunk_totals(found)
         self._tallies = [Tally(**self._stored[key]) for key in ("read", "chosen")] if self._stored else []
-        self._groups: dict[str, int] = self._stored.get("groups", {}) if self._stored else {}
-        self.secrets: int = self._stored.get("secrets", 0) if self._stored else 0  # Left out of the text.
+        self._groups: dict[str, int] = self._stored["groups"] if self._stored else {}
+        self.secrets: int = self._stored["secrets"] if self._stored else 0  # Left out of the text.
         self.count = 0  # Of the shards.
         self._seed_weights: dict[int, int] = {}
         self.least_count = config.min_count  # Of a seed, under those weights.

@@ -14,7 +14,7 @@ from typing import Any
 from thundertok.distributed.actor_set import ActorSet
 from thundertok.distributed.cluster import POLL_SECONDS, Actor, Cluster, Handle, Messenger, WorkersLost
 from thundertok.distributed.exchange import Peers
-from thundertok.storage.remote import Patience
+from thundertok.storage.retrying import rate_limits
 from thundertok.training.config import TrainConfig
 from thundertok.training.workers.memory import MemoryPlan, most_workers, node_budgets, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
@@ -69,7 +69,7 @@ class _WorkerActor:
 
     def progress(self) -> tuple[float, float]:
         """The fraction that is done, and the seconds for which rate limits have held up the process."""
-        return worker.fraction_done if (worker := self._worker) else 0, Patience.waited
+        return worker.fraction_done if (worker := self._worker) else 0, rate_limits.waited
 
     def interrupt(self) -> None:
         if worker := self._worker:

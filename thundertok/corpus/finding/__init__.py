@@ -1,0 +1,1 @@
+"""From paths, folders, globs, URLs and lists to files."""

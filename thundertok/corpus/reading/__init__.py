@@ -1,0 +1,1 @@
+"""From files, iterables and Ray Datasets to pieces, which give records and batches of texts."""

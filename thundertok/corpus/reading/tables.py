@@ -1,0 +1,76 @@
+"""What Parquet, Arrow and Ray Datasets have in common: their texts never become Python objects."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from thundertok.corpus.reading import piece
+from thundertok.corpus.reading.batches import as_batch, invalid_rows, lengths
+from thundertok.corpus.reading.fields import BadRecord, column
+from thundertok.corpus.reading.piece import BATCH_BYTES, TOO_LONG, FilePiece, ReadOptions, Tally, reject
+from thundertok.errors import ThunderTokError
+from thundertok.storage.file import File
+
+_NOT_UTF8 = "not valid utf-8. Mend it"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TablePiece(FilePiece):
+    unit = "row"
+
+    @abstractmethod
+    def tables(self, batch_bytes: int, names: Sequence[str] | None) -> Iterator[pa.RecordBatch]:
+        """The rows as they are stored, with at least those of the columns `names` that exist, or all."""
+
+    def records(self) -> Iterator[tuple[int, Any]]:
+        return enumerate((row for batch in self.tables(BATCH_BYTES, None) for row in _rows(batch)), 1)
+
+    def decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        tables = self.tables(batch_bytes, [self.options.text_field, *columns])
+        return decode_tables(tables, self.options, tally, self.place, columns)
+
+
+def _rows(batch: pa.RecordBatch) -> list[Any]:
+    try:
+        return batch.to_pylist()
+    except UnicodeDecodeError:
+        half = len(batch) // 2
+        return _rows(batch[:half]) + _rows(batch[half:]) if half else [BadRecord(_NOT_UTF8)]
+
+
+def decode_tables(
+    tables: Iterable[pa.RecordBatch],
+    options: ReadOptions,
+    tally: Tally,
+    place: Callable[[int], str],
+    columns: Sequence[str],
+) -> Iterator[pa.RecordBatch]:
+    count = 0
+    for batch in tables:
+        texts = column(batch, options.text_field)
+        problems = dict.fromkeys(invalid_rows(texts), _NOT_UTF8)
+        problems |= dict.fromkeys(np.flatnonzero(lengths(texts) > piece.RECORD_LIMIT).tolist(), TOO_LONG)
+        records = as_batch([texts, *(column(batch, name) for name in columns)], columns)
+        for row in sorted(problems):
+            reject(options, tally, partial(place, count + row + 1), problems[row])
+        count += len(batch)
+        yield records.filter(~np.isin(np.arange(len(batch)), list(problems))) if problems else records
+
+
+@contextmanager
+def explaining_damage(file: File, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".")
+        raise ThunderTokError(
+            f"{file.name}: the {kind} file is damaged or cut short ({cause}). Fetch or write it again."
+        ) from None
