@@ -1,12 +1,14 @@
+import re
 import shutil
 from xml.etree import ElementTree
 
+import matplotlib
 import pytest
 
 from thundertok.analysis import compare, fertility_figure, figures, render_report
 
 SVG = "{http://www.w3.org/2000/svg}"
-NAME = "<i>&amp;</svg>"
+NAME = "_<i>&amp;</svg>$\\x$ 한"
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +51,17 @@ def search(page, text, kind="all"):
     return [column.locator(".token").all_text_contents() for column in page.locator("#matches > div").all()]
 
 
+def drawn(root, style):
+    """The corners of each path whose style has this pattern."""
+    paths = [path for path in root.iter(f"{SVG}path") if re.search(style, path.get("style", ""))]
+    return [
+        [tuple(map(float, xy)) for xy in re.findall(r"[ML] (\S+) (\S+)", path.get("d"))] for path in paths
+    ]
+
+
 def test_bars_are_a_standalone_svg_in_proportion(comparison):
     root = ElementTree.fromstring(fertility_figure(comparison))
-    widths = [float(bar.get("width")) for bar in root.iter(f"{SVG}rect") if bar.get("height") == "20"]
+    widths = [bar[1][0] - bar[0][0] for bar in drawn(root, "^fill: #(?!ffffff)")]
     tokens = [measures.tokens for measures in comparison.corpora[0].total.measures.values()]
     assert [width / widths[0] for width in widths[:4]] == pytest.approx(
         [n / tokens[0] for n in tokens], abs=1e-3
@@ -63,11 +73,19 @@ def test_bars_are_a_standalone_svg_in_proportion(comparison):
 
 def test_a_family_is_one_line_that_falls_with_size(comparison):
     root = ElementTree.fromstring(figures.size_figure(comparison, comparison.corpora[0]))
-    lines = [line.get("points").split() for line in root.iter(f"{SVG}polyline")]
+    lines = [line for line in drawn(root, "stroke-width: 1.5") if len(line) < 3][:3]  # The legend's follow.
     assert list(map(len, lines)) == [2, 1, 1]
-    (x_small, y_small), (x_large, y_large) = (map(float, point.split(",")) for point in lines[0])
+    (x_small, y_small), (x_large, y_large) = lines[0]
     assert x_small < x_large
     assert y_small < y_large  # SVG counts downwards.
+
+
+def test_figures_do_not_depend_on_the_run_or_on_the_users_style(comparison):
+    first = figures.size_figure(comparison, comparison.corpora[0])
+    with matplotlib.rc_context({"text.usetex": True, "lines.linewidth": 9}):
+        assert figures.size_figure(comparison, comparison.corpora[0]) == first
+        assert matplotlib.rcParams["lines.linewidth"] == 9
+    assert NAME in [text.text for text in ElementTree.fromstring(first).iter(f"{SVG}text")]
 
 
 def test_page_shows_the_table_and_every_figure(page, comparison):

@@ -152,9 +152,10 @@ def test_the_report_adds_the_models_to_that_of_compare(finished):
             "Search the vocabularies",
         )
     )
-    for kind, shape, count in (("trade-off", "circle", 4), ("curve", "polyline", 4)):
-        figure = ElementTree.fromstring(re.findall(f'<figure class="{kind}">(.*?)</figure>', page, re.S)[-1])
-        assert len(figure.findall(f"{{*}}{shape}")) == count
+    # Two models and two seeds, and then the two entries of the legend.
+    for kind, shape in (("trade-off", "<use "), ("curve", "stroke-width: 1.5")):
+        figure = re.findall(f'<figure class="{kind}">(.*?)</figure>', page, re.S)[-1]
+        assert ElementTree.fromstring(figure).tag.endswith("svg") and figure.count(shape) == 4 + 2
 
 
 def test_a_failed_step_loses_no_other_and_runs_again(home, copy, capsys, monkeypatch):

@@ -43,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = output_files({"--json": arguments.json, "--report": arguments.report}, inputs)
     if arguments.report is not None:
         require("jinja2", "compare", "The report")
+        require("matplotlib", "compare", "The report")
 
     comparison = compare(
         arguments.tokenizers,

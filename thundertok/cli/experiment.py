@@ -51,7 +51,9 @@ def load_config(arguments: argparse.Namespace) -> "ExperimentConfig":
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model_flags.require_extra("experiment", (*model_flags.TRAINING_MODULES, "lm_eval", "scipy"), "eval")
+    model_flags.require_extra(
+        "experiment", (*model_flags.TRAINING_MODULES, "lm_eval", "scipy", "matplotlib"), "eval"
+    )
     from thundertok.experiment.plan import Plan
     from thundertok.storage import Folder
 

@@ -2,8 +2,8 @@
 
 from importlib.resources import files
 
-from thundertok.analysis import Comparison, compare, drawing
-from thundertok.analysis.drawing import Series, linear_axis
+from thundertok.analysis import Comparison, compare
+from thundertok.analysis.plots import Axis, Series, compact, palette, plot
 from thundertok.analysis.report import render_page
 from thundertok.analysis.tables import Table
 from thundertok.experiment.config import ORIGINAL
@@ -22,7 +22,7 @@ def write_report(plan: Plan, summary: Summary) -> list[Table]:
         return []
     comparison = compare(tokenizers, {"Held-out text": plan.valid}, options=plan.options)
     tables = all_tables(summary, comparison)
-    colours = drawing.palette(summary.figures, summary.reference)
+    colours = palette(summary.figures, summary.reference)
     trade_offs = [
         trade_off_figure(summary, comparison, colours, AVERAGE, "Multiple-choice average; higher is better"),
         trade_off_figure(summary, comparison, colours, BITS, "Bits per byte; lower is better"),
@@ -58,9 +58,9 @@ def trade_off_figure(
             x = lengths[tokenizer].tokens / lengths[summary.reference].tokens - 1
             points = [(x, value / reference.mean - 1) for value in figures[key].by_seed.values()]
             series.append(Series(name, colours[name], points))
-    xs, ys = zip(*(point for line in series for point in line.points), strict=True)
-    across = linear_axis(f"Fertility against {summary.reference}", xs, _percent, 0.05)
-    return drawing.plot(series, across, linear_axis(title, ys, _percent, 0.05), marked=True)
+    return plot(
+        series, Axis(f"Fertility against {summary.reference}", _percent), Axis(title, _percent), marked=True
+    )
 
 
 def loss_figure(summary: Summary, colours: dict[str, str], key: str, title: str) -> str:
@@ -73,10 +73,10 @@ def loss_figure(summary: Summary, colours: dict[str, str], key: str, title: str)
     ]
     if not series:
         return ""
-    xs, ys = zip(*(point for line in series for point in line.points), strict=True)
-    across = linear_axis("Tokens trained on", [0, *xs], drawing.compact)
     is_sparse = max(len(line.points) for line in series) < 3
-    return drawing.plot(series, across, linear_axis(title, ys, "{:.4g}".format), marked=is_sparse)
+    return plot(
+        series, Axis("Tokens trained on", compact, from_zero=True), Axis(title, "{:.4g}".format), is_sparse
+    )
 
 
 def _percent(share: float) -> str:
