@@ -107,16 +107,16 @@ def test_general_with_balance_gives_the_bytes_of_threads_though_workers_are_lost
     files = Bilingual(tmp_path).files
     config = TrainConfig.load("general", balance=True, vocab_size=2500, seeds=60_000)
     train(files, config, output=tmp_path / "threads", workers=1)
-    watch = Watch(lambda: kill_a_worker(teams[-1]), ("places", 1), ("balancing", 2))
+    moments = ("reading", 1), ("seeds", 2), ("places", 1), ("balancing", 2), ("rounds", 3)
+    watch = Watch(lambda: kill_a_worker(teams[-1]), *moments)
     run_training(files, config, tmp_path / "ray", RunOptions(shards=3, ray="auto"), ReadOptions(), watch)
-    assert len([note for note in watch.notes if note.startswith("lost")]) == 2
+    assert len([note for note in watch.notes if note.startswith("lost")]) == len(moments)
     for name in ("tokenizer.json", "training.json"):
         assert (tmp_path / "ray" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
 
 
-@pytest.mark.parametrize("with_work_folder", [False, True])
-def test_a_node_lost_in_each_stage_changes_nothing(
-    cluster, corpus_files, trained_folder, teams, s3, with_work_folder
+def test_a_run_with_a_work_folder_outlasts_the_loss_of_nodes(
+    cluster, corpus_files, trained_folder, teams, s3
 ):
     def lose_a_worker():
         nodes = nodes_of(teams[0])
@@ -128,11 +128,8 @@ def test_a_node_lost_in_each_stage_changes_nothing(
 
     for file in corpus_files:
         Folder(s3).write(f"corpus/{file.name}", file.read_bytes())
-    moments = [("reading", 1), ("seeds", 2), ("rounds", 3)]
-    if with_work_folder:
-        moments = [("checkpoint", 1), ("suffix arrays", 1), ("matching", 1)]
-    watch = Watch(lose_a_worker, *moments)
-    run_options = RunOptions(workers=2, ray="auto", work_dir=f"{s3}/work" if with_work_folder else None)
+    watch = Watch(lose_a_worker, ("checkpoint", 1), ("suffix arrays", 1), ("matching", 1))
+    run_options = RunOptions(workers=2, ray="auto", work_dir=f"{s3}/work")
     run_training(f"{s3}/corpus", CONFIG, f"{s3}/out", run_options, ReadOptions(), watch)
 
     assert len([note for note in watch.notes if note.startswith("lost")]) == 3

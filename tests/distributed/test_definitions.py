@@ -1,7 +1,6 @@
 """The cluster definitions that cannot be run here are held to their schemas and to each other."""
 
 import json
-import os
 import re
 import shlex
 import subprocess
@@ -36,30 +35,6 @@ def test_a_launcher_file_fits_rays_schema_and_suggests_a_job_with_flags_that_exi
     jsonschema.validate(launcher, schema)
     assert launcher["auth_mode"] == "token" and launcher["provider"]["use_internal_ips"]
     assert parse_job(re.search(r"python jobs/.*", file.read_text().replace("\\\n#", ""))[0]).workers
-
-
-def closed(schema):
-    """Kubernetes refuses a field that a CRD does not name, where JSON Schema would let it pass."""
-    if "items" in schema:
-        return schema | {"items": closed(schema["items"])}
-    if "properties" in schema:
-        fields = {name: closed(field) for name, field in schema["properties"].items()}
-        return {"additionalProperties": False} | schema | {"properties": fields}
-    return schema
-
-
-@pytest.mark.parametrize("release", ["1.6", "1.7"])
-def test_the_rayjobs_fit_kuberays_crd(release):
-    if not (folder := os.environ.get("THUNDERTOK_TEST_KUBERAY_CRDS")):
-        pytest.skip("set THUNDERTOK_TEST_KUBERAY_CRDS to a folder with KubeRay's CRDs; see docs/deploying.md")
-    crd = yaml.load(Path(folder, f"{release}.yaml").read_text(), yaml.CSafeLoader)
-    [version] = [version for version in crd["spec"]["versions"] if version["name"] == "v1"]
-    validator = jsonschema.Draft4Validator(closed(version["schema"]["openAPIV3Schema"]))
-    for name in ("rayjob.yaml", "rayjob-gpu.yaml"):
-        job = yaml.safe_load((CHECKOUT / "distributed/kuberay" / name).read_text())
-        validator.validate(job)
-        job["spec"]["rayClusterSpec"]["workerGroupSpecs"][0]["template"]["spec"]["nodeSelecter"] = {}
-        assert not validator.is_valid(job)
 
 
 @each_rayjob

@@ -54,7 +54,7 @@ class TestSubmittedJobs:
     def test_a_killed_driver_resumes_from_object_storage(self, checkout, corpus_files, tmp_path, s3):
         for file in corpus_files:
             Folder(s3).write(f"corpus/{file.name}", file.read_bytes())
-        flags = ["--vocab-size", "1000", "--set", "prune_percent=5"]
+        flags = ["--vocab-size", "1000", "--set", "prune_percent=15"]
         command = [*SUBMIT, *JOB, f"{s3}/corpus", "--output", f"{s3}/out", "--work-dir", f"{s3}/work", *flags]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **checkout) as first:
             next(line for line in first.stdout if re.search(r"rounds .* s$", line))

@@ -89,9 +89,8 @@ class TestLocalMode:
 
 
 @pytest.mark.skipif(
-    not os.environ.get("THUNDERTOK_TEST_RAY_ON_SPARK")
-    or any(link.isup for name, link in psutil.net_if_stats().items() if name != "lo"),
-    reason="Ray on Spark opens its ports: set THUNDERTOK_TEST_RAY_ON_SPARK=1 where there is only loopback",
+    any(link.isup for name, link in psutil.net_if_stats().items() if name != "lo"),
+    reason="Ray on Spark opens its ports: run the tests where there is only loopback",
 )
 def test_the_example_trains_on_ray_nodes_inside_an_executor(parquet, expected, tmp_path):
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")

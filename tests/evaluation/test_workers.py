@@ -12,7 +12,7 @@ import pytest
 import ray
 
 from tests.tools import ROOT
-from thundertok.distributed import waiting
+from thundertok.distributed import actor_set, waiting
 from thundertok.distributed.local import local_cluster
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation import bits, harness
@@ -63,6 +63,7 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
 def test_fewer_workers_than_asked_for_do_the_work_and_no_gpu_at_all_is_refused(
     cluster, model, data_dir, monkeypatch
 ):
+    monkeypatch.setattr(actor_set, "SETTLE_SECONDS", 1)
     spread = evaluate(model, ["piqa"], data_dir=data_dir, ray="auto", workers=3)
     assert spread["results"] == evaluate(model, ["piqa"], data_dir=data_dir)["results"]
     monkeypatch.setattr(waiting, "LIMIT_SECONDS", 0)

@@ -42,31 +42,6 @@ def cluster():
             yield cluster
 
 
-def test_a_submitted_job_with_two_workers_matches_one(cluster, tokens, pretrained, tmp_path):
-    (tmp_path / "tiny.yaml").write_text(json.dumps(tiny().model_dump(exclude_defaults=True)))
-    job = [
-        ROOT / "jobs/pretrain.py",
-        tokens,
-        "--config",
-        tmp_path / "tiny.yaml",
-        "--output",
-        tmp_path / "out",
-    ]
-    submit = [
-        Path(sys.executable).with_name("ray"),
-        "job",
-        "submit",
-        "--address",
-        cluster.dashboard_url,
-        "--",
-    ]
-    result = subprocess.run([*submit, "python", *job], capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr
-    assert "2 CPU worker(s)" in result.stdout
-    assert "step 8/8, loss" in result.stdout
-    assert_same_run(tmp_path / "out", pretrained)
-
-
 def test_a_killed_worker_resumes_from_object_storage(
     cluster,
     trained_folder,
@@ -118,7 +93,7 @@ def test_a_killed_worker_resumes_from_object_storage(
     assert s3_server.environment()["AWS_SECRET_ACCESS_KEY"] not in records + "".join(progress.notes)
 
 
-def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tmp_path):
+def test_a_submitted_job_on_two_workers_at_zero_3_resumes_the_fine_tuning_of_one(cluster, tokens, tmp_path):
     base, data = str(tmp_path / "base"), tmp_path / "data"
     pretrain(tokens, tiny(sequence_length=64, steps=1, tie_embeddings=True), base)
     data.mkdir()
@@ -127,17 +102,36 @@ def test_two_workers_at_zero_3_resume_the_fine_tuning_of_one(cluster, tokens, tm
         "".join(json.dumps({"instruction": f"{n}?", "output": "a b " * n}) + "\n" for n in range(9))
     )
 
-    def run(folder, stage, **run_options):
-        config = FinetuneConfig(**LOOP | {"sequence_length": 64, "zero_stage": stage})
-        finetune(
-            base, [str(data)], config, str(tmp_path / folder), valid=[f"{data}/valid.jsonl"], **run_options
-        )
-
-    run("whole", 1)
+    config, valid = FinetuneConfig(**LOOP | {"sequence_length": 64}), f"{data}/valid.jsonl"
+    finetune(base, [str(data)], config, f"{tmp_path}/whole", valid=[valid])
     assert figures(tmp_path / "whole", "passes")[-1] == 8 * 8 / 9  # The validation file is left out.
     with pytest.raises(KeyboardInterrupt):
-        run("broken", 1, progress=Notes(stop_at="step 5/"))
-    run("broken", 3, ray="auto", workers=2)
+        finetune(
+            base, [str(data)], config, f"{tmp_path}/broken", valid=[valid], progress=Notes(stop_at="step 5/")
+        )
+
+    (tmp_path / "tiny.yaml").write_text(
+        json.dumps(config.model_dump(exclude_defaults=True) | {"zero_stage": 3})
+    )
+    job = [
+        "python",
+        ROOT / "jobs/finetune.py",
+        base,
+        data,
+        "--valid",
+        valid,
+        "--config",
+        tmp_path / "tiny.yaml",
+    ]
+    submit = [Path(sys.executable).with_name("ray"), "job", "submit", "--address", cluster.dashboard_url]
+    result = subprocess.run(
+        [*submit, "--", *job, "--output", tmp_path / "broken"], capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert all(
+        line in result.stdout
+        for line in ("2 CPU worker(s), ZeRO 3", "resuming after step 3", "step 8/8, loss")
+    )
     assert_same_run(tmp_path / "broken", tmp_path / "whole")
 
 
