@@ -18,6 +18,7 @@ def without_notice(log):
     return [line for line in log.splitlines() if not line.startswith("compiling kernels")]
 
 
+@pytest.mark.slow
 def test_decode_gives_back_the_bytes_that_encode_read(trained_folder, trained):
     ids = run_cli("encode", trained_folder, stdin=TEXT.encode()).stdout
     assert ids.decode() == " ".join(map(str, trained.encode(TEXT))) + "\n"

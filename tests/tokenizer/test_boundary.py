@@ -37,6 +37,7 @@ def test_a_prompt_that_ends_in_of_can_still_become_of_the():
     assert allowed == {" of", " of the", " ", "<0x20>"}
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(tricky_texts | trickier_texts, st.lists(st.sampled_from([*TRICKY, "20"]), max_size=4).map("".join))
 def test_no_continuation_changes_the_kept_ids_and_each_is_allowed(tangled, prompt, continuation):

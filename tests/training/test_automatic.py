@@ -55,6 +55,7 @@ def test_fixed_tokens_and_places_follow_each_size_as_in_a_run_for_it_alone(tmp_p
     }
 
 
+@pytest.mark.slow
 def test_numbers_of_one_length_are_cut_alike():
     tokenizer = train(iter(SOURCES), vocab_size=16_000)
     assert {len(tokenizer.encode(str(number))) for number in range(1000, 10_000, 7)} == {2}

@@ -21,6 +21,7 @@ def page_of(document):
     return value - (value >> 63 << 64) >> 8
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.lists(lines, min_size=1, max_size=8),

@@ -57,6 +57,7 @@ def test_the_rough_sort_has_every_suffix_and_orders_their_first_bytes(by_bytes):
     assert changes < 1.1 * len(set(openings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phrases", ["words", "punctuation", "boundaries", "inside-words"])
 @pytest.mark.parametrize("shard_bytes", [1, 1 << 20], ids=["words of each shard", "words of all shards"])
 def test_candidates_equal_a_brute_force_count_on_long_chunks(monkeypatch, phrases, shard_bytes):

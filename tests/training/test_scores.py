@@ -42,6 +42,7 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "token_cost", "characters"), [(2, 30, 24), (2, 0, 16), (1, 64, 127)])
 def test_savings_equal_a_search_without_each_use(workers, token_cost, characters):
     texts = [paragraph[:70] for paragraph in PARAGRAPHS] + KOREAN * 2 + [p[70:110] for p in PARAGRAPHS]

@@ -31,6 +31,7 @@ def seeds_of(corpus, config, workers=1, shards=None):
         return as_pairs(seed_vocabulary(opened, config))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     texts=st.lists((tricky_texts | st.text("aB .é")).filter(bool), min_size=1, max_size=6),
@@ -113,6 +114,7 @@ def test_seeds_equal_a_brute_force_count_in_very_little_memory(
         assert seeds_of(texts, config, workers, 3) == twins.seeds(twins.chunks_as_seen(texts), config)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partial", ["none", "any"])
 @pytest.mark.parametrize("phrases", PHRASES)
 def test_sieves_of_stems_lose_no_seed(monkeypatch, phrases, partial):
