@@ -41,7 +41,7 @@ quick: .venv/installed-quick
 	$(BIN)/ruff format --check
 	$(BIN)/mypy --no-warn-unused-ignores
 	$(BIN)/lint-imports --no-cache --no-logo
-	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile -m 'not slow' $(QUICK_TESTS)
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile --hypothesis-profile quick -m 'not slow' $(QUICK_TESTS)
 
 test: install-dev
 	$(SANDBOX) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder

@@ -9,6 +9,7 @@ from thundertok import Tokenizer, demo, train
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=25)
 settings.load_profile("seeded")
 
 _LONGEST = ("lm/test_cluster.py", "export/test_real_text.py", "experiment/test_run.py", "distributed/")

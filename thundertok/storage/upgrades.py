@@ -49,7 +49,8 @@ def tokenizer(document: Record) -> Record:
 def training(record: Record) -> Record:
     """A tokenizer's training.json."""
     implied = {"corpus": _READING} | ({"config": RECIPE} if record.get("algorithm") == "thundertok" else {})
-    return record | {key: implied[key] | record[key] for key in implied if isinstance(record.get(key), dict)}
+    keys = [key for key in implied if isinstance(record.get(key), dict)]
+    return record | {key: record[key] | implied[key] | record[key] for key in keys}  # In the stored order.
 
 
 def run(stored: Record, today: Record) -> Record:
