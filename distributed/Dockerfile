@@ -5,10 +5,11 @@
 FROM python:3.11-slim-bookworm
 
 # KubeRay probes with wget, a launched head sets up its workers with ssh and rsync, and pydivsufsort
-# links OpenMP. The user has the id of `ubuntu` on the host, who owns the token that is mounted.
+# links OpenMP. `compile: true` needs a compiler.
+# The user has the id of `ubuntu` on the host, who owns the token that is mounted.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends libgomp1 openssh-client procps rsync wget \
+    && apt-get install -y --no-install-recommends g++ libgomp1 openssh-client procps rsync wget \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 ray \
     && install --directory --owner ray --group ray /home/ray/.ray

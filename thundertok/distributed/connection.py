@@ -32,8 +32,8 @@ def open_cluster(
         return
     if address == "local" and device != "cpu" and ThreadCluster().gpus():  # They would idle without a word.
         raise ThunderTokError(
-            "the private local cluster has no GPUs. Run `ray start --head` and pass --ray auto, "
-            "or pass --workers 1 without --ray."
+            "the private local cluster has no GPUs. Run `ray get-auth-token --generate` and "
+            "`ray start --head`, and pass --ray auto; or pass --workers 1 without --ray."
         )
     import ray
 

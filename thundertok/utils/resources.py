@@ -2,14 +2,11 @@
 
 import math
 import os
-import resource
 import socket
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-
-import psutil
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -46,6 +43,8 @@ def memory_budgets() -> dict[str, int]:
 
     Processes that draw on the same memory have the same key for it.
     """
+    import psutil  # Late, as encoding imports this module.
+
     machine = socket.gethostname()
     with suppress(OSError):
         machine += Path("/proc/sys/kernel/random/boot_id").read_text().strip()
@@ -65,4 +64,6 @@ def peak_memory() -> int:
     """The most that this process has had resident."""
     with suppress(OSError, IndexError):  # On Linux, `ru_maxrss` starts from the parent's peak.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    import resource  # Only Unix has it.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
