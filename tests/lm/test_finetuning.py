@@ -13,6 +13,7 @@ from thundertok.corpus import ReadOptions, Tally
 from thundertok.corpus.finding.files import find_files
 from thundertok.corpus.reading.piece import reject
 from thundertok.errors import ThunderTokError
+from thundertok.lm.commands import finetuning
 from thundertok.lm.commands.finetuning import finetune
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
@@ -152,3 +153,13 @@ def test_a_tuned_model_answers_and_stops(kind, request, corpus_files, tmp_path, 
         turns("Name it"), add_generation_prompt=True
     )
     assert theirs["input_ids"] == chat.prompt(turns("Name it"))
+
+
+def test_no_conversation_is_both_trained_and_validated_on(pretrained, tmp_path, monkeypatch):
+    monkeypatch.setattr(finetuning, "drive", lambda job, *_: (len(job.train), len(job.valid)))
+    records = [{"messages": turns(f"{number % 150}", "it")} for number in range(300)]
+    data = write(tmp_path / "a.jsonl", records[:200])
+    config = FinetuneConfig(**LOOP | {"sequence_length": 24})
+    arguments = str(pretrained), data, config, str(tmp_path / "out")
+    assert finetune(*arguments) == (198, 1)
+    assert finetune(*arguments, valid=write(tmp_path / "b.jsonl", records[:10])) == (180, 10)

@@ -57,10 +57,16 @@ def finetune(
         train = read_examples(train_files, chat, config.sequence_length, options, progress, fields)
         if valid:
             held = read_examples(valid_files, chat, config.sequence_length, options, progress, fields)
+            digest, count, train = train.digest(), len(train), train.without_copies_of(held)
+            if not len(train):
+                raise ThunderTokError("--valid has every conversation of the data. Leave some to train on.")
+            if len(train) < count:
+                progress.note(f"left out {count - len(train):,} conversation(s) that --valid has too")
         else:
             is_held = np.arange(1, len(train) + 1) % _HELD_OUT_EVERY == 0
             train, held = train.subset(~is_held), train.subset(is_held)
+            digest, held = train.digest(), held.without_copies_of(train)
     files = copy.files | {CHAT_TEMPLATE: chat.template.encode()}
     job = Job(config, source, CrossEntropy, train, held, copy.byte_lengths(), files, stop_ids, Folder(output))
-    run = {"command": "finetune", "model": identity, "tokenizer": copy.digest, "data": train.digest()}
+    run = {"command": "finetune", "model": identity, "tokenizer": copy.digest, "data": digest}
     return drive(job, run, workers, ray, progress)

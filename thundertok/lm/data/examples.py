@@ -2,7 +2,7 @@
 
 import hashlib
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -35,6 +35,13 @@ class Examples:
 
     def subset(self, chosen: np.ndarray) -> "Examples":
         return Examples(self._ids, self._learned, self._bounds[chosen])
+
+    def without_copies_of(self, others: "Examples") -> "Examples":
+        theirs = set(others._contents())
+        return self.subset(np.array([content not in theirs for content in self._contents()], bool))
+
+    def _contents(self) -> Iterator[bytes]:
+        return (hashlib.sha256(self._ids[start:end].data).digest() for start, end in self._bounds)
 
     def digest(self) -> str:
         digest = hashlib.sha256()
