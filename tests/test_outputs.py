@@ -85,7 +85,7 @@ def refusal(command, capsys):
         "evaluate model --tasks piqa --samples model/model.safetensors",
         "evaluate model --tasks english --data-dir rows --samples rows/piqa/validation.jsonl",
         "train corpus --base tok --output linked/",
-        "train tok --whole-files --output tok",
+        "train tok/tokenizer.json --whole-files --output tok",
         "train corpus --chat-template tok/chat_template.jinja --output tok",
         "train corpus --config mine/tokenizer_config.json --output mine",
         "train corpus --required-tokens mine/tokenizer_config.json --output mine",

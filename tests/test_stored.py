@@ -74,14 +74,15 @@ def test_a_stored_work_folder_counts_as_read_line_by_line(tmp_path):
         train(iter(TEXTS), config, work_dir=tmp_path / "work", whole_files=True)
 
 
-def test_a_stored_token_stream_resumes(tmp_path):
-    folder, notes = shutil.copytree(STORED / "tokens-2", tmp_path / "tokens"), Notes()
+@pytest.mark.parametrize("name", ["tokens-2", "tokens-3"])
+def test_a_stored_token_stream_resumes(tmp_path, name):
+    folder, notes = shutil.copytree(STORED / name, tmp_path / "tokens"), Notes()
     (folder / "tokens.json").unlink()
     (folder / "pieces/000001.json").unlink()
     tokenize(str(STORED / "tokenizer-1"), iter(TEXTS * 4), str(folder), valid=iter(TEXTS[:3]), progress=notes)
     assert "resuming: 1 of 2 pieces are done" in notes.notes
     shard = "valid/000001-0000.bin"
-    assert (folder / shard).read_bytes() == (STORED / "tokens-2" / shard).read_bytes()
+    assert (folder / shard).read_bytes() == (STORED / name / shard).read_bytes()
 
 
 def test_a_stream_of_version_1_is_kept_if_it_is_finished_and_else_is_tokenized_again(tmp_path):

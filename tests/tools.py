@@ -49,6 +49,7 @@ def paper(**settings):
 
 def without_pauses(monkeypatch, attempts):
     monkeypatch.setattr(retrying, "LONGEST_PAUSE", 0)
+    monkeypatch.setattr(retrying, "OUTAGE_SECONDS", 0)
     monkeypatch.setattr(retrying, "ATTEMPTS", attempts)
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from thundertok.corpus import ReadOptions, Tally, open_corpus
@@ -43,7 +43,7 @@ def train(
     ray: str | None = None,
     memory: int | str | None = None,
     work_dir: Location | None = None,
-    text_field: str = "text",
+    text_field: str | tuple[str, ...] = "text",
     encoding: str | None = None,
     on_error: Literal["stop", "skip"] = "stop",
     whole_files: bool = False,
@@ -133,7 +133,7 @@ def run_training(
         source = stack.enter_context(
             open_corpus(
                 corpus,
-                options,
+                replace(options, end_of_text=config.eos_token or options.end_of_text),
                 stash=cluster.stash,
                 columns=columns,
                 percent=config.sample_percent,

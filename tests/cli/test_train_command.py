@@ -92,7 +92,7 @@ def test_bad_input_gets_one_line_and_leaves_the_output(
     files = {
         "empty.txt": b"",
         "blank.txt": b"\n\n",
-        "other.jsonl": b'{"content": "a"}\n',
+        "other.jsonl": b'{"content": "a", "body": "b"}\n',
         "latin.txt": b"fine\ncaf\xe9\n",
         "fine.txt": b"some text\n",
     }

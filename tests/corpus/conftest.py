@@ -26,7 +26,7 @@ def pauses(monkeypatch):
     clock = Clock()
     for module in (retrying, tenacity, tenacity.nap):
         monkeypatch.setattr(module, "time", clock)
-    monkeypatch.setattr(retrying.rate_limits, "quiet_until", 0.0)
+    monkeypatch.setattr(retrying.waits, "quiet_until", 0.0)
     return clock
 
 

@@ -29,7 +29,7 @@ def test_folders_and_globs_leave_out_what_is_not_corpus(folder):
     everything = ["a.txt\n", "deep/b.txt\n", "deep/c[1].txt\n"]
     assert read(folder) == read(f"{folder}/*") == read(f"file://{folder}/**/*.txt") == everything
     assert read(folder / "deep/c[1].txt") == everything[2:]
-    assert read(folder / "README.md") == ["not corpus\n"]
+    assert read(folder / "README.md") == ["not corpus"]
 
 
 def test_order_repeats_and_links_do_not_matter(folder):

@@ -43,9 +43,9 @@ def test_a_bad_record_stops_the_run_or_is_counted(tmp_path, line):
 def test_a_wrong_field_fails_on_opening_and_suggests_the_right_one(tmp_path, on_error):
     path = save(tmp_path / "a.jsonl", json_lines([{"url": "u", "content": "c"}]))
     with pytest.raises(
-        ThunderTokError, match=r'line 1: no field "text" \(found: url, content\).*-field content\.'
+        ThunderTokError, match=r'line 1: no field "body" \(found: url, content\).*-field content\.'
     ):
-        read(path, on_error=on_error)
+        read(path, text_field="body", on_error=on_error)
 
 
 def test_a_field_may_be_nested_or_have_a_dot_in_its_name(tmp_path):

@@ -138,7 +138,7 @@ def test_batches_have_about_the_size_asked_for(tmp_path):
         ("a.bin", random.Random(0).randbytes(5000), "binary data"),
         ("a.docx", b"PK\x03\x04", "zip archive"),
         ("a.json", '{\n  "text": "a"\n}', "one JSON object"),
-        ("a.parquet", "words", "no Parquet file"),
+        ("a.parquet", "words and more words", "no Parquet file"),
         ("a.parquet", "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("a.txt", "", "corpus is empty"),
     ],

@@ -105,11 +105,9 @@ def test_a_subfolder_that_another_driver_cannot_list_is_an_error(monkeypatch):
 def test_code_is_left_out_beside_records_but_not_in_a_source_tree(tmp_path, caplog):
     save(tmp_path / "loader.py", "import datasets")
     save(tmp_path / "notes.txt", "notes")
-    assert read(tmp_path) == ["import datasets\n", "notes\n"]
+    assert read(tmp_path) == ["import datasets", "notes\n"]
     save(tmp_path / "data/a.jsonl", json_lines([{"text": "a"}]))
-    assert (
-        read([tmp_path, tmp_path / "loader.py"]) == ["a", "import datasets\n", "notes\n"] and not caplog.text
-    )
+    assert read([tmp_path, tmp_path / "loader.py"]) == ["a", "import datasets", "notes\n"] and not caplog.text
     assert read(tmp_path) == read(f"{tmp_path}/**") == ["a", "notes\n"]
     assert "loader.py': code, settings or a picture beside the data" in caplog.text
 

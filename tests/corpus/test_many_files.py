@@ -143,7 +143,7 @@ def test_workers_read_every_format_of_a_file_that_they_open(server, tmp_path, fe
 
 def test_a_wrong_field_shows_on_opening_and_one_bad_file_on_reading(tmp_path, few):
     for name in "abc":
-        save(tmp_path / f"{name}.jsonl", json_lines([{"body" if name == "c" else "text": name}]))
+        save(tmp_path / f"{name}.jsonl", json_lines([{"id" if name == "c" else "text": name}]))
     with pytest.raises(ThunderTokError, match=r'a\.jsonl, line 1: no field "body"'):
         open_corpus(tmp_path, ReadOptions("body"))
     pieces = open_corpus(tmp_path).pieces

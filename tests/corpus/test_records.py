@@ -151,12 +151,11 @@ def test_dialects_are_told_apart(tmp_path, name, content, texts):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv", "id,Text\n1,a", r'no field "text" \(found: id, Text\)\. Pass --text-field Text'),
-        ("a.csv", "A title\nid,text\n1,a", "begin the file with a row of column names"),
+        ("a.csv", "1,It was good.\n2,It was not.", "Begin the file with a row of column names"),
         ("a.csv", "text,text\na,b", "two columns"),
         ("a.csv", 'id,text\n1,"a\nb"\n2,c, d', r"line 4: the row has 3 cell\(s\), and the header 2"),
         ("a.csv", 'id,text\n1,"a" b', "line 2: the quotes are wrong"),
-        ("array", '[{"body": "a"}]', "item 1: .*Pass --text-field body"),
+        ("array", '[{"body": "a", "content": "b"}]', "item 1: .*Pass --text-field body"),
         ("a.json", '["a", 7]', "item 2: expected a record"),
         ("a.json", '["a" "b"]', "item 1: not valid JSON"),
         ("a.json", '["a"] and more', "item 1: not valid JSON"),

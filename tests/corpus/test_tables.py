@@ -4,7 +4,7 @@ import pytest
 
 from tests.corpus.helpers import read, save
 from thundertok import ThunderTokError
-from thundertok.corpus import Tally, open_corpus
+from thundertok.corpus import ReadOptions, Tally, open_corpus
 
 TEXTS = [f"document {number} 서울\r\n" for number in range(1000)]
 KINDS = ["row groups", "one row group", "arrow file", "arrow stream"]
@@ -52,11 +52,11 @@ def test_every_kind_of_string_column_is_read(tmp_path, kind, type_):
 @pytest.mark.parametrize("kind", KINDS)
 def test_fields_are_checked_on_opening_and_may_be_nested(tmp_path, kind):
     path = write(tmp_path / "a", pa.table({"id": [1, 2], "page": [{"n": 1, "body": "b"}, None]}), kind)
-    with pytest.raises(ThunderTokError, match=r'no field "text" .*--text-field page\.body'):
-        open_corpus(path)
+    with pytest.raises(ThunderTokError, match=r'no field "body" .*--text-field page\.body'):
+        open_corpus(path, ReadOptions("body"))
     with pytest.raises(ThunderTokError, match="holds int64, not text"):
         read(path, text_field="id")
-    assert read(path, text_field="page.body") == ["b"]
+    assert read(path, text_field="page.body") == read(path) == ["b"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -44,7 +44,7 @@ def save_all(folder, files):
         ("message.json", '{"text": "one line"}\n'),
         ("list.json", '[{"text": "a"},\n{"text": "b"}]'),
         ("events.log", '{"level": 1}\n{"level": 2}\n'),
-        ("table.csv", "id,text\r\n1,a\r\n"),
+        ("table.csv", "id,score\r\n1,2\r\n"),
         ("julia.jl", "f(x) = 2x\n"),
         ("query.pq", "let a = 1 in a"),
     ],
@@ -82,10 +82,10 @@ def test_files_of_records_are_still_read_as_records(tmp_path):
 @pytest.mark.parametrize("name", ["a.jsonl", "a.json", "a.parquet"])
 def test_records_without_the_field_are_never_taken_for_text(tmp_path, name, caplog):
     save(tmp_path / "a.py", CODE)
-    save(tmp_path / name, json_lines([{"content": "a"}] * 2))
+    save(tmp_path / name, json_lines([{"content": "a", "body": "b"}] * 2))
     if name == "a.parquet":
-        pq.write_table(pa.table({"content": ["a"]}), tmp_path / name)
-    with pytest.raises(ThunderTokError, match="Pass --text-field content, or pass --on-error skip"):
+        pq.write_table(pa.table({"content": ["a"], "body": ["b"]}), tmp_path / name)
+    with pytest.raises(ThunderTokError, match=r"Pass --text-field content, .*, or pass --on-error skip"):
         whole(tmp_path)
     assert whole(tmp_path, on_error="skip") == [CODE]
     assert f"{name}': records without text" in caplog.text

@@ -64,10 +64,10 @@ def test_stored_steps_count_as_done_unless_a_setting_has_changed(tmp_path, sampl
 
     def left(*flags, whole_files=whole_files):
         config = load_config(parse([*command(tmp_path, **settings), *flags]))
-        steps = Plan(config, folder, ReadOptions(whole_files=whole_files)).steps
-        for step in steps:
+        plan = Plan(config, folder, ReadOptions(whole_files=whole_files))
+        for step in plan.steps:
             folder.write(step.product, b"")
-        return [step.name for step in unfinished(folder, steps)]
+        return [step.name for step in unfinished(folder, plan.steps, plan.marks)]
 
     assert left() == []
     assert {name.rpartition("/")[2] for name in left("--set", "limit=1")} - {"generation"} == {"choice"}

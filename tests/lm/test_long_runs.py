@@ -45,7 +45,7 @@ def test_a_storage_outage_that_outlasts_every_attempt_leaves_the_losses_unchange
 
     outlasted = []
     without_pauses(monkeypatch, attempts=2)
-    monkeypatch.setattr(retrying._outages, "tell", end_outage)
+    monkeypatch.setattr(retrying.waits, "tell", end_outage)
     pretrain(upload(tokens, f"{s3}/tokens"), tiny(), f"{s3}/out", progress=Outage())
     assert outlasted
     assert figures(f"{s3}/out") == figures(pretrained)

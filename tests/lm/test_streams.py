@@ -162,3 +162,32 @@ assert main(["pretrain", "tokens", "--config", "llama-tiny", "--output", "out"])
     result = subprocess.run([sys.executable, "-c", script, *flags], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert result.stderr.endswith("needs the torch package. In the checkout, run: pip install '.[lm]'\n")
+
+
+def test_a_data_set_is_validated_on_its_own_split(trained_folder, files, tmp_path):
+    for file, name in zip(files, ("train", "validation", "test"), strict=True):
+        file.rename(tmp_path / f"{name}.jsonl")
+    for _ in range(2):  # The second time, the stream is inside the corpus.
+        stream = tokenize(str(trained_folder), tmp_path, str(tmp_path / "out"))
+        assert (documents_of(stream, "train"), documents_of(stream, "valid")) == (TEXTS[0::3], TEXTS[1::3])
+
+
+def test_no_copy_of_a_validation_document_is_trained_on(trained_folder, files, tmp_path):
+    (twin := tmp_path / "twin.txt").write_text("\n".join(TEXTS[1::3]))
+    stream = tokenize(str(trained_folder), [files[0], twin], str(tmp_path / "out"), valid=files[1])
+    assert documents_of(stream, "train") == TEXTS[0::3]
+
+
+def test_a_long_document_is_encoded_in_blocks_to_the_same_ids(
+    trained_folder, bpe_folder, tmp_path, monkeypatch
+):
+    for name in ("_BLOCK_BYTES", "_LONG_BYTES", "_MOST_FOREIGN_BYTES", "SHARD_TOKENS"):
+        monkeypatch.setattr(tokenizing, name, 1001)
+    texts = ["short", " ".join(TEXTS)]
+    stream = tokenize(str(trained_folder), iter(texts), str(tmp_path / "a"), valid=iter(["held"]))
+    tokenizer = stream.tokenizer().tokenizer
+    assert list(ids_of(stream, "train")) == [
+        i for t in texts for i in (tokenizer.eos_id, *tokenizer.encode(t))
+    ]
+    with pytest.raises(ThunderTokError, match="Split it into documents"):
+        tokenize(str(bpe_folder), iter(texts), str(tmp_path / "b"), valid=iter(["held"]))

@@ -38,6 +38,7 @@ class AnyTokenizer:
         self.vocab_size: int = inner.vocab_size
         self.special_tokens: Mapping[str, int] = dict(inner.special_tokens)
         self.eos_id: int | None = self.special_tokens.get(eos or "")
+        self.can_stream = isinstance(inner, Tokenizer)
         self.record: Mapping[str, Any] = record  # Its training.json, or nothing.
 
     def encode(self, text: str) -> list[int]:

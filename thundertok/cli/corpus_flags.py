@@ -15,10 +15,9 @@ if TYPE_CHECKING:
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the corpus")
-    group.add_argument(
-        "--text-field", default="text", metavar="NAME", help="the field with the text; a.b if nested (text)"
-    )
-    whole = "a text file is one document, as it is, not one for each line"
+    field = "the field with the text; a.b if nested; repeat it to join several (the one that looks like text)"
+    group.add_argument("--text-field", action="append", metavar="NAME", help=field)
+    whole = "every text file is one document, as source and Markdown files are"
     group.add_argument("--whole-files", action="store_true", help=whole)
     add_decoding_flags(group, "text, JSON and CSV")
 
@@ -62,7 +61,9 @@ def add_selection_flags(parser: argparse.ArgumentParser) -> None:
 def read_options(arguments: argparse.Namespace) -> "ReadOptions":
     from thundertok.corpus import ReadOptions
 
-    return ReadOptions(arguments.text_field, arguments.encoding, arguments.on_error, arguments.whole_files)
+    return ReadOptions(
+        arguments.text_field or "text", arguments.encoding, arguments.on_error, arguments.whole_files
+    )
 
 
 def sample(arguments: argparse.Namespace) -> "Sample":

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from thundertok.errors import ThunderTokError
+from thundertok.errors import ThunderTokError, escaped
 from thundertok.version import __version__
 
 COMMANDS = {
@@ -81,7 +81,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
 class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), file=sys.stderr, flush=True)  # Looked up late: progress bars replace it.
+        # The stream is looked up late, as progress bars replace it.
+        print(escaped(record.getMessage()), file=sys.stderr, flush=True)
 
 
 @contextmanager

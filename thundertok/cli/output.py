@@ -19,6 +19,8 @@ def output_files(files: Mapping[str, str | None], inputs: "Inputs") -> "dict[str
 
     outputs = {flag: _writable(flag, file) for flag, file in files.items() if file is not None}
     check_outputs([(flag, folder / name) for flag, (folder, name) in outputs.items()], inputs)
+    for folder, _ in outputs.values():
+        folder.remove_drafts(is_ours=False)
     return outputs
 
 

@@ -15,13 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output", required=True, metavar="DIR", help="a folder or URL; the same command resumes"
     )
     corpus_flags.add_valid_flag(
-        parser, "text to validate on and never to train on; may be repeated (1%% of the documents)"
+        parser,
+        "text to validate on and never to train on; may be repeated (a data set's validation split, or 1%%)",
     )
     corpus_flags.add_reading_flags(parser)
     add_run_flags(parser, "threads, or tasks at a time with --ray (one a core)")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from thundertok.corpus.finding.inventory import summary_of
     from thundertok.lm.commands.tokenizing import tokenize
     from thundertok.lm.data.streams import SPLITS
 
@@ -37,6 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     for reason in stream.manifest["skipped_reasons"]:
         print(f"skipped {reason}", file=sys.stderr)
     rows = [("stream", str(stream.folder))]
+    rows += [("files", summary_of(record)) for record in [stream.manifest.get("corpus")] if record]
     for split in SPLITS:
         tokens, documents, size = (stream.total(split, unit) for unit in ("tokens", "documents", "bytes"))
         rows.append((split, f"{tokens:,} tokens, {documents:,} documents, {format_size(size)} of text"))

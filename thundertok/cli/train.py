@@ -153,6 +153,7 @@ def _chat_template(flag: str) -> str:
 def _summary(
     result: "TrainingResult", seconds: dict[str, float], total: float, on_ray: bool
 ) -> list[tuple[str, str]]:
+    from thundertok.corpus.finding.inventory import summary_of
     from thundertok.tokenizer.spelling import is_multi_word
 
     rows = []
@@ -174,7 +175,7 @@ def _summary(
     if result.read.skipped:
         corpus += f"; {result.read.skipped:,} bad records skipped"
     if result.read.waited:
-        corpus += f"; rate limits held a worker up for {result.read.waited:,.0f} s"
+        corpus += f"; a busy server held a worker up for {result.read.waited:,.0f} s"
     memory = format_size(result.driver_peak)
     if on_ray:
         memory += f" in the driver, {format_size(result.worker_peak)} in the largest worker"
@@ -183,6 +184,7 @@ def _summary(
     stages = ", ".join(f"{name} {spent:.1f}" for name, spent in seconds.items())
     rows += [
         ("corpus", corpus),
+        ("files", summary_of((result.products[0].contents.record or {})["corpus"])),
         *[("left out", f"{result.secrets:,} keys and e-mail addresses")] * bool(result.secrets),
         ("workers", f"{result.workers} {'actor' if on_ray else 'thread'}(s), {result.shards:,} shard(s)"),
         ("time", f"{total:.1f} s ({stages})"),

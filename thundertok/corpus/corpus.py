@@ -1,9 +1,10 @@
 """Opening a corpus: whatever the caller has, as a list of pieces."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,14 +14,16 @@ import pyarrow as pa
 
 from thundertok.corpus.finding.files import NotFound, find, left_out_of
 from thundertok.corpus.finding.inventory import FULL_LIST, Input, Inventory, report_left_out
+from thundertok.corpus.finding.marks import with_marks
 from thundertok.corpus.reading.batches import lengths
 from thundertok.corpus.reading.iterables import Spool, Stash, stash_iterable
 from thundertok.corpus.reading.opening import Member, open_members
-from thundertok.corpus.reading.piece import BATCH_BYTES, PIECE_BYTES, Piece, ReadOptions, Tally
+from thundertok.corpus.reading.piece import BATCH_BYTES, PIECE_BYTES, FilePiece, Piece, ReadOptions, Tally
 from thundertok.corpus.sampling.documents import Sample, survey
 from thundertok.corpus.sampling.files import open_sample
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, redact
+from thundertok.storage.file import identities
 
 _LARGEST_WEIGHT = 2**40
 
@@ -53,6 +56,7 @@ class Corpus:
     ) -> None:
         self.pieces = pieces
         self.options = options
+        self.validation: list[str] = []  # The files of the validation splits that were left out.
         self._inventory = inventory
         self._holder = holder  # What the pieces point into: a spool or a materialised Ray Dataset.
 
@@ -75,15 +79,22 @@ class Corpus:
         `read` adds what the workers left out. Lists that are too long for the record are saved in `folder`,
         under `name`.
         """
-        return self._inventory.record(read.left_out if read else {}, folder, name) | asdict(self.options)
+        return self._inventory.record(read.left_out if read else {}, folder, name) | self.options.chosen()
 
     def fingerprint(self, with_groups: bool = False) -> dict[str, str]:
         """For each file, a value that changes when the file or its weight does, or else its group."""
         marks: dict[str, str] = {}
-        for number, entry in enumerate(self._inventory.inputs):
+        inputs = self._inventory.inputs
+        marked = iter(with_marks([entry.file for entry in inputs if entry.file and entry.share]))
+        for number, entry in enumerate(inputs):
+            size, version = (
+                (file.size, file.version)
+                if entry.file and entry.share and (file := next(marked))
+                else (entry.size, entry.version)
+            )
             # Two URLs may differ in their query strings alone.
             name = f"{entry.name} ({number + 1})" if entry.name in marks else entry.name
-            marks[name] = f"{entry.size} bytes, version {entry.version}, weight {entry.weight}"
+            marks[name] = f"{size} bytes, version {version}, weight {entry.weight}"
             marks[name] += f", group {entry.group}" * with_groups
         return marks
 
@@ -214,18 +225,30 @@ def _open_files(
         more = f" and {len(sources) - 1} more" if len(sources) > 1 else ""
         raise ThunderTokError(f"{redact(places[0])}{more}: the corpus is empty. Name files with text.")
     inputs = [
-        Input(file.name, file.size, weight, file.version, group, opened.shares.get(file.url, 1.0))
+        Input(file.name, file.size, weight, "unread", group, opened.shares.get(file.url, 1.0), file)
         for file, weight, group in members
         if file.name not in opened.left_out
     ]
-    return Corpus(opened.pieces, Inventory(inputs, left_out), options)
+    _report_fields(opened.pieces, options)
+    corpus = Corpus(opened.pieces, Inventory(inputs, left_out), options)
+    corpus.validation = [file.url for found in results for file in found.valid if file.name in left_out]
+    return corpus
+
+
+def _report_fields(pieces: Sequence[Piece], options: ReadOptions) -> None:
+    others = {piece.options.fields: piece.file.name for piece in pieces if isinstance(piece, FilePiece)}
+    for fields in others.keys() - {options.fields}:
+        logging.getLogger(__name__).warning(
+            "took the field %r as the text of %r", ", ".join(fields), others[fields]
+        )
 
 
 def _each_once(members: Iterable[Member]) -> list[Member]:
     """In the order of their names."""
     unique: dict[str, Member] = {}
-    for member in sorted(members, key=lambda member: (member.file.name, member.file.url, *member[1:])):
-        if (other := unique.setdefault(member.file.identity, member).weight) != member.weight:
+    members = sorted(members, key=lambda member: (member.file.name, member.file.url, *member[1:]))
+    for member, identity in zip(members, identities(member.file for member in members), strict=True):
+        if (other := unique.setdefault(identity, member).weight) != member.weight:
             raise ThunderTokError(
                 f"{member.file.name}: has two weights, {other:g} and {member.weight:g}. "
                 "Name sources that do not overlap."

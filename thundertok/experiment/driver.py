@@ -81,4 +81,4 @@ def steps_left(plan: Plan, workers_a_run: int) -> list[Step]:
         raise ThunderTokError(f"--workers-per-run is {workers_a_run}. Pass 1 or more.")
     for loop in _loops(plan):
         check_batch(loop, workers_a_run, "--workers-per-run")
-    return unfinished(plan.folder, plan.steps)
+    return unfinished(plan.folder, plan.steps, plan.marks)

@@ -10,6 +10,7 @@ from typing import Any
 from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.corpus.finding.files import find_files
+from thundertok.corpus.finding.marks import with_marks
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
@@ -17,7 +18,7 @@ from thundertok.experiment.config import ORIGINAL, Baseline, Existing, Experimen
 from thundertok.experiment.steps import Step
 from thundertok.lm.data.streams import MANIFEST
 from thundertok.lm.models import MODEL_CONFIG
-from thundertok.storage import Folder, redact
+from thundertok.storage import Folder, redact, upgrades
 from thundertok.storage.file import File
 from thundertok.tokenizer.files import TOKENIZER
 from thundertok.training.config import record_of
@@ -41,15 +42,17 @@ class Plan:
 
     def __init__(self, config: ExperimentConfig, folder: Folder, options: ReadOptions) -> None:
         self.config, self.folder, self.options = config, folder, options
+        self.marks: dict[str, str] = {}  # For `upgrades.step`.
         valid = find_files(config.valid, whole_files=options.whole_files)
         corpus = find_files(config.corpus, without=valid, whole_files=options.whole_files)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
         self.valid, self._corpus = _urls(valid), _urls(corpus)
         reading = options.deciding()
-        self._of_corpus = {"corpus": _fingerprint(corpus), **reading}
-        self._of_valid = {"valid": _fingerprint(valid), **reading}
+        self._of_corpus = {"corpus": self._mark(corpus), **reading}
+        self._of_valid = {"valid": self._mark(valid), **reading}
         self.conversations = find_files(config.finetune_data)
+        self._of_conversations = self._mark(self.conversations)
         self._base_model = config.base_model and _anywhere(config.base_model)
 
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
@@ -72,6 +75,12 @@ class Plan:
     def location(self, step: Step | None) -> str:
         """The folder that a step makes; for none, the original model."""
         return (self.folder / step.name).url if step else self._base_model or ""
+
+    def _mark(self, files: Sequence[File]) -> str:
+        contents = json.dumps([(file.name, file.size, file.version) for file in with_marks(files)])
+        mark = f"{len(files)} file(s), content {hashlib.sha256(contents.encode()).hexdigest()[:16]}"
+        self.marks[mark] = upgrades.corpus_mark(files)
+        return mark
 
     def _tokenizer(self, name: str) -> Step:
         config, recipe, name = self.config, self.config.recipe(name), f"tokenizers/{name}"
@@ -119,7 +128,7 @@ class Plan:
         name, data = f"finetuned/{run.name}/seed-{run.seed}", self.conversations
         arguments = self.location(run.training), _urls(data), config, (self.folder / name).url
         action = partial(actions.tune_model, *arguments, fields=(fields := self.config.fields()))
-        mark = {"data": _fingerprint(data), "fields": fields}
+        mark = {"data": self._of_conversations, "fields": fields}
         return Step(name, f"{name}/{MODEL_CONFIG}", action, config.recipe() | mark, (run.training,), "run")
 
     def _measurements(self, run: ModelRun, tuned: Step | None) -> Iterator[Step]:
@@ -164,11 +173,6 @@ class Plan:
 
 def _urls(files: Sequence[File]) -> list[str]:
     return [file.url for file in files]
-
-
-def _fingerprint(files: Sequence[File]) -> str:
-    marks = json.dumps([(file.name, file.size, file.version) for file in files])
-    return f"{len(files)} file(s), mark {hashlib.sha256(marks.encode()).hexdigest()[:16]}"
 
 
 def _anywhere(location: str) -> str:

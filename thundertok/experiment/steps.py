@@ -1,7 +1,7 @@
 """A step of an experiment, and the record by which a later run knows that it is done."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -43,14 +43,14 @@ def mark_done(folder: Folder, step: Step, seconds: float) -> None:
     )
 
 
-def unfinished(folder: Folder, steps: Sequence[Step]) -> list[Step]:
+def unfinished(folder: Folder, steps: Sequence[Step], marks: Mapping[str, str]) -> list[Step]:
     """Those of `steps`, in their order, that have yet to run. Changes nothing."""
     left: list[Step] = []
     for step in steps:
         if not (folder.exists(step.marker) and folder.exists(step.product)):
             left.append(step)
             continue
-        stored = upgrades.step(read_record(folder, step.marker, FORMAT)["settings"], step.signature())
+        stored = upgrades.step(read_record(folder, step.marker, FORMAT)["settings"], step.signature(), marks)
         changes = describe_changes(stored, step.signature())
         if stored.get("cuts") == "paper" != step.settings.get("cuts", "paper"):
             raise ThunderTokError(

@@ -92,6 +92,7 @@ def export_gguf(
     beside = {modelfile_name: modelfile_for(name, contents.specials, str(source))} if modelfile else {}
     agreement = measure(tokenizer, vocabulary.search(), texts())
 
+    folder.remove_drafts(is_ours=False)
     header = _header(model, vocabulary, tensors, precision)
     folder.write(name, lambda: _blocks(header, model, tensors))
     for other, text in beside.items():

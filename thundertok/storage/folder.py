@@ -1,6 +1,8 @@
 """A folder to write to, on this machine or in object storage."""
 
+import glob
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -45,7 +47,7 @@ class Folder:
         return hash(self.url.rstrip("/"))
 
     def __truediv__(self, name: str) -> "Folder":
-        base, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
+        base, mark, query = self.url.partition("?") if self.url.startswith("http") else (self.url, "", "")
         return Folder(f"{base.removesuffix('/')}/{name}{mark}{query}")
 
     def read(self, name: str) -> bytes:
@@ -114,8 +116,9 @@ class Folder:
             fs.makedirs(parent, exist_ok=True)
             draft = f"{parent}/{_scratch_name()}"
             fs.pipe_file(draft, bytes(data))
-            fs.mv(draft, path)
+            _rename(fs, draft, path)
 
+        self._refuse_hub()
         (self / name)._run("write", local, remote)
 
     def link(self, name: str, source: "Folder", original: str) -> None:
@@ -150,9 +153,7 @@ class Folder:
             else:
                 path.unlink()
 
-        (self / name)._run(
-            "remove", _or(None, local), _or(None, lambda fs, path: fs.rm(path, recursive=True))
-        )
+        (self / name)._run("remove", _or(None, local), _or(None, _remove_tree))
 
     def check_writable(self) -> None:
         """Fail now if writing would fail later. Nothing is created or changed."""
@@ -171,6 +172,7 @@ class Folder:
             if fs.isfile(path):
                 raise NotADirectoryError
 
+        self._refuse_hub()
         self._run("write to", local, remote)
         if not self.is_local:
             name = _scratch_name()
@@ -213,6 +215,32 @@ class Folder:
             raise
         with suppress(ThunderTokError):
             self.remove(stage)
+            self.remove_drafts(is_ours=False)
+
+    def remove_drafts(self, is_ours: bool) -> None:
+        """Remove what killed runs left: all the way down if the folder `is_ours`, or else at its top."""
+
+        def local(path: Path) -> list[str]:
+            return [str(each.relative_to(path)) for each in path.rglob(f"{_SCRATCH}*")]
+
+        def remote(fs: Any, path: str) -> list[str]:
+            names = (name.removeprefix(path).lstrip("/") for name in fs.find(path))
+            return list(
+                {match[0] for name in names if (match := re.match(rf"(.*?/)??{_SCRATCH}[^/]*", name))}
+            )
+
+        drafts = self._run("list", _or([], local), _or([], remote)) if is_ours else self._entries()
+        for draft in drafts:
+            writer = re.search(rf"(?:^|/){_SCRATCH}(?:(\d+)-)?[0-9a-f]{{32}}$", draft)
+            if writer and (is_ours or not (writer[1] and _is_running(int(writer[1])))):
+                self.remove(draft)
+
+    def _refuse_hub(self) -> None:
+        if self.url.startswith("hf://"):
+            raise ThunderTokError(
+                f"cannot write to {self}: on the Hub, each file would be a commit. "
+                "Write to a folder or a bucket, and send the result with `hf upload`."
+            )
 
     def _move(self, source: str, target: str) -> None:
         origin = self / source
@@ -260,11 +288,31 @@ def _upload(fs: Any, path: str, blocks: Iterable[bytes]) -> None:
         with fs.open(draft, "wb") as file:
             for block in blocks:
                 file.write(block)
-        fs.mv(draft, path)
+        _rename(fs, draft, path)
     except BaseException:
         with suppress(Exception):
-            fs.rm(draft)
+            fs.rm_file(draft)
         raise
+
+
+def _rename(fs: Any, source: str, target: str) -> None:
+    """fsspec's `mv` and `rm` take a path for a glob, so that run[1] would mean run1."""
+    if glob.has_magic(source + target) or _is_object_store(fs):
+        fs.cp_file(source, target)
+        fs.rm_file(source)
+    else:  # It may be able to do it at once.
+        fs.mv(source, target)
+
+
+def _remove_tree(fs: Any, path: str) -> None:
+    if _info(fs, path)["type"] != "directory":
+        fs.rm_file(path)
+        return
+    for name in fs.find(path):
+        _or(None, fs.rm_file)(name)
+    if not protocols(fs) & {"s3", "gs"}:  # In those, a folder ends with its last file.
+        for folder, _, _ in reversed(list(fs.walk(path))):
+            _or(None, fs.rmdir)(folder)
 
 
 def _info(fs: Any, path: str) -> Any:
@@ -275,5 +323,11 @@ def _is_object_store(fs: Any) -> bool:
     return bool(protocols(fs) & {"s3", "gs", "abfs", "hf", "memory"})
 
 
+def _is_running(process: int) -> bool:
+    import psutil
+
+    return psutil.pid_exists(process)
+
+
 def _scratch_name() -> str:
-    return f"{_SCRATCH}{uuid.uuid4().hex}"
+    return f"{_SCRATCH}{os.getpid()}-{uuid.uuid4().hex}"

@@ -42,6 +42,7 @@ class Entry(NamedTuple):
     kind: Kind
     size: int = 0
     version: str = ""
+    is_encoded: bool = False
 
     @property
     def name(self) -> str:
@@ -65,10 +66,21 @@ class Tree:
         if self.fs is None:
             return path
         first, chain, outer = self._location.partition("::")
-        first, own = first.rstrip("/"), self.path.strip("/")
-        if first.endswith(own):
-            return f"{first.removesuffix(own)}{path.lstrip('/')}{chain}{outer}"
-        return self.fs.unstrip_protocol(path) + chain + outer
+        # The two end alike. A driver may move a part of the host into the path, as Azure's does.
+        theirs, own = first.rstrip("/").split("/"), self.path.strip("/").split("/")
+        while own and theirs[-1] == own[-1]:
+            del theirs[-1], own[-1]
+        if "://" not in (start := "/".join([*theirs, ""])):
+            return self.fs.unstrip_protocol(path) + chain + outer
+        return start + path.lstrip("/").removeprefix("/".join([*own, ""])) + chain + outer
+
+    def root(self, entries: Sequence[Entry]) -> tuple[str, list[str]]:
+        """The folder that holds what `search` found, and the parts of the glob below it, if it is one."""
+        parts = self.path.rstrip("/").split("/")
+        if all(entry.path.startswith(f"{self.path.rstrip('/')}/") for entry in entries[:1]):
+            return self.path.rstrip("/"), []
+        first = next((at for at, part in enumerate(parts) if glob.has_magic(part)), len(parts) - 1)
+        return "/".join(parts[:first]), parts[first:]
 
     def search(self, is_wanted: Callable[[str], bool]) -> list[Entry] | None:
         """All but the folders at the location, or None if nothing is there.
@@ -85,7 +97,10 @@ class Tree:
         return list(self._matches(root, pattern, lambda name: name in pattern or is_wanted(name))) or None
 
     def files(self, entries: Sequence[Entry]) -> list[File]:
-        files = [File(self.url(entry.path), entry.size, entry.version) for entry in entries]
+        files = [
+            File(self.url(entry.path), entry.size, entry.version, is_encoded=entry.is_encoded)
+            for entry in entries
+        ]
         if files and files[0].url.startswith("hf://"):
             addresses = hub.addresses(self.fs, [entry.path for entry in entries])
             return [replace(file, hub_address=at) for file, at in zip(files, addresses, strict=True)]
@@ -236,4 +251,6 @@ def _local_entry(path: str) -> Entry:
 def _remote_entry(path: str, info: dict[str, Any]) -> Entry:
     if info["type"] == "directory" or path.endswith("/"):
         return Entry(path.rstrip("/"), "folder")
-    return Entry(path, "file", info["size"], version_of(info))
+    # Google's and Azure's drivers unpack such an object, and then its listed size and its ranges are wrong.
+    encoding = info.get("contentEncoding") or (info.get("content_settings") or {}).get("content_encoding")
+    return Entry(path, "file", info["size"], version_of(info), encoding not in (None, "", "identity"))

@@ -1,6 +1,7 @@
 """Reading a file in few and large requests, each resumed at the same byte after a transient error."""
 
 import io
+import os
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -58,7 +59,7 @@ class Reader(io.RawIOBase):
         size = min(len(buffer), (END if self._file.size is None else self._file.size) - self._position)
         if size <= 0:
             return 0
-        data = retry(partial(self._read, size), f"read {self._file.name}")
+        data = retry(partial(self._read, size), f"read {self._file.name}", is_reached=not self._file.is_local)
         memoryview(buffer).cast("B")[: len(data)] = data
         self._position += len(data)
         return len(data)
@@ -111,6 +112,9 @@ class Reader(io.RawIOBase):
 def _open(file: File, start: int, stop: int) -> _Answer:
     if file.content is not None or file.is_local:
         stream = open(file.url, "rb", buffering=0) if file.content is None else io.BytesIO(file.content)  # noqa: PTH123, SIM115
+        if file.content is None and os.fstat(stream.fileno()).st_size > (file.size or 0):
+            stream.close()
+            raise _changed(file)
         return _Answer(stream.read, stream.close, stream.seek(start))
     if file.hub_address or web.is_http(file.url):
         return _open_http(file, start, stop)
@@ -162,7 +166,8 @@ def _open_s3(file: File, start: int, stop: int) -> _Answer:
     answer = _streamed(
         fs, response["Body"], response["Body"].close, start if "ContentRange" in response else 0
     )
-    if response.get("ETag", file.version).strip('"') != file.version:
+    is_same = response.get("ETag", file.version).strip('"') == file.version
+    if not is_same or not _has_size(file, response.get("ContentRange", "")):
         answer.close()
         raise _changed(file)
     return answer
@@ -191,14 +196,25 @@ def _streamed(fs: Any, body: Any, close: Callable[[], Any], start: int) -> _Answ
 
 def _open_in_blocks(file: File, start: int, stop: int) -> _Answer:
     fs, path = filesystem(file.url)
+    if file.is_encoded:
+        raise ThunderTokError(
+            f"{file.name}: is stored with a Content-Encoding, under which only a part of it would be read. "
+            "Clear that field of its metadata, or download the file."
+        )
     handle, block = fs.open(path, "rb", cache_type="none"), io.BytesIO()
+    if getattr(handle, "size", None) not in (None, file.size):
+        raise _changed(file)
     handle.seek(start)
 
     def read(size: int) -> bytes:
         nonlocal block
         if data := block.read(size):
             return data
-        block = io.BytesIO(handle.read(min(_BLOCK_BYTES, stop - handle.tell())))
+        if len(data := handle.read(wanted := min(_BLOCK_BYTES, stop - handle.tell()))) > wanted:
+            raise ThunderTokError(
+                f"{file.name}: the server sends more than its listed size. Download the file."
+            )
+        block = io.BytesIO(data)
         return block.read(size)
 
     return _Answer(read, handle.close, start)

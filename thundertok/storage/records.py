@@ -52,6 +52,7 @@ def check_resumable(
     if not folder.exists(RUN):
         if folder.names():
             raise ThunderTokError(f"{folder} holds other files. Pass {flag} an empty or new folder.")
+        folder.remove_drafts(is_ours=True)
         return False
     stored = upgrades.run(read_record(folder, RUN, newest), run := json.loads(dump(run)))
     del stored["format"]
@@ -59,6 +60,7 @@ def check_resumable(
         raise ThunderTokError(
             f"{folder} holds another run: {changes}. Undo the change to resume, or pass another {flag}."
         )
+    folder.remove_drafts(is_ours=True)
     return True
 
 

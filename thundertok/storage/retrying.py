@@ -18,7 +18,8 @@ ATTEMPTS = 7
 LONGEST_PAUSE = 8.0  # Pauses double up to this many seconds, which the sixth reaches.
 # The Hub counts requests in windows of five minutes. A cluster may have to sit out several in a row.
 RATE_LIMIT_SECONDS = 3600
-_outage_seconds = 0.0
+OUTAGE_SECONDS = 1200.0  # For a server that says it is in trouble, or that has answered before.
+_outage_seconds: float | None = None
 
 
 class Unreachable(ThunderTokError):
@@ -38,7 +39,7 @@ class Notices:
             logging.getLogger(__name__).warning(redact(notice))
 
 
-rate_limits, _outages = Notices(), Notices()
+waits = Notices()
 
 
 @contextmanager
@@ -52,8 +53,11 @@ def waiting_out_outages(seconds: float) -> Iterator[None]:
         _outage_seconds = before
 
 
-def retry(action: Callable[[], Result], what: str) -> Result:
-    """Call `action`, and again after a pause if its error may pass. `what` reads like "read FILE"."""
+def retry(action: Callable[[], Result], what: str, is_reached: bool = False) -> Result:
+    """Call `action`, and again after a pause if its error may pass. `what` reads like "read FILE".
+
+    A server that has not been reached yet may be a mistyped one, so it gets only a few attempts.
+    """
     try:
         return action()  # Setting tenacity up takes longer than reading a small file, so that comes later.
     except Exception as error:
@@ -65,10 +69,10 @@ def retry(action: Callable[[], Result], what: str) -> Result:
         return action()
 
     with explaining(what):
-        return patiently(attempt, what)()
+        return patiently(attempt, what, is_reached)()
 
 
-def patiently(action: Callable[..., Result], what: str) -> Callable[..., Result]:
+def patiently(action: Callable[..., Result], what: str, is_reached: bool = False) -> Callable[..., Result]:
     """`action`, which may be a coroutine function, with retries. A rate limit uses up no attempt."""
     import tenacity
 
@@ -80,16 +84,17 @@ def patiently(action: Callable[..., Result], what: str) -> Callable[..., Result]
                 f"cannot {redact(what)}: the server's rate limit lasts more than {RATE_LIMIT_SECONDS // 60} "
                 "minutes. Try again later, with fewer workers or with an account that may ask more often."
             ) from None
-        rate_limits.tell(f"the server limits the rate of requests: waiting {pause:.0f} s to {what}", pause)
+        waits.tell(f"the server limits the rate of requests: waiting {pause:.0f} s to {what}", pause)
         return pause * random.uniform(1.0, 1.1)  # So that the workers do not all come back at once.
 
     def is_given_up(state: Any) -> bool:
         if state.attempt_number >= ATTEMPTS:
-            reason = reason_of(cause_of(state.outcome.exception()))
-            why = f"cannot {what} in {state.attempt_number} attempts: {reason}"
-            if state.seconds_since_start >= _outage_seconds:
+            cause = cause_of(state.outcome.exception())
+            why = f"cannot {what} in {state.attempt_number} attempts: {reason_of(cause)}"
+            usual = OUTAGE_SECONDS if is_reached or status_of(cause) else 0
+            if state.seconds_since_start >= (usual if _outage_seconds is None else _outage_seconds):
                 raise Unreachable(redact(f"{why} Check the connection.")) from None
-            _outages.tell(f"{why} Still trying.", 60)
+            waits.tell(f"{why} Still trying.", 60)
         return False
 
     within_limits = tenacity.retry(retry=tenacity.retry_if_exception(_is_rate_limit), wait=pause_for_limit)

@@ -13,6 +13,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -44,11 +45,43 @@ def _open_zstd(raw: Any) -> Iterator[Any]:
         raise OSError(error) from None
 
 
+class _Streams(io.RawIOBase):
+    """The streams of a file, one after another. Python takes a damaged later one for the end of the file."""
+
+    def __init__(self, raw: Any, new: Callable[[], Any], padding: bytes) -> None:
+        self._raw, self._new, self._padding, self._unpacker = raw, new, padding, new()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = b""
+        while not data:
+            if self._unpacker.eof:
+                block = self._unpacker.unused_data.lstrip(self._padding)
+                while not block and (more := self._raw.read(HEAD_BYTES)):
+                    block = more.lstrip(self._padding)
+                if not block:
+                    break
+                self._unpacker = self._new()
+            elif not self._unpacker.needs_input:
+                block = b""
+            elif not (block := self._raw.read(HEAD_BYTES)):
+                raise EOFError("it ends inside a stream")
+            data = self._unpacker.decompress(block, len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _strictly(new: Callable[[], Any], padding: bytes = b"") -> Callable[[Any], Any]:
+    return lambda raw: io.BufferedReader(_Streams(raw, new, padding), HEAD_BYTES)
+
+
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _open_zstd),
-    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", _strictly(bz2.BZ2Decompressor)),
+    "xz": (rb"\xfd7zXZ\x00", _strictly(partial(lzma.LZMADecompressor, lzma.FORMAT_XZ), b"\0")),
 }
 
 
@@ -94,6 +127,12 @@ def open_text(file: File, compression: str | None, encoding: str) -> Iterator[io
 def as_text(stream: Any, encoding: str) -> io.TextIOWrapper:
     """Line ends stay as they are, and a byte that is not valid becomes `INVALID`."""
     return io.TextIOWrapper(stream, encoding, MARK_INVALID, newline="")
+
+
+def in_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """What is not valid in `encoding` is not valid afterwards."""
+    texts = codecs.iterdecode(chunks, encoding, MARK_INVALID)
+    return chunks if encoding == "utf-8" else (text.encode(errors="surrogatepass") for text in texts)
 
 
 def encoding_of(head: bytes, named: str | None = None) -> str:
@@ -146,24 +185,25 @@ def _decompressed(raw: Any, compression: str | None, file: File) -> Iterator[Any
         ) from None
 
 
-def read_start(file: File, size: int, compression: str | None = None) -> bytes:
-    """Up to `size` bytes of the decompressed content."""
+def read_start(file: File, size: int, compression: str | None = None, until: bytes = b"") -> bytes:
+    """Up to `size` bytes of the decompressed content. It may stop soon after it has met `until`."""
     if file.content is not None and not compression:
         return file.content[:size]
-    if file.is_local and not compression:
-        return retry(lambda: _read_local(file, min(size, file.size or 0)), f"read {file.name}")
-    with open_bytes(file, compression, spans=[range(size)]) as stream:
+    if file.is_local and not (compression or until):
+        return retry(lambda: _read_local(file, size), f"read {file.name}")
+    with open_bytes(file, compression, spans=() if until else [range(size)]) as stream:
         # In steps, as a read sets aside all the room that it is asked for.
         parts = []
-        while size and (part := stream.read(min(size, 1 << 20))):
+        while size and (part := stream.read(min(size, HEAD_BYTES if until else 1 << 20))):
             parts.append(part)
-            size -= len(part)
+            size -= size if until and until in part else len(part)
         return b"".join(parts)
 
 
 def _read_local(file: File, size: int) -> bytes:
     with open(file.url, "rb") as stream:  # noqa: PTH123 (a Path costs as much as a small file)
-        data = stream.read(size)
-    if len(data) < size:
-        raise ThunderTokError(f"{file.name}: shrank while it was being read. Start again.")
+        data = stream.read(min(size, (file.size or 0) + 1))
+    if len(data) != min(size, file.size or 0):
+        change = "shrank" if len(data) < (file.size or 0) else "changed"
+        raise ThunderTokError(f"{file.name}: {change} while it was being read. Start again.")
     return data

@@ -7,7 +7,13 @@ with the value that does what releases did without it.
 import hashlib
 import json
 import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import reduce
+from pathlib import Path
 from typing import Any
+
+from thundertok.storage.file import File
 
 Record = dict[str, Any]
 
@@ -31,6 +37,10 @@ _LOOP: Record = {
 _READING: Record = {"whole_files": False}
 # The cut after newlines in tokenizers of versions 1 and 2, by pattern and behaviour, and today's pattern.
 _SPLITS = {(r"\n+", "MergedWithPrevious"): r"[^\n]+\n*|\n+", (r"[^\n]*\n", "Isolated"): r"[^\n]+\n?|\n"}
+_MARK = re.compile(r"(?P<size>\w+) bytes, version (?P<version>.*?), (?P<rest>weight .*)")
+_READ_AS_IN_VERSION_2 = re.compile(
+    r"^the (iterable|Ray Dataset)$|[.](jsonl?|parquet|arrow|wet)([.](gz|zst))?$"
+)
 _ONCE_CORPUS = re.compile(r"(?i)[.](paths|pyc?|ipynb|sh|ya?ml|toml|png|jpe?g|svg|gif)([.]\w+)?$")
 
 
@@ -60,21 +70,42 @@ def run(stored: Record, today: Record) -> Record:
     sections = {
         key: _filled(stored[key], implied[key], today.get(key, {})) for key in implied if key in stored
     }
-    # Before there were samples by percent, scripts beside data were corpus, and every URL had a size.
-    if "sample_percent" not in stored.get("config", {}) if is_work else stored["format"] == 1:
-        for key in {"corpus", "valid"} & stored.keys() & today.keys():
-            now, unasked = today[key], "None bytes, version ,"
-            sections[key] = {
-                name: now[name] if now.get(name, "").startswith(unasked) else mark
-                for name, mark in stored[key].items()
-                if name in now or not _ONCE_CORPUS.search(name)
-            }
+    # Before there were samples by percent, scripts beside data were corpus.
+    had_scripts = "sample_percent" not in stored.get("config", {}) if is_work else stored["format"] == 1
+    for key in {"corpus", "valid"} & stored.keys() & today.keys():
+        now = today[key]
+        sections[key] = {
+            name: now[name] if name in now and _is_same_file(name, mark, now[name]) else mark
+            for name, mark in stored[key].items()
+            if name in now or not (had_scripts and _ONCE_CORPUS.search(name))
+        }
     return stored | sections
 
 
+def _is_same_file(name: str, stored: str, today: str) -> bool:
+    """A local file was known by its time. Some remote ones had no version, and some no size either."""
+    then, now = (_MARK.fullmatch(mark) for mark in (stored, today))
+    if not (then and now and then["size"] in (now["size"], "None") and then["rest"] == now["rest"]):
+        return False
+    with suppress(OSError, ValueError):
+        return (
+            not then["version"]
+            or now["version"] == "unread"
+            or then["version"] == str(Path(name).stat().st_mtime_ns)
+        )
+    return False
+
+
 def keeps_pieces(run: Record) -> bool:
-    """Whether an unfinished token stream does. Version 1 divided a corpus in another way."""
-    return run["format"] > 1
+    """Whether an unfinished token stream does. Version 1 divided every corpus otherwise, and 2 some files."""
+    names = [name for key in ("corpus", "valid") for name in run.get(key, ())]
+    return run["format"] > 2 or (run["format"] == 2 and all(map(_READ_AS_IN_VERSION_2.search, names)))
+
+
+def corpus_mark(files: Iterable[File]) -> str:
+    """Of an experiment's files, as long as it knew them by their listed versions."""
+    marks = [(file.name, file.size, file.version) for file in files]
+    return f"{len(marks)} file(s), mark {hashlib.sha256(json.dumps(marks).encode()).hexdigest()[:16]}"
 
 
 def chunk_totals(record: Record) -> Record:
@@ -87,7 +118,17 @@ def chunks(columns: Record) -> Record:
     return {"group": columns["count"] * 0, "page": columns["count"] * 0, "seen": columns["count"]} | columns
 
 
-def step(stored: Record, today: Record) -> Record:
+def step(stored: Record, today: Record, marks: Mapping[str, str]) -> Record:
+    """`marks` has, for today's mark of some files, their `corpus_mark`."""
+
+    def swapped(record: Record, pairs: Iterable[tuple[str, str]]) -> Record:
+        return json.loads(reduce(lambda text, pair: text.replace(*pair), pairs, json.dumps(record)))
+
+    upgraded = _step(stored, swapped(today, marks.items()))
+    return swapped(upgraded, ((then, now) for now, then in marks.items()))
+
+
+def _step(stored: Record, today: Record) -> Record:
     """The signature of an experiment's step. `today` is that of the step as it is planned now.
 
     Version 1 left out the settings that had implied values, and held only a digest of each step it needed.
@@ -97,7 +138,7 @@ def step(stored: Record, today: Record) -> Record:
         upgraded["versions"] = dict.fromkeys(stored.get("tasks", ()), 1) | stored.get("versions", {})
     for name in _needs(today) & stored.keys():
         if isinstance(stored[name], dict):
-            upgraded[name] = step(stored[name], today[name])
+            upgraded[name] = _step(stored[name], today[name])
         elif stored[name] == _digest_in_version_1(today[name]):
             upgraded[name] = today[name]
     return upgraded

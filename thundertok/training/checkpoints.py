@@ -46,7 +46,7 @@ class WorkFolder:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""
         run: dict[str, Any] = {
             "config": record_of(config),
-            "reading": vars(corpus.options),
+            "reading": corpus.options.chosen(),
             "corpus": corpus.fingerprint(with_groups=config.balance is True and not config.balance_by),
         }
         if base is not None:

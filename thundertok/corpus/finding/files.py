@@ -5,37 +5,25 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
+from thundertok.corpus.finding.checkouts import leave_out_ignored
 from thundertok.corpus.finding.inventory import report_left_out
-from thundertok.corpus.finding.names import is_table_or_records, suffix_of
+from thundertok.corpus.finding.listing import Listing
 from thundertok.corpus.finding.path_lists import is_list, read_list
+from thundertok.corpus.finding.rules import PASSED_OVER, choose, is_worth_listing
+from thundertok.corpus.finding.versioned_tables import DELTA_LOG, keep_current_version, refuse_unreadable
 from thundertok.corpus.finding.waiting import Counter, in_threads
 from thundertok.errors import ThunderTokError
 from thundertok.storage import web
 from thundertok.storage.file import File
-from thundertok.storage.listing import Tree
+from thundertok.storage.listing import Entry, Tree
+from thundertok.storage.reader import END
 from thundertok.storage.remote import local_path, redact
+from thundertok.storage.streams import read_start
 
-_NOT_CORPUS = re.compile(
-    r"""[.].* | _(success|started|committed|metadata|common_metadata|temporary|delta_log|spark_metadata).*
-    | __macosx | __pycache__ | thumbs[.]db | desktop[.]ini | .*_\$folder\$
-    | (readme|licen[cs]e|copying|notice)([._-][a-z]{2})?([.](md|txt|rst|html))?
-    | (md5|sha\d*|b2|check)sums?([.]\w+)? | .*[.](crc|md5|sha\d+|md5sum|sha\d+sum|lock)
-    | (state|dataset_info|dataset_infos|dataset_dict)[.]json | cache-[0-9a-f]{16}.*[.]arrow""",
-    re.IGNORECASE | re.VERBOSE,
-)
-# In a source tree a README is text, and license.go, _metadata.py and checksum/ are code. So case matters.
-_NOT_SOURCE = re.compile(
-    r"""[.].* | _(SUCCESS|(started|committed)_\d+|(common_|spark_)?metadata|temporary|delta_log)
-    | __MACOSX | __pycache__ | (?i:thumbs[.]db|desktop[.]ini) | .*_\$folder\$
-    | (LICEN[CS]E|COPYING|NOTICE)([._-][A-Z0-9][\w.-]*)? | (?i:(licen[cs]e|copying|notice)[.](md|txt|rst))
-    | (MD5|SHA\d*|B2|CHECK)SUMS?([.]\w+)? | .*[.](crc|md5|sha\d+|md5sum|sha\d+sum|lock)
-    | (state|dataset_info|dataset_infos|dataset_dict)[.]json | cache-[0-9a-f]{16}.*[.]arrow""",
-    re.VERBOSE,
-)
-# What is published beside a data set's files: its loader, its settings, its pictures.
-_COMPANION = re.compile(r"[.](pyc?|ipynb|sh|ya?ml|toml|png|jpe?g|svg|gif)")
 _MOST_PROBES = 5000  # HTTP has no listings, so the size of each file costs a request.
+_LONGEST_NOTE = 64 << 20  # Of a file that a rule reads, such as a .gitignore.
 _WORTH_A_LISTING = 100  # Files named in one remote folder.
 
 
@@ -49,6 +37,7 @@ class Found:
 
     files: list[File] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+    valid: list[File] = field(default_factory=list)  # Of those, a data set's validation split.
 
 
 def find_files(
@@ -83,17 +72,19 @@ def find(locations: Sequence[str], whole_files: bool = False) -> list[Found]:
     def search(place: str) -> Found:
         found = _search(place, whole_files, listed)
         counter.add()
-        return found if whole_files else _without_companions(found, place)
+        return found
 
     # Each thread would list a repository of the Hub for itself.
     far = [place for place in places if place not in results and not _is_near(place)]
     results |= zip(far, in_threads(search, far), strict=True)
     results |= {place: search(place) for place in places if place not in results}
     joined = ([results[place] for place in lists.get(each, [each])] for each in locations)
-    return [
-        parts[0] if len(parts) == 1 else Found([f for part in parts for f in part.files], left_out_of(parts))
-        for parts in joined
-    ]
+    return [parts[0] if len(parts) == 1 else _joined(parts) for parts in joined]
+
+
+def _joined(parts: Sequence[Found]) -> Found:
+    files, valid = ([file for part in parts for file in getattr(part, kind)] for kind in ("files", "valid"))
+    return Found(files, left_out_of(parts), valid)
 
 
 def _is_near(place: str) -> bool:
@@ -125,41 +116,83 @@ def _search(location: str, whole_files: bool, listed: Counter) -> Found:
     if not location:
         raise NotFound("the name of the corpus is empty. Name a file, a folder, a glob or a URL.")
     shown = " ".join(redact(location)[:300].splitlines())
-    unwanted, tree = _NOT_SOURCE if whole_files else _NOT_CORPUS, Tree(location, listed.add)
-    entries = tree.search(lambda name: not unwanted.fullmatch(name))
+    tree = Tree(location, listed.add)
+    entries = tree.search(partial(is_worth_listing, whole_files=whole_files))
     if entries is None:
         cause = "matches no file" if glob.has_magic(shown) else "no such file or folder"
         raise NotFound(f"{shown}: {cause}. Check the path.")
-    found = Found(tree.files([entry for entry in entries if entry.kind == "file"]))
-    for entry in (entry for entry in entries if entry.kind != "file"):
+    if [(entry.path, entry.kind) for entry in entries] == [(tree.path, "file")]:
+        return Found(tree.files(entries))
+    root, pattern = tree.root(entries)
+    by_path = {entry.path.removeprefix(root).lstrip("/"): entry for entry in entries}
+    listing = _listing(tree, root, by_path)
+    _keep_current_versions(listing, tree, root, bool(pattern))
+    others = {path: entry for path, entry in by_path.items() if entry.kind != "file"}
+    ignored = leave_out_ignored(listing, [*listing.files, *others])
+    valid = choose(listing, whole_files, pattern or None)
+    is_source = whole_files or any(file.in_source_tree for file in listing.files.values())
+    for path, entry in others.items():
         name = redact(tree.url(entry.path))
-        if entry.kind == "device":
+        if entry.kind == "passed over" or path in ignored:
+            listing.left_out[name] = PASSED_OVER
+        elif entry.kind == "device":
             raise ThunderTokError(
                 f"{name}: a pipe or a device cannot be read twice. Save the text to a file."
             )
-        if entry.kind == "passed over":
-            found.left_out[name] = "hidden, or a marker, checksum, licence or description"
-        elif whole_files:  # A link to a build's output, often.
-            found.left_out[name] = "the link leads nowhere"
+        elif is_source:  # A link to a build's output, often.
+            listing.left_out[name] = "the link leads nowhere"
         else:
             raise ThunderTokError(f"{name}: the link leads nowhere. Mend it, or remove it.")
-    if not found.files:
+    if not listing.files:
+        causes = "; ".join(sorted(set(listing.left_out.values())))
         raise ThunderTokError(
-            f"{shown}: holds no corpus files. Name text, JSON Lines, Parquet or Arrow files."
+            f"{shown}: holds no corpus files{causes and f' (left out: {causes})'}. "
+            "Name text, JSON Lines, Parquet or Arrow files."
         )
-    return found
+    return Found(list(listing.files.values()), listing.left_out, valid)
 
 
-def _without_companions(found: Found, location: str) -> Found:
-    """Code is text in a source tree, but not beside records or in a repository of the Hub."""
-    suffixes = [suffix_of(file) for file in found.files]
-    is_data_set = location.startswith("hf://") or any(map(is_table_or_records, suffixes))
-    kept, left_out = [], dict(found.left_out)
-    for file, suffix in zip(found.files, suffixes, strict=True):
-        if suffix == ".paths":
-            left_out[file.name] = "a list of paths"
-        elif is_data_set and _COMPANION.fullmatch(suffix):
-            left_out[file.name] = "code, settings or a picture beside the data"
-        else:
-            kept.append(file)
-    return Found(kept, left_out) if kept else found
+def _listing(tree: Tree, root: str, entries: dict[str, Entry]) -> Listing:
+    paths = [path for path, entry in entries.items() if entry.kind == "file"]
+    files = dict(zip(paths, tree.files([entries[path] for path in paths]), strict=True))
+
+    def read(path: str) -> bytes:
+        entry = (
+            entries[path]
+            if path in entries and entries[path].kind == "file"
+            else tree.look_up(f"{root}/{path}")
+        )
+        return read_start(tree.files([entry])[0], _LONGEST_NOTE) if entry and entry.kind == "file" else b""
+
+    unlisted = {path for path, entry in entries.items() if entry.kind == "passed over"}
+    return Listing(redact(tree.url(root)), files, unlisted, read, None if tree.fs else root)
+
+
+def _keep_current_versions(listing: Listing, tree: Tree, root: str, is_glob: bool) -> None:
+    """The location may hold tables, or be a part of one: a glob of its files, or a partition."""
+
+    def files_in(folder: str) -> list[Entry]:
+        found = Tree(tree.url(folder)).search(lambda name: not name.startswith("."))
+        return [entry for entry in found or () if entry.kind == "file"]
+
+    def log_of(table: str) -> dict[str, bytes]:
+        entries = files_in(log := f"{table.rstrip('/')}/{DELTA_LOG}")
+        contents = in_threads(partial(read_start, size=END), tree.files(entries))
+        return {
+            entry.path.removeprefix(f"{log}/"): data for entry, data in zip(entries, contents, strict=True)
+        }
+
+    refuse_unreadable(listing.name, [*listing.files, *listing.unlisted])
+    for prefix in (tables := listing.folders_with(DELTA_LOG)):
+        keep_current_version(listing, prefix, "", partial(log_of, f"{root}/{prefix}"), not is_glob)
+    top = re.sub(r"(/[^/=]+=[^/]*)+$", "", root)
+    if (
+        "" in tables
+        or listing.name.startswith("hf://")
+        or not any(".parquet" in path for path in listing.files)
+    ):
+        return
+    if (is_glob or top != root) and tree.look_up(f"{top}/{DELTA_LOG}"):
+        keep_current_version(listing, "", f"{root[len(top) :]}/".lstrip("/"), partial(log_of, top), False)
+    elif top.endswith("/data") and tree.look_up(notes := f"{top.removesuffix('/data')}/metadata"):
+        refuse_unreadable(listing.name, [entry.path for entry in files_in(notes)])

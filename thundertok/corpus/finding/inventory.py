@@ -2,11 +2,13 @@
 
 import gzip
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from thundertok.storage import Folder
+from thundertok.storage.file import File
 from thundertok.storage.records import dump
 
 FULL_LIST = "corpus-files.jsonl.gz"
@@ -22,6 +24,7 @@ class Input(NamedTuple):
     version: str
     group: str = ""
     share: float = 1.0
+    file: File | None = None
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,10 @@ class Inventory:
     def record(self, found_later: Mapping[str, str], folder: Folder | None, list_name: str) -> dict[str, Any]:
         left_out = {each.name: "not in the sample" for each in self.inputs if not each.share}
         left_out |= self.left_out
-        left_out |= {each.name: found_later[each.name] for each in self.inputs if each.name in found_later}
+        names = {each.name for each in self.inputs}  # What was found later is one of these, or is inside one.
+        left_out |= {
+            name: cause for name, cause in found_later.items() if not names.isdisjoint(_with_folders(name))
+        }
         read = [each for each in self.inputs if each.share and each.name not in found_later]
         files: list[dict[str, Any]] = [
             {"name": each.name, "bytes": each.size, "weight": each.weight}
@@ -53,6 +59,16 @@ class Inventory:
             folder.write(list_name, gzip.compress(b"".join(dump(row, None) for row in rows), 6, mtime=0))
             record["full_list"] = list_name
         return record
+
+
+def _with_folders(name: str) -> Iterator[str]:
+    return accumulate(name.split("/"), "{}/{}".format)
+
+
+def summary_of(record: Mapping[str, Any]) -> str:
+    """One line, of a record of what was read."""
+    causes = ", ".join(f"{each['count']:,} ({each['cause']})" for each in record.get("left_out", ()))
+    return f"{record.get('file_count', len(record['files'])):,} read" + (causes and f". Left out: {causes}")
 
 
 def report_left_out(left_out: Mapping[str, str]) -> None:

@@ -7,22 +7,30 @@ from thundertok.storage.file import File
 JSON_SUFFIXES = {".jsonl", ".ndjson", ".json", ".jsonlines", ".jl"}
 TABLE_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow"}
 _COMPRESSED_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"}
-_RECORD_SUFFIXES = {*JSON_SUFFIXES, *TABLE_SUFFIXES, ".csv", ".tsv", ".wet"} - {".jl"}  # Julia has it too.
+RECORD_SUFFIXES = {*JSON_SUFFIXES, *TABLE_SUFFIXES, ".csv", ".tsv", ".wet"} - {".jl"}  # Julia has it too.
+_DOCUMENTS = """
+adoc asm astro bash bat c cc cjs clj cmake cpp cs css cu cuh cxx dart erl ex exs f90 fish go gradle groovy h
+hpp hs htm html hxx java js jsx kt kts less lisp lua m markdown md mdx mjs mm nim php pm proto ps1 py pyi
+pyx r rb rs rst sass scala scss sh sol sql svelte swift tex tf toml ts tsx v vb vue xhtml yaml yml zig zsh
+"""
+_DOCUMENT_SUFFIXES = {f".{suffix}" for suffix in _DOCUMENTS.split()}
 
 
 def suffix_of(file: File) -> str:
     """In lower case, and looking past that of a compression."""
-    stem, suffix = _split(file.name)
-    return _split(stem)[1] if suffix in _COMPRESSED_SUFFIXES else suffix
+    stem, suffix = file.split_name
+    return posixpath.splitext(stem)[1] if suffix in _COMPRESSED_SUFFIXES else suffix
 
 
 def is_named_compressed(file: File) -> bool:
-    return _split(file.name)[1] in _COMPRESSED_SUFFIXES
+    return file.split_name[1] in _COMPRESSED_SUFFIXES
 
 
-def is_table_or_records(suffix: str) -> bool:
-    return suffix in _RECORD_SUFFIXES
+def is_named_packed(file: File) -> bool:
+    """Such a file is never empty."""
+    return is_named_compressed(file) or suffix_of(file) in TABLE_SUFFIXES
 
 
-def _split(name: str) -> tuple[str, str]:
-    return posixpath.splitext(name.partition("::")[0].lower())
+def is_document(file: File) -> bool:
+    """Whether it is source code, Markdown or HTML, and so one document."""
+    return suffix_of(file) in _DOCUMENT_SUFFIXES or file.name.endswith(("/Makefile", "/Dockerfile"))

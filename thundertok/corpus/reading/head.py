@@ -1,20 +1,23 @@
 """The start of a file, by which a format knows it."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from thundertok.corpus.finding.names import suffix_of
 from thundertok.corpus.reading.piece import PIECE_BYTES, ReadOptions
+from thundertok.corpus.reading.text_fields import choose_fields
 from thundertok.storage.file import File
 from thundertok.storage.streams import HEAD_BYTES, encoding_of, read_head
 
 TYPICAL_COMPRESSION = 3
 CONTROLS = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")  # Text has few of these.
+TAR = re.compile(rb"(?s).{257}ustar(\x0000|  \x00)")
 _OTHER_FORMATS = {
     rb"PK\x03\x04": "a zip archive or an office document. Unpack it, or export its text",
-    rb"(?s).{257}ustar(\x0000|  \x00)": "a tar archive. Unpack it",
+    TAR.pattern: "a tar archive. Unpack it",
     rb"%PDF-\d": "a PDF. Extract its text",
     rb"SQLite format 3\x00": "a database. Export its text",
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull",
@@ -69,6 +72,13 @@ class Head:
     def other_format(self) -> str | None:
         """For a known format that is no corpus, "what it is. The way out"."""
         return next((what for magic, what in _OTHER_FORMATS.items() if re.match(magic, self.data)), None)
+
+    def options_for(self, samples: Mapping[str, Sequence[Any]], place: str) -> ReadOptions:
+        """With the names that this file has for its text."""
+        fields = (
+            choose_fields(self.options.fields, samples, place) if self.wants_text else self.options.fields
+        )
+        return self.options if fields == self.options.fields else replace(self.options, text_field=fields)
 
     def piece_fields(self, **changes: Any) -> dict[str, Any]:
         """Those of a `FilePiece` that is the whole file."""

@@ -95,7 +95,7 @@ def _gather(
     size, skips = 0, Tally()
     for number, item in enumerate(items, 1):
         try:
-            text = _encode(item, options.text_field)
+            text = _encode(item, options.fields)
         except BadRecord as problem:
             reject(options, skips, partial("the iterable, item {}".format, number), str(problem))
             continue
@@ -111,7 +111,7 @@ def _gather(
         yield texts, labels, skips
 
 
-def _encode(item: Any, name: str) -> bytes:
+def _encode(item: Any, names: Sequence[str]) -> bytes:
     if isinstance(item, Path):
         raise ThunderTokError(f"{item}: an iterator yields texts, not paths. Pass paths as a list.")
     if isinstance(item, list | tuple):
@@ -120,4 +120,4 @@ def _encode(item: Any, name: str) -> bytes:
         item = item.decode() if isinstance(item, bytes) else item
     except UnicodeError:
         raise BadRecord("not valid utf-8. Mend it") from None
-    return encoded(item if isinstance(item, str | None) else text_of(item, name), "utf-8")
+    return encoded(item if isinstance(item, str | None) else text_of(item, names), "utf-8")

@@ -1,22 +1,22 @@
 """From the files of a corpus to its pieces. The driver opens some files, and leaves the rest to workers."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from thundertok.corpus.finding.names import is_named_compressed
+from thundertok.corpus.finding.names import is_named_compressed, is_named_packed
 from thundertok.corpus.finding.waiting import Counter, in_threads
-from thundertok.corpus.reading.batches import concatenate
-from thundertok.corpus.reading.detection import pieces_of
-from thundertok.corpus.reading.formats.whole_file import LeftOut
+from thundertok.corpus.reading import archives
+from thundertok.corpus.reading.detection import pieces_or_cause
 from thundertok.corpus.reading.head import TYPICAL_COMPRESSION, Head
-from thundertok.corpus.reading.packing import FilesPiece, batches_of, join_small
+from thundertok.corpus.reading.packing import FilesPiece, batches_of, decode_together, join_small
 from thundertok.corpus.reading.piece import Piece, ReadOptions, Tally
 from thundertok.storage import web
 from thundertok.storage.file import File
-from thundertok.storage.streams import read_start
+from thundertok.storage.streams import Damaged, read_start
 
 # Of more files than this, the driver opens those that workers can divide, and a few others as a check.
 _FEW_FILES = 256
@@ -54,8 +54,8 @@ def open_members(members: Sequence[Member], options: ReadOptions, piece_bytes: i
         file, weight, group = member
         if member not in later:
             result.pieces += opened[member]
-        elif file.size != 0 and file.name not in result.left_out:
-            size = (file.likely_size or piece_bytes) * (
+        elif (file.size != 0 or is_named_packed(file)) and file.name not in result.left_out:
+            size = (piece_bytes if file.likely_size is None else file.likely_size) * (
                 TYPICAL_COMPRESSION if is_named_compressed(file) else 1
             )
             result.pieces.append(
@@ -80,7 +80,7 @@ def open_each(
         return [replace(piece, weight=member.weight, group=member.group) for piece in pieces]
 
     # Over a local source tree, threads spend more time on taking turns than they save.
-    if options.whole_files and all(member.file.is_local for member in members):
+    if all(file.is_local and (options.whole_files or file.in_source_tree) for file, *_ in members):
         return list(map(open_one, members))
     return in_threads(open_one, members)
 
@@ -90,16 +90,7 @@ class UnopenedPiece(FilesPiece):
     """Files that the driver knows only from a listing. The worker that reads one finds out what it is."""
 
     def decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        held, size = [], 0
-        for part in self._parts(tally):
-            for batch in part.decode(tally, batch_bytes, columns):
-                held.append(batch)
-                size += batch.nbytes
-                if size >= batch_bytes // 2:
-                    yield held[0] if len(held) == 1 else concatenate(held)
-                    held, size = [], 0
-        if held:
-            yield concatenate(held)
+        return decode_together(self._parts(tally), tally, batch_bytes, columns)
 
     def _parts(self, tally: Tally) -> Iterator[Piece]:
         for files in batches_of(self.files, _FETCHED_BYTES):
@@ -109,11 +100,11 @@ class UnopenedPiece(FilesPiece):
 
 
 def _pieces(head: Head, left_out: dict[str, str]) -> Sequence[Piece]:
-    try:
-        return pieces_of(head)
-    except LeftOut as cause:
-        left_out[head.file.name] = str(cause)
-        return []
+    """An archive in a source tree is no part of its text."""
+    with suppress(Damaged):  # The format that has the file says so.
+        if not head.file.in_source_tree and (archive := archives.pieces(head)):
+            return archive
+    return pieces_or_cause(head, left_out)
 
 
 def is_indivisible(file: File) -> bool:

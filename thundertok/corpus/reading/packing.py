@@ -3,9 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from thundertok.corpus.reading.piece import PIECE_BYTES, FilePiece, Piece
+import pyarrow as pa
+
+from thundertok.corpus.reading.batches import concatenate
+from thundertok.corpus.reading.piece import PIECE_BYTES, FilePiece, Piece, Tally
 from thundertok.storage.file import File
 
+_BATCH_OVERHEAD = 1024
 _MOST_FILES = 1024  # In a piece. Opening a small file takes longer than reading it, so workers share those.
 
 
@@ -56,6 +60,21 @@ def without_files_of(pieces: Iterable[Piece], others: Iterable[Piece]) -> list[P
         if kept or not files:
             left.append(_with_files(part, kept, part.size * len(kept) // len(files)) if files else part)
     return left
+
+
+def decode_together(
+    parts: Iterable[Piece], tally: Tally, batch_bytes: int, columns: Sequence[str]
+) -> Iterator[pa.RecordBatch]:
+    """One after another, with small batches joined."""
+    held, size = [], 0
+    for batch in (batch for part in parts for batch in part.decode(tally, batch_bytes, columns)):
+        held.append(batch)
+        size += batch.nbytes + _BATCH_OVERHEAD
+        if size >= batch_bytes // 2:
+            yield held[0] if len(held) == 1 else concatenate(held)
+            held, size = [], 0
+    if held:
+        yield concatenate(held)
 
 
 def batches_of(files: Sequence[File], batch_bytes: int) -> Iterator[Sequence[File]]:

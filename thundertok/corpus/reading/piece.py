@@ -13,11 +13,12 @@ import pyarrow as pa
 
 from thundertok.corpus.reading.batches import batch_of_rows, lengths, offsets
 from thundertok.corpus.reading.fields import BadRecord, label_of, text_of
-from thundertok.errors import ThunderTokError
+from thundertok.errors import ThunderTokError, escaped
 from thundertok.storage.file import File
-from thundertok.storage.retrying import rate_limits
+from thundertok.storage.retrying import waits
 from thundertok.storage.streams import INVALID
 
+END_OF_TEXT = "<|endoftext|>"
 RECORD_LIMIT = 256 << 20
 PIECE_BYTES = 16 << 20
 BATCH_BYTES = 4 << 20
@@ -29,21 +30,24 @@ _MOST_ROWS = 1 << 16
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How records become text. `text_field` may be nested ("a.b"). A byte-order mark overrules `encoding`.
+    """How records become text. `text_field` may be nested ("a.b"), or be several, which are joined.
 
-    With `whole_files`, a text file is one document rather than one for each line.
+    A byte-order mark overrules `encoding`. With `whole_files`, any text file is one document.
     """
 
-    text_field: str = "text"
+    text_field: str | tuple[str, ...] = "text"
     encoding: str | None = None
     on_error: Literal["stop", "skip"] = "stop"
     whole_files: bool = False
+    end_of_text: str = END_OF_TEXT  # The tokenizer's, which a command sets. It divides a text file.
 
     def __post_init__(self) -> None:
         if self.on_error not in ("stop", "skip"):
             raise ThunderTokError(f"--on-error is stop or skip, not {self.on_error!r}.")
-        if not isinstance(self.text_field, str) or not self.text_field:
+        names = tuple(self.text_field) if isinstance(self.text_field, list | tuple) else (self.text_field,)
+        if not names or not all(isinstance(name, str) and name for name in names):
             raise ThunderTokError(f"--text-field needs the name of a field, not {self.text_field!r}.")
+        object.__setattr__(self, "text_field", names if len(names) > 1 else names[0])
         if not isinstance(self.whole_files, bool):
             raise ThunderTokError(f"whole_files is True or False, not {self.whole_files!r}.")
         if self.encoding is not None:
@@ -55,9 +59,21 @@ class ReadOptions:
                 ) from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (self.text_field,) if isinstance(self.text_field, str) else self.text_field
+
+    def record_of(self, text: str | None) -> dict[str, Any]:
+        """For a format whose texts have no field."""
+        return dict.fromkeys(self.fields) | {self.fields[0]: text}
+
+    def chosen(self) -> dict[str, Any]:
+        """For JSON, what the user chose."""
+        return {key: value for key, value in asdict(self).items() if key != "end_of_text"}
+
     def deciding(self) -> dict[str, Any]:
-        """For JSON, all but `on_error`: a run that stopped at a bad record may go on by skipping it."""
-        return {key: value for key, value in asdict(self).items() if key != "on_error"}
+        """Without `on_error`: a run that stopped at a bad record may go on by skipping it."""
+        return {key: value for key, value in self.chosen().items() if key != "on_error"}
 
 
 @dataclass
@@ -65,7 +81,7 @@ class Tally:
     """What has been read, and the first few reasons why a record was skipped.
 
     `left_out` has the cause for each file that a worker found to be no corpus. `waited` is the longest that
-    a worker was held up by rate limits, in seconds.
+    a worker was held up by a server, in seconds.
     """
 
     documents: int = 0
@@ -92,7 +108,7 @@ def reject(options: ReadOptions, tally: Tally, place: Callable[[], str], problem
         raise ThunderTokError(f"{place()}: {problem}, or pass --on-error skip.")
     tally.skipped += 1
     if len(tally.reasons) < _REASONS_KEPT:
-        tally.reasons.append(f"{place()}: {problem.rpartition('. ')[0]}")
+        tally.reasons.append(escaped(f"{place()}: {problem.rpartition('. ')[0]}"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,9 +129,9 @@ class Piece(ABC):
         self, tally: Tally, batch_bytes: int = BATCH_BYTES, columns: Sequence[str] = ()
     ) -> Iterator[pa.RecordBatch]:
         """As `read`, with further string `columns` beside the first, which is named "text"."""
-        waited = rate_limits.waited
+        waited = waits.waited
         for batch in self.decode(tally, batch_bytes, columns):
-            tally.waited, waited = tally.waited + rate_limits.waited - waited, rate_limits.waited
+            tally.waited, waited = tally.waited + waits.waited - waited, waits.waited
             present = lengths(batch.column(0)) > 0
             if batch.column(0).null_count:
                 present &= batch.column(0).is_valid().to_numpy(zero_copy_only=False)
@@ -172,7 +188,7 @@ class FilePiece(Piece):
     def row(self, number: int, record: Any, tally: Tally, columns: Sequence[str]) -> list[Any] | None:
         """The text in UTF-8 and the further columns, or None for a record that is skipped."""
         try:
-            text = encoded(text_of(record, self.options.text_field), self.encoding)
+            text = encoded(text_of(record, self.options.fields), self.encoding)
         except BadRecord as problem:
             reject(self.options, tally, partial(self.place, number), str(problem))
             return None

@@ -31,7 +31,7 @@ class BlockPiece(Piece):
 
         part = BlockAccessor.for_block(self._fetch()).slice(self.rows.start, self.rows.stop, copy=False)
         table = BlockAccessor.for_block(part).to_arrow()
-        check_schema(table.schema, self.options.text_field, NAME)
+        check_schema(table.schema, self.options.fields, NAME)
         return decode_tables(table.to_batches(), self.options, tally, self._place, columns)
 
     def _fetch(self) -> Any:

@@ -1,4 +1,4 @@
-"""What Parquet, Arrow and Ray Datasets have in common: their texts never become Python objects."""
+"""What Parquet, Arrow and Ray Datasets have in common: a column of strings never becomes Python objects."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from thundertok.corpus.reading import piece
 from thundertok.corpus.reading.batches import as_batch, invalid_rows, lengths
-from thundertok.corpus.reading.fields import BadRecord, column
+from thundertok.corpus.reading.fields import BadRecord, column, is_plain, text_of
 from thundertok.corpus.reading.piece import BATCH_BYTES, TOO_LONG, FilePiece, ReadOptions, Tally, reject
 from thundertok.errors import ThunderTokError
 from thundertok.storage.file import File
@@ -32,7 +32,7 @@ class TablePiece(FilePiece):
         return enumerate((row for batch in self.tables(BATCH_BYTES, None) for row in _rows(batch)), 1)
 
     def decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        tables = self.tables(batch_bytes, [self.options.text_field, *columns])
+        tables = self.tables(batch_bytes, [*self.options.fields, *columns])
         return decode_tables(tables, self.options, tally, self.place, columns)
 
 
@@ -44,6 +44,17 @@ def _rows(batch: pa.RecordBatch) -> list[Any]:
         return _rows(batch[:half]) + _rows(batch[half:]) if half else [BadRecord(_NOT_UTF8)]
 
 
+def _joined(batch: pa.RecordBatch, names: Sequence[str]) -> tuple[pa.Array, dict[int, str]]:
+    texts, problems = [], {}
+    for row, record in enumerate(_rows(batch)):
+        try:
+            texts.append(text_of(record, names))
+        except BadRecord as problem:
+            texts.append(None)
+            problems[row] = str(problem)
+    return pa.array(texts, pa.large_string()), problems
+
+
 def decode_tables(
     tables: Iterable[pa.RecordBatch],
     options: ReadOptions,
@@ -53,8 +64,11 @@ def decode_tables(
 ) -> Iterator[pa.RecordBatch]:
     count = 0
     for batch in tables:
-        texts = column(batch, options.text_field)
-        problems = dict.fromkeys(invalid_rows(texts), _NOT_UTF8)
+        if is_plain(batch.schema, options.fields):
+            texts = column(batch, options.fields[0])
+            problems = dict.fromkeys(invalid_rows(texts), _NOT_UTF8)
+        else:
+            texts, problems = _joined(batch, options.fields)
         problems |= dict.fromkeys(np.flatnonzero(lengths(texts) > piece.RECORD_LIMIT).tolist(), TOO_LONG)
         records = as_batch([texts, *(column(batch, name) for name in columns)], columns)
         for row in sorted(problems):

@@ -1,17 +1,21 @@
 """From a corpus to a token stream. Each piece of the corpus is encoded and stored by itself."""
 
+import codecs
 import zlib
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.corpus import Piece, ReadOptions, Selection, Tally, open_corpus
 from thundertok.corpus.reading.batches import lengths
+from thundertok.corpus.reading.hashing import hash_texts
 from thundertok.corpus.reading.packing import join_small, without_files_of
 from thundertok.distributed.cluster import Cluster, check_count
 from thundertok.distributed.connection import open_cluster
@@ -28,9 +32,11 @@ from thundertok.storage.records import (
     write_record,
 )
 from thundertok.utils.progress import Progress
+from thundertok.utils.sizes import format_size
 
-RUN_FORMAT = 2  # A piece is known by its number, so this rises when a corpus is divided in another way.
+RUN_FORMAT = 3  # A piece is known by its number, so this rises when a corpus is divided in another way.
 SHARD_TOKENS = 1 << 25  # Reached only by a piece that cannot be cut, such as a compressed file.
+_BLOCK_BYTES, _LONG_BYTES, _MOST_FOREIGN_BYTES = 1 << 20, 8 << 20, 32 << 20
 _HELD_OUT = Selection(seed=0x76616C6964, cutoff=0.01)  # A seed of its own, so that no sample lines up.
 
 
@@ -59,7 +65,9 @@ def tokenize(
     ray: str | None = None,
     progress: Progress | None = None,
 ) -> TokenStream:
-    """Write the stream, or finish one that the same call began. Without `valid`, 1% is held out."""
+    """Write the stream, or finish one that the same call began. `valid` is by default a data set's own
+    validation split, or else 1% of the documents.
+    """
     check_count("--workers", workers)
     progress, folder = progress or Progress(), Folder(output)
     check_run_folder(
@@ -67,10 +75,13 @@ def tokenize(
     )
     copy = TokenizerCopy.load(tokenizer)
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
+    options = replace(options, end_of_text=copy.role("eos") or options.end_of_text)
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(ray, workers, progress))
         opened = partial(open_corpus, options=options, stash=cluster.stash)
         source = stack.enter_context(opened(corpus))
+        if not valid and (valid := source.validation):
+            progress.note(f"validating on the data set's own split, of {len(valid):,} file(s)")
         held = stack.enter_context(opened(valid)) if valid else None
         run = {
             "command": "tokenize",
@@ -98,14 +109,18 @@ def tokenize(
             progress.note(f"resuming: {len(results):,} of {len(tasks):,} pieces are done")
         left = [task for task in tasks if task.marker not in done]
         with progress.stage("tokenizing"):
-            for result in stack.enter_context(closing(_encode_all(cluster, left, workers, copy))):
+            hashes = [_hashes(batch.column(0)) for batch in held.documents()] if held else []
+            banned = np.unique(np.concatenate([np.zeros(0, np.uint64), *hashes]))
+            for result in stack.enter_context(closing(_encode_all(cluster, left, workers, copy, banned))):
                 results.append(result)
                 if cluster.is_remote and (waited := result["read"]["waited"]):
-                    progress.note(f"rate limits held a worker up for {waited:,.0f} s")
+                    progress.note(f"a busy server held a worker up for {waited:,.0f} s")
                 progress.advance(len(results) / len(tasks))
 
     results.sort(key=lambda result: result["piece"])
     splits = {split: [shard for result in results for shard in result[split]] for split in SPLITS}
+    if copies := sum(result.get("copies", 0) for result in results):
+        progress.note(f"left out {copies:,} document(s) that the validation text has too")
     if not splits["train"]:
         raise ThunderTokError("no document is left to train on. Add text, and pass another --output.")
     read = sum((Tally(**result["read"]) for result in results), Tally())
@@ -145,34 +160,67 @@ class _ShardWriter:
     def add(self, tokenizer: AnyTokenizer, texts: Any) -> None:
         if not len(texts):
             return
-        ids, offsets = tokenizer.encode_flat(texts, threads=self._task.threads)
-        self._held.append(np.insert(ids.astype(self._task.dtype), offsets[:-1], tokenizer.eos_id or 0))
+        if lengths(texts).max() > _LONG_BYTES:
+            for text in texts:
+                self._held += self._encode_in_blocks(tokenizer, memoryview(text.as_buffer()))
+        else:
+            flat, bounds = tokenizer.encode_flat(texts, threads=self._task.threads)
+            self._held.append(np.insert(flat.astype(self._task.dtype), bounds[:-1], tokenizer.eos_id or 0))
         self._documents += len(texts)
         self._bytes += int(lengths(texts).sum())
         if sum(map(len, self._held)) >= SHARD_TOKENS:
             self.flush()
 
+    def _encode_in_blocks(self, tokenizer: AnyTokenizer, text: memoryview) -> Iterator[np.ndarray]:
+        """At once, a text needs about fifteen times its size, and under `tokenizers` over a hundred."""
+        if len(text) > _MOST_FOREIGN_BYTES and not tokenizer.can_stream:
+            start = bytes(text[:40]).decode(errors="ignore")
+            raise ThunderTokError(
+                f"the document that starts {start!r} has {format_size(len(text))}, and this tokenizer would "
+                "need a hundred times that. Split it into documents of 32 MiB or less."
+            )
+        blocks = (text[at : at + _BLOCK_BYTES] for at in range(0, len(text), _BLOCK_BYTES))
+        whole_characters = map(str.encode, codecs.iterdecode(map(bytes, blocks), "utf-8"))
+        yield np.array([tokenizer.eos_id or 0], self._task.dtype)
+        yield from (ids.astype(self._task.dtype) for ids in tokenizer.encode_stream(whole_characters))
+
     def flush(self) -> None:
         if not self._held:
             return
-        ids = np.concatenate(self._held)
+        parts, tokens = [part.data.cast("B") for part in self._held], sum(map(len, self._held))
         name = f"{self._split}/{self._task.number:06}-{len(self.shards):04}.bin"
-        self._task.folder.write(name, ids.data.cast("B"))
-        counts = {"tokens": len(ids), "documents": self._documents, "bytes": self._bytes}
-        self.shards.append({"name": name, **counts, "crc32": zlib.crc32(ids.data)})
-        self._held, self._documents, self._bytes = [], 0, 0
+        # The ids of a very long document are not copied again.
+        self._task.folder.write(
+            name, (lambda: map(bytes, parts)) if tokens > 2 * SHARD_TOKENS else b"".join(parts)
+        )
+        counts = {"tokens": tokens, "documents": self._documents, "bytes": self._bytes}
+        self.shards.append(
+            {"name": name, **counts, "crc32": reduce(lambda crc, part: zlib.crc32(part, crc), parts, 0)}
+        )
+        self._held = []
+        self._documents = self._bytes = 0
 
 
-def _encode_piece(task: _Task, tokenizer: AnyTokenizer) -> dict[str, Any]:
+def _hashes(texts: Any) -> np.ndarray:
+    """A line of a text file is the same document as that text in a field, which has no newline."""
+    return hash_texts(pc.ascii_trim_whitespace(texts, memory_pool=pa.system_memory_pool()), 0)
+
+
+def _encode_piece(task: _Task, tokenizer: AnyTokenizer, banned: np.ndarray) -> dict[str, Any]:
     writers, tally = {split: _ShardWriter(task, split) for split in SPLITS}, Tally()
+    copies = 0
     for texts in task.piece.read(tally):
+        if task.split == "train" and len(banned):
+            hashes = _hashes(texts)
+            is_copy = banned[np.minimum(np.searchsorted(banned, hashes), len(banned) - 1)] == hashes
+            texts, copies = texts.filter(~is_copy) if is_copy.any() else texts, copies + int(is_copy.sum())
         if task.split:
             writers[task.split].add(tokenizer, texts)
         else:
             held = _HELD_OUT.repeats(texts) > 0
             writers["train"].add(tokenizer, texts.filter(~held))
             writers["valid"].add(tokenizer, texts.filter(held))
-    result: dict[str, Any] = {"piece": task.number, "read": asdict(tally)}
+    result: dict[str, Any] = {"piece": task.number, "read": asdict(tally), "copies": copies}
     for split, writer in writers.items():
         writer.flush()
         result[split] = writer.shards
@@ -187,16 +235,18 @@ def _stored_tokenizer(folder: Folder, digest: str) -> AnyTokenizer:
     return load_tokenizer((folder / TOKENIZER_FOLDER).url)
 
 
-def _encode_remotely(task: _Task, digest: str) -> dict[str, Any]:
-    return _encode_piece(task, _stored_tokenizer(task.folder, digest))
+def _encode_remotely(task: _Task, digest: str, banned: Callable[[], np.ndarray]) -> dict[str, Any]:
+    return _encode_piece(task, _stored_tokenizer(task.folder, digest), banned())
 
 
 def _encode_all(
-    cluster: Cluster, tasks: list[_Task], workers: int | None, copy: TokenizerCopy
+    cluster: Cluster, tasks: list[_Task], workers: int | None, copy: TokenizerCopy, banned: np.ndarray
 ) -> Generator[dict[str, Any], None, None]:
     if cluster.is_remote:
-        return cluster.map(partial(_encode_remotely, digest=copy.digest), tasks, workers)
+        return cluster.map(
+            partial(_encode_remotely, digest=copy.digest, banned=cluster.stash(banned)), tasks, workers
+        )
     threads = max(1, cluster.cpus() // max(1, len(tasks)))
     copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
     tasks = [replace(task, threads=threads) for task in tasks]
-    return cluster.map(lambda task: _encode_piece(task, copy.tokenizer), tasks, 2 * cluster.cpus())
+    return cluster.map(lambda task: _encode_piece(task, copy.tokenizer, banned), tasks, 2 * cluster.cpus())

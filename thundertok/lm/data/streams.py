@@ -18,6 +18,11 @@ SPLITS = ("train", "valid")
 class TokenStream:
     def __init__(self, location: str | Folder) -> None:
         self.folder = Folder(location)
+        if self.folder.url.startswith("hf://"):
+            raise ThunderTokError(
+                f"{self.folder}: the Hub is too slow for the many small reads of training. "
+                "Fetch the token stream with `hf download`, and pass its folder."
+            )
         if not self.folder.exists(MANIFEST):
             raise ThunderTokError(
                 f"{self.folder}: no {MANIFEST} here. Pass a folder that `thundertok tokenize` has finished."

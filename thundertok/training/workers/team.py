@@ -14,7 +14,7 @@ from typing import Any
 from thundertok.distributed.actor_set import ActorSet
 from thundertok.distributed.cluster import POLL_SECONDS, Actor, Cluster, Handle, Messenger, WorkersLost
 from thundertok.distributed.exchange import Peers
-from thundertok.storage.retrying import rate_limits
+from thundertok.storage.retrying import waits
 from thundertok.training.config import TrainConfig
 from thundertok.training.workers.memory import MemoryPlan, most_workers, node_budgets, plan_memory
 from thundertok.training.workers.worker import Shared, Worker
@@ -68,8 +68,8 @@ class _WorkerActor:
             worker.peers.deliver(*message)
 
     def progress(self) -> tuple[float, float]:
-        """The fraction that is done, and the seconds for which rate limits have held up the process."""
-        return worker.fraction_done if (worker := self._worker) else 0, rate_limits.waited
+        """The fraction that is done, and the seconds for which a server has held up the process."""
+        return worker.fraction_done if (worker := self._worker) else 0, waits.waited
 
     def interrupt(self) -> None:
         if worker := self._worker:
@@ -184,7 +184,9 @@ class Team:
         cluster.progress.advance(min(done) if self._unanswered else 1)
         if cluster.is_remote and max(waits) > self._waited:  # A thread says so itself.
             seconds, self._waited = max(waits) - self._waited, max(waits)
-            cluster.progress.note(f"the server limits the rate of requests: workers wait {seconds:.0f} s")
+            cluster.progress.note(
+                f"the server is busy, or limits the rate of requests: workers wait {seconds:.0f} s"
+            )
 
     def _look_for_room(self) -> None:
         if self._growth and time.monotonic() - self._looked_at > _LOOK_FOR_ROOM_SECONDS:

@@ -1,5 +1,6 @@
 """Arrow files and streams, divided by record batches."""
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
@@ -8,13 +9,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from thundertok.corpus.reading.fields import check_schema
+from thundertok.corpus.reading.fields import check_schema, samples_of
 from thundertok.corpus.reading.head import Head
 from thundertok.corpus.reading.piece import BATCH_BYTES, FilePiece, split_evenly
 from thundertok.corpus.reading.tables import TablePiece, explaining_damage
 from thundertok.storage.streams import open_bytes, open_seekable
 
 MAGIC, _STREAM_MAGIC = b"ARROW1\x00\x00", b"\xff\xff\xff\xff"
+_END, _NO_END = _STREAM_MAGIC + bytes(4), "the stream has no end mark"
 # A stream can only be read from its start, so each part passes over those before it. That is much quicker
 # than training on them, but only while the parts are few.
 _MOST_PARTS_OF_STREAM = 256
@@ -27,7 +29,8 @@ def pieces(head: Head) -> list[FilePiece] | None:
     whole = ArrowPiece(**head.piece_fields(size=size), is_stream=is_stream)
     with whole.open() as reader:
         if head.wants_text:
-            check_schema(reader.schema, head.options.text_field, file.name)
+            whole = replace(whole, options=head.options_for(samples_of(reader.schema), file.name))
+            check_schema(reader.schema, whole.options.fields, file.name)
         if (
             size <= head.piece_bytes
             or head.compression
@@ -40,6 +43,21 @@ def pieces(head: Head) -> list[FilePiece] | None:
     return [
         replace(whole, start=part.start, stop=part.stop, size=size * len(part) // count) for part in parts
     ]
+
+
+class _Watched(io.RawIOBase):
+    """Arrow takes a stream that breaks off between two batches for a whole one."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        if len(data := self._stream.read(size)) < size:
+            raise OSError(_NO_END)
+        return data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +80,10 @@ class ArrowPiece(TablePiece):
                 )
             with source as stream:
                 opener = pa.ipc.open_stream if self.is_stream else pa.ipc.open_file
+                if self.is_stream and not isinstance(stream, pa.MemoryMappedFile):
+                    stream = _Watched(stream)
+                elif self.is_stream and stream.read_at(len(_END), max(0, stream.size() - len(_END))) != _END:
+                    raise OSError(_NO_END)
                 yield opener(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
 
     def tables(self, batch_bytes: int, names: Sequence[str] | None) -> Iterator[pa.RecordBatch]:

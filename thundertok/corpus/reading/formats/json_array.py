@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 from thundertok.corpus.finding.names import JSON_SUFFIXES
 from thundertok.corpus.reading import piece
-from thundertok.corpus.reading.fields import ABSENT, BadRecord, check_record, lookup
+from thundertok.corpus.reading.fields import ABSENT, BadRecord, check_record, lookup, samples_of
 from thundertok.corpus.reading.head import Head
 from thundertok.corpus.reading.piece import TOO_LONG, FilePiece
 from thundertok.storage.streams import open_text
@@ -29,7 +29,7 @@ _DECODER = json.JSONDecoder()
 
 def pieces(head: Head) -> list[FilePiece] | None:
     """Decide by the name and the first items, and check their field."""
-    text, suffix, field = head.text, head.suffix, head.options.text_field
+    text, suffix, field = head.text, head.suffix, head.options.fields[0]
     if not (opening := re.match(r"\s*\[\s*", text)):
         return None
     items = [item for _, item in _items(io.StringIO(text)) if not isinstance(item, BadRecord)]
@@ -43,9 +43,12 @@ def pieces(head: Head) -> list[FilePiece] | None:
         is_cut = not items and not head.is_whole and re.match(r'\{\s*"', text[opening.end() :])
         is_array = has_field or bool((records or is_cut) and suffix != ".txt")
         is_array |= len(items) > 1 and not suffix and all(isinstance(item, str) for item in items)
-    if is_array and records and not has_field:
-        check_record(records[0], field, f"{head.file.name}, item 1")
-    return [JsonArrayPiece(**head.piece_fields())] if is_array else None
+    if not is_array:
+        return None
+    options = head.options_for(samples_of(records), place := f"{head.file.name}, item 1")
+    if head.wants_text and records and all(lookup(record, options.fields[0]) is ABSENT for record in records):
+        check_record(records[0], options.fields, place)
+    return [JsonArrayPiece(**head.piece_fields(options=options))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +60,7 @@ class JsonArrayPiece(FilePiece):
             for number, item in _items(stream):
                 if isinstance(item, BadRecord):
                     raise self.damaged(number, str(item))
-                yield number, {self.options.text_field: item} if isinstance(item, str | None) else item
+                yield number, self.options.record_of(item) if isinstance(item, str | None) else item
 
 
 def _items(stream: TextIO) -> Iterator[tuple[int, Any]]:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,29 @@ import pyarrow.json
 
 from thundertok.corpus.finding.names import JSON_SUFFIXES
 from thundertok.corpus.reading.batches import as_batch, batch_of_rows, concatenate, invalid_rows, offsets
-from thundertok.corpus.reading.fields import ABSENT, BadRecord, check_record, column, lookup
+from thundertok.corpus.reading.fields import (
+    ABSENT,
+    BadRecord,
+    check_record,
+    column,
+    holds_text,
+    lookup,
+    samples_of,
+)
 from thundertok.corpus.reading.formats.text import TextPiece
 from thundertok.corpus.reading.head import Head
 from thundertok.corpus.reading.piece import FilePiece, Tally
 from thundertok.errors import ThunderTokError
+from thundertok.storage.streams import read_start
 
+LONGEST_FIRST_RECORD = 16 << 20
 _FEW_LINES = 32
 
 
 def pieces(head: Head) -> list[FilePiece] | None:
     """Decide by the name and the first line, and check that line's field."""
-    whole, field, is_named = (
-        JsonLinesPiece(**head.piece_fields()),
-        head.options.text_field,
-        head.suffix in JSON_SUFFIXES,
-    )
+    whole = JsonLinesPiece(**head.piece_fields(), is_plain=len(head.options.fields) == 1)
+    is_named = head.suffix in JSON_SUFFIXES
     lines = re.split("\r\n|\r|\n", head.text)
     number, line = next(((n, line.strip()) for n, line in enumerate(lines, 1) if line.strip()), (0, ""))
     if is_named and line == "{":
@@ -40,28 +47,39 @@ def pieces(head: Head) -> list[FilePiece] | None:
         )
     if not head.wants_text:  # Plain text has no fields.
         return [whole]
+    is_cut = number == len(lines) and not head.is_whole and line.startswith('{"')
+    if is_cut and is_named:  # Its fields are needed, and a record may be a book.
+        more = read_start(head.file, LONGEST_FIRST_RECORD, head.compression, until=b"\n")
+        lines = [line := more.decode(head.encoding, "replace").lstrip("\ufeff \r\n").partition("\n")[0]]
     if not isinstance(first := parse_line(line), dict):
-        is_cut = number == len(lines) and not head.is_whole and line.startswith('{"')
         return whole.divide(head.piece_bytes) if is_named or (is_cut and head.suffix != ".txt") else None
-    if head.suffix == ".txt" and lookup(first, field) is ABSENT:
+    if head.suffix == ".txt" and lookup(first, head.options.fields[0]) is ABSENT:
         return None
     # One bad record can be skipped, but a whole head of them is a wrong field.
-    records = (record for record in map(parse_line, lines) if isinstance(record, dict))
-    if not any(isinstance(lookup(record, field), str | None) for record in records):
-        check_record(first, field, whole.place(number))
+    records = [record for record in map(parse_line, lines[:100]) if isinstance(record, dict)] or [first]
+    options = head.options_for(samples_of(records), whole.place(number))
+    values = [lookup(record, name) for record in records for name in options.fields]
+    if not any(value is None or holds_text(value) for value in values):
+        check_record(first, options.fields, whole.place(number))
+    is_plain = len(options.fields) == 1 and not any(isinstance(value, list) for value in values)
+    whole = replace(whole, options=options, is_plain=is_plain)
     whole.row(number, first, Tally(), ())
     return whole.divide(head.piece_bytes)
 
 
 @dataclass(frozen=True, kw_only=True)
 class JsonLinesPiece(TextPiece):
+    is_plain: bool = True  # The text is one field of strings.
+
     def _record(self, line: str) -> Any:
         return parse_line(line)
 
     def _batch(
         self, lines: pa.Array, numbers: np.ndarray, tally: Tally, columns: Sequence[str]
     ) -> pa.RecordBatch:
-        arrays = _parse_block(lines, [self.options.text_field, *columns])
+        if not self.is_plain:
+            return self._one_by_one(lines, numbers, tally, columns)
+        arrays = _parse_block(lines, [*self.options.fields, *columns])
         if arrays is None:
             if len(lines) <= _FEW_LINES:
                 return self._one_by_one(lines, numbers, tally, columns)

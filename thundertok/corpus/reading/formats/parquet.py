@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from thundertok.corpus.finding.names import TABLE_SUFFIXES
-from thundertok.corpus.reading.fields import check_schema
+from thundertok.corpus.reading.fields import check_schema, samples_of
 from thundertok.corpus.reading.head import Head
 from thundertok.corpus.reading.piece import FilePiece, split_evenly
 from thundertok.corpus.reading.tables import TablePiece, explaining_damage
@@ -29,14 +29,15 @@ _MOST_WASTE = 0.14  # Of the wanted bytes: other columns that are fetched to sav
 
 
 def pieces(head: Head) -> list[FilePiece] | None:
-    file, name, opening = head.file, head.options.text_field, uuid4()
+    file, options, opening = head.file, head.options, uuid4()
     if not head.data.startswith(b"PAR1" if head.suffix in TABLE_SUFFIXES else MAGIC):
         return None
     with explaining_damage(file, "Parquet"):
         footer = _footer(file, opening)
         if head.wants_text and footer.num_rows:
-            check_schema(footer.schema.to_arrow_schema(), name, file.name)
-    leaves = _leaves(footer, [name] if head.wants_text else None)
+            options = head.options_for(samples_of(schema := footer.schema.to_arrow_schema()), file.name)
+            check_schema(schema, options.fields, file.name)
+    leaves = _leaves(footer, options.fields if head.wants_text else None)
     groups = list(map(footer.row_group, range(footer.num_row_groups)))
     sizes = [sum(group.column(leaf).total_uncompressed_size for leaf in leaves) for group in groups]
     most_parts = _MOST_PARTS_OF_ROW_GROUP if file.is_local and not head.whole_row_groups else 1
@@ -49,7 +50,7 @@ def pieces(head: Head) -> list[FilePiece] | None:
         if last < len(groups) and (size + sizes[last] <= head.piece_bytes or not file.has_ranges):
             continue
         for part in split_evenly(rows, min(size // head.piece_bytes, most_parts)):
-            fields = head.piece_fields(size=size * len(part) // rows, opening=opening)
+            fields = head.piece_fields(size=size * len(part) // rows, options=options, opening=opening)
             found.append(
                 ParquetPiece(**fields, groups=range(first, last), rows=part, rows_before=rows_before)
             )

@@ -24,7 +24,7 @@ from thundertok.corpus.reading.piece import (
     split_evenly,
 )
 from thundertok.storage.reader import END
-from thundertok.storage.streams import MARK_INVALID, open_bytes
+from thundertok.storage.streams import in_utf8, open_bytes
 
 _TAIL_BYTES = 1 << 14  # Past a piece's range, where its last line ends as a rule.
 
@@ -69,7 +69,7 @@ class TextPiece(FilePiece):
                 yield self._batch(texts, numbers, tally, columns)
 
     def _record(self, line: str) -> Any:
-        return {self.options.text_field: line}
+        return self.options.record_of(line)
 
     def _batch(
         self, lines: pa.Array, numbers: np.ndarray, tally: Tally, columns: Sequence[str]
@@ -78,10 +78,7 @@ class TextPiece(FilePiece):
 
     def _blocks(self, size: int) -> Iterator[Lines]:
         count, invalid = 0, f"not valid {self.encoding}. {NAME_ENCODING}"
-        chunks = self._chunks(min(size, piece.RECORD_LIMIT))
-        if self.encoding != "utf-8":
-            texts = codecs.iterdecode(chunks, self.encoding, MARK_INVALID)
-            chunks = (text.encode(errors="surrogatepass") for text in texts)
+        chunks = in_utf8(self._chunks(min(size, piece.RECORD_LIMIT)), self.encoding)
         for block in _whole_lines(_with_newlines(chunks)):
             lines = _split(block or b"\n")
             wanted = ~pc.ascii_is_space(lines).to_numpy(zero_copy_only=False)

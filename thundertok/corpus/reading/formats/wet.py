@@ -57,7 +57,7 @@ class WetPiece(FilePiece):
             problem = f"a record of the type {kind[:40]!r} holds no extracted text. Pass the WET file"
             raise self.damaged(number, problem)
         try:
-            return BadRecord(TOO_LONG) if is_too_long else headers | {self.options.text_field: body.decode()}
+            return BadRecord(TOO_LONG) if is_too_long else headers | self.options.record_of(body.decode())
         except UnicodeDecodeError:
             return BadRecord("not valid utf-8. Mend it")
 

@@ -1,17 +1,19 @@
-"""`--whole-files`: a document is a text file, as it is. A piece holds many small files."""
+"""A document that is a whole text file, as it is. A piece holds many small files."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
 
+from thundertok.corpus.finding.names import is_document
 from thundertok.corpus.finding.waiting import in_threads
 from thundertok.corpus.reading import piece
 from thundertok.corpus.reading.batches import as_batch
-from thundertok.corpus.reading.fields import BadRecord
-from thundertok.corpus.reading.formats import arrow, parquet, wet
-from thundertok.corpus.reading.formats.json_lines import parse_line
+from thundertok.corpus.reading.fields import BadRecord, NoTextField
+from thundertok.corpus.reading.formats import arrow, delimited, parquet, separated, wet
+from thundertok.corpus.reading.formats.json_lines import LONGEST_FIRST_RECORD, parse_line
 from thundertok.corpus.reading.head import CONTROLS, Head
 from thundertok.corpus.reading.packing import FilesPiece, batches_of
 from thundertok.corpus.reading.piece import NAME_ENCODING, TOO_LONG, Piece, Tally, reject
@@ -28,7 +30,7 @@ from thundertok.storage.streams import (
 TABLE_MAGIC = (*parquet.MAGIC, arrow.MAGIC)
 _RECORD_SUFFIXES = {".jsonl", ".ndjson", ".jsonlines", ".parquet", ".arrow", ".arrows"}
 _MAYBE_RECORD_SUFFIXES = {".json", ".jl", ""}
-_LONGEST_FIRST_RECORD = 16 << 20
+_LONGEST_SOURCE = 16 << 20
 _SNIFFED_BYTES = 8192
 
 
@@ -49,6 +51,8 @@ def pieces(head: Head) -> list[Piece] | None:
             return []
         if head.other_format or _is_binary(head):
             raise LeftOut((head.other_format or "binary data").partition(". ")[0])
+        if not is_document(head.file) and _is_read_in_parts(head):
+            return None
     except Damaged:  # It is a bad record, once it is read.
         pass
     return [WholeFilesPiece(files=(head.file,), options=head.options, size=size)]
@@ -90,13 +94,22 @@ class WholeFilesPiece(FilesPiece):
             return BadRecord(f"not valid {encoding} in line {line}. {NAME_ENCODING}")
 
 
+def _is_read_in_parts(head: Head) -> bool:
+    """A table of texts, texts between end-of-text tokens, or without `whole_files` a plain corpus."""
+    with suppress(NoTextField):
+        if delimited.pieces(head):
+            return True
+    is_plain = head.suffix == ".txt" or head.size > _LONGEST_SOURCE
+    return is_plain and (not head.options.whole_files or separated.is_separated(head))
+
+
 def _has_two_objects(head: Head) -> bool:
     """What tells JSON Lines from a package.json, which is one value on one line or on many."""
     if head.suffix not in _MAYBE_RECORD_SUFFIXES or not head.text.lstrip().startswith("{"):
         return False
     lines = head.text.lstrip().split("\n", 2)
     if len(lines) < 3 and not head.is_whole:
-        more = read_start(head.file, _LONGEST_FIRST_RECORD, head.compression)
+        more = read_start(head.file, LONGEST_FIRST_RECORD, head.compression)
         lines = more.decode(head.encoding, "replace").removeprefix("\ufeff").lstrip().split("\n", 2)
     return len(lines) > 1 and lines[1].startswith("{") and isinstance(parse_line(lines[0]), dict)
 
