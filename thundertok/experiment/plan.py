@@ -11,6 +11,7 @@ from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.corpus.finding.files import find_files
 from thundertok.corpus.finding.marks import with_marks
+from thundertok.corpus.finding.path_lists import is_list
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
@@ -44,10 +45,12 @@ class Plan:
         self.config, self.folder, self.options = config, folder, options
         self.marks: dict[str, str] = {}  # For `upgrades.step`.
         valid = find_files(config.valid, whole_files=options.whole_files)
-        corpus = find_files(config.corpus, without=valid, whole_files=options.whole_files)
+        named, held = find_files(config.corpus, options.whole_files), {file.identity for file in valid}
+        corpus = [file for file in named if file.identity not in held]
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
-        self.valid, self._corpus = _urls(valid), _urls(corpus)
+        self.valid = _places(valid, config.valid)
+        self._corpus = _places(corpus, config.corpus) if corpus == named else _urls(corpus)
         reading = options.deciding()
         self._of_corpus = {"corpus": self._mark(corpus), **reading}
         self._of_valid = {"valid": self._mark(valid), **reading}
@@ -173,6 +176,12 @@ class Plan:
 
 def _urls(files: Sequence[File]) -> list[str]:
     return [file.url for file in files]
+
+
+def _places(files: Sequence[File], locations: Sequence[str]) -> list[str]:
+    """A source tree is named as a whole, because its files are read otherwise than each by itself."""
+    is_tree = any(file.in_source_tree for file in files) and not any(map(is_list, locations))
+    return [Folder(location).url for location in locations] if is_tree else _urls(files)
 
 
 def _anywhere(location: str) -> str:
