@@ -10,6 +10,7 @@ import pytest
 from tests.corpus.helpers import json_lines, parquet, read, save
 from tests.tools import paper
 from thundertok import ThunderTokError, train
+from thundertok.cli.main import main
 from thundertok.corpus import open_corpus
 from thundertok.corpus.finding.inventory import summary_of
 
@@ -130,4 +131,5 @@ def test_our_own_folders_are_never_corpus(tmp_path, corpus_files):
         tokenizer = train(tmp_path, config, work_dir=tmp_path / "work", workers=1)
         tokenizer.save(tmp_path / "out")
         tokenizer.save(tmp_path)
+        assert not main(["export", f"{tmp_path}/out", "--format", "byte-level", "--output", f"{tmp_path}/js"])
         assert read(tmp_path) == read(f"{tmp_path}/**") == before

@@ -34,9 +34,10 @@ _NOT_SOURCE = re.compile(
 )
 # What is published beside a data set's files: its loader, its settings, its pictures.
 _COMPANION = re.compile(r"[.](pyc?|ipynb|sh|ya?ml|toml|png|jpe?g|svg|gif)")
-_TOKENIZER_FILES = (
-    *("training.json", "tokenizer.json", "tokenizer_config.json"),
-    *("chat_template.jinja", "corpus-files.jsonl.gz"),
+_OF_A_TOKENIZER = re.compile(
+    r"""(training|tokenizer|(tokenizer_|generation_)?config)[.]json | chat_template[.]jinja
+    | corpus-files[.]jsonl[.]gz | [^/]*[.]safetensors([.]index[.]json)?""",
+    re.VERBOSE,
 )
 
 
@@ -86,14 +87,13 @@ def _leave_out_companions(listing: Listing) -> None:
 
 def _leave_out_our_own(listing: Listing) -> None:
     """A run has its folder to itself. A tokenizer's may hold other files too."""
-    cause = "written by Thunder-Tok"
     for prefix in listing.folders_with("run.json"):
         record = _record(listing, f"{prefix}run.json")
         if "format" in record and ("command" in record or record.keys() >= {"config", "corpus"}):
-            listing.leave_out(listing.below(prefix), cause)
-    for prefix in listing.folders_with("training.json"):
-        if _record(listing, f"{prefix}training.json").keys() >= {"format", "algorithm", "corpus"}:
-            listing.leave_out({prefix + name for name in _TOKENIZER_FILES} & listing.files.keys(), cause)
+            listing.leave_out(listing.below(prefix), "the folder of a run")
+    for prefix in listing.folders_with("tokenizer.json"):
+        paths = [path for path in listing.below(prefix) if _OF_A_TOKENIZER.fullmatch(path, len(prefix))]
+        listing.leave_out(paths, "a tokenizer or a model")
 
 
 def _record(listing: Listing, path: str) -> dict[str, Any]:

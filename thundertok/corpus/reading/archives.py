@@ -32,7 +32,7 @@ from thundertok.storage.streams import open_bytes, open_seekable
 # An archive may expand to the larger of these. Text shrinks to a twentieth at best.
 MOST_BYTES, MOST_EXPANSION = 1 << 30, 200
 _HELD_BYTES = 4 << 20  # A larger file is unpacked to disk.
-_NOTES = (IGNORE, CARD, "run.json", "training.json")  # What the rules for a folder read.
+_NOTES = (IGNORE, CARD, "run.json")  # What the rules for a folder read.
 _MOST_PADDING = 1 << 16  # Blocks of zeros in a row.
 
 
