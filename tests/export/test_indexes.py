@@ -18,7 +18,10 @@ from thundertok.lm.commands import tokenizing
 from thundertok.lm.data.streams import TokenStream
 from thundertok.storage import Folder, remote
 
-TEXTS = {"train": [*CORPUS[:90], "<|endoftext|> stays text"], "valid": CORPUS[90:100]}
+TEXTS = {
+    "train": [*CORPUS[:90], "<|endoftext|> stays text"],
+    "valid": [f"Held out: {text}" for text in CORPUS[90:100]],
+}
 
 
 @pytest.fixture(scope="module", params=[2, 4], ids=["16 bits", "32 bits"])

@@ -49,7 +49,8 @@ def test_shared_vectors_are_copied_and_new_ones_averaged(qwen, trained_folder, t
 @pytest.mark.parametrize(("train", "stage"), [("embeddings", 1), ("embeddings", 3), ("all", 2)])
 def test_only_what_is_trained_changes(train, stage, qwen, tokens, trained, tmp_path):
     output, progress = str(tmp_path / "out"), Notes()
-    config = AdaptConfig(**LOOP, train=train, zero_stage=stage, activation_checkpointing=stage == 3)
+    loop = LOOP | {"steps": 40, "validate_every": 40, "checkpoint_every": 40, "validation_sequences": 40}
+    config = AdaptConfig(**loop, train=train, zero_stage=stage, activation_checkpointing=stage == 3)
     adapt(qwen, tokens, config, output, progress=progress)
     assert progress.notes[0].startswith("overlap: ")
     before, after = weights_of(qwen), weights_of(output)

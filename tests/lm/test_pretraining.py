@@ -117,14 +117,16 @@ def test_transformers_loads_the_folder_and_nothing_in_it_is_a_pickle(pretrained,
 
 def test_a_short_stream_is_cycled_and_its_bytes_and_passes_are_counted(trained_folder, trained, tmp_path):
     text = "The value of the expression is returned. " * 9
-    stream = tokenize(str(trained_folder), iter([text]), str(tmp_path / "tokens"), valid=iter([text]))
+    held = text + "It ends."
+    stream = tokenize(str(trained_folder), iter([text]), str(tmp_path / "tokens"), valid=iter([held]))
     length = len(trained.encode(text))
     config = tiny(sequence_length=length, steps=None, tokens=16 * length)
     last = pretrain(stream.folder.url, config, str(tmp_path / "model")).metrics[-1]
     assert (last["step"], last["passes"], last["bytes"]) == (2, 16, 16 * len(text))
-    ids = torch.tensor([[trained.eos_id, *trained.encode(text)]])
+    ids = torch.tensor([[trained.eos_id, *trained.encode(held)[:length]]])
+    size = len(trained.decode(ids[0, 1:].tolist()))
     nats = AutoModelForCausalLM.from_pretrained(tmp_path / "model")(ids, labels=ids).loss.item() * length
-    assert last["valid_bits_per_byte"] == pytest.approx(nats / math.log(2) / len(text), rel=1e-5)
+    assert last["valid_bits_per_byte"] == pytest.approx(nats / math.log(2) / size, rel=1e-5)
 
 
 @pytest.mark.parametrize(
