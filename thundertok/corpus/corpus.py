@@ -85,16 +85,13 @@ class Corpus:
         """For each file, a value that changes when the file or its weight does, or else its group."""
         marks: dict[str, str] = {}
         inputs = self._inventory.inputs
-        marked = iter(with_marks([entry.file for entry in inputs if entry.file and entry.share]))
+        read = {number: entry.file for number, entry in enumerate(inputs) if entry.file and entry.share}
+        marked = dict(zip(read, with_marks(list(read.values())), strict=True))
         for number, entry in enumerate(inputs):
-            size, version = (
-                (file.size, file.version)
-                if entry.file and entry.share and (file := next(marked))
-                else (entry.size, entry.version)
-            )
+            known = marked.get(number, entry)
             # Two URLs may differ in their query strings alone.
             name = f"{entry.name} ({number + 1})" if entry.name in marks else entry.name
-            marks[name] = f"{size} bytes, version {version}, weight {entry.weight}"
+            marks[name] = f"{known.size} bytes, version {known.version}, weight {entry.weight}"
             marks[name] += f", group {entry.group}" * with_groups
         return marks
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from thundertok.baselines.loader import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
-from thundertok.corpus.finding.files import find_files
+from thundertok.corpus.finding.files import find_files, without
 from thundertok.corpus.finding.marks import with_marks
 from thundertok.corpus.finding.path_lists import is_list
 from thundertok.errors import ThunderTokError
@@ -45,8 +45,8 @@ class Plan:
         self.config, self.folder, self.options = config, folder, options
         self.marks: dict[str, str] = {}  # For `upgrades.step`.
         valid = find_files(config.valid, whole_files=options.whole_files)
-        named, held = find_files(config.corpus, options.whole_files), {file.identity for file in valid}
-        corpus = [file for file in named if file.identity not in held]
+        named = find_files(config.corpus, whole_files=options.whole_files)
+        corpus = without(named, valid)
         if config.corpus and not corpus:
             raise ThunderTokError("--valid names every file of the corpus. Leave some to train on.")
         self.valid = _places(valid, config.valid)

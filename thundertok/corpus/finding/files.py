@@ -16,7 +16,7 @@ from thundertok.corpus.finding.versioned_tables import DELTA_LOG, keep_current_v
 from thundertok.corpus.finding.waiting import Counter, in_threads
 from thundertok.errors import ThunderTokError
 from thundertok.storage import web
-from thundertok.storage.file import File
+from thundertok.storage.file import File, identities
 from thundertok.storage.listing import Entry, Tree
 from thundertok.storage.reader import END
 from thundertok.storage.remote import local_path, redact
@@ -40,16 +40,17 @@ class Found:
     valid: list[File] = field(default_factory=list)  # Of those, a data set's validation split.
 
 
-def find_files(
-    locations: Sequence[str], whole_files: bool = False, without: Sequence[File] = ()
-) -> list[File]:
+def find_files(locations: Sequence[str], whole_files: bool = False) -> list[File]:
     """Each once, by name. A file named outright is always taken. What a folder leaves out is reported."""
     results = find(locations, whole_files)
     report_left_out(left_out_of(results))
-    files = {file.identity: file for found in results for file in found.files}
-    for file in without:
-        files.pop(file.identity, None)
-    return sorted(files.values(), key=lambda file: file.name)
+    files = [file for found in results for file in found.files]
+    return sorted(dict(zip(identities(files), files, strict=True)).values(), key=lambda file: file.name)
+
+
+def without(files: Sequence[File], others: Sequence[File]) -> list[File]:
+    taken = set(identities(others))
+    return [file for file, identity in zip(files, identities(files), strict=True) if identity not in taken]
 
 
 def left_out_of(results: Sequence[Found]) -> dict[str, str]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from thundertok.corpus import ReadOptions
-from thundertok.corpus.finding.files import find_files
+from thundertok.corpus.finding.files import find_files, without
 from thundertok.corpus.reading.fields import BadRecord
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import FinetuneConfig
@@ -44,7 +44,7 @@ def finetune(
     identity, copy = source.identity(), TokenizerCopy.load(source.location)
     check_settings(config, source.config, workers)  # Reading can take minutes.
     valid_files = find_files(valid)
-    if not (train_files := find_files(data, without=valid_files)):
+    if not (train_files := without(find_files(data), valid_files)):
         raise ThunderTokError("--valid names every file of the data. Leave some to train on.")
     chat = Chat(copy)
     try:
