@@ -20,7 +20,7 @@ FROM_CONDA_FORGE = ! command -v micromamba > /dev/null || micromamba create --qu
 QUICK_TESTS = tests/tokenizer tests/training tests/corpus tests/cli tests/test_docstrings.py \
 	$(addprefix --ignore tests/,tokenizer/test_interchange.py training/test_base.py corpus/test_ray_data.py \
 	corpus/test_urls.py corpus/test_hub.py corpus/test_listing.py \
-	corpus/test_many_files.py corpus/test_whole_files.py)
+	corpus/test_many_files.py corpus/test_whole_files.py corpus/test_short_files.py)
 
 # What is tested at the lower bound of every range: the parts that lean most on other libraries.
 OLDEST_EXTRAS = s3 gcs hf http data mecab
