@@ -8,6 +8,7 @@ import pytest
 
 from tests.corpus.helpers import json_lines, parquet, read, save
 from thundertok import ThunderTokError
+from thundertok.corpus.reading.formats import separated
 
 TEXTS = ["It was good, and cheap.", "서울에서 먹었다"]
 ROWS = f'1,"{TEXTS[0]}"\n2,{TEXTS[1]}\n'
@@ -66,6 +67,10 @@ def test_several_fields_lists_and_chats_are_text(tmp_path, kind, record, fields)
     assert read(written(tmp_path, kind, [record] * 2), text_field=fields) == ["Say it.\n\nIt."] * 2
 
 
+def packed(text):
+    return gzip.compress(text.encode())
+
+
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 @pytest.mark.parametrize("token", ["<|endoftext|>", "</s>"])
 def test_a_text_file_is_divided_at_the_end_of_text_token(tmp_path, token, newline):
@@ -74,6 +79,25 @@ def test_a_text_file_is_divided_at_the_end_of_text_token(tmp_path, token, newlin
     for piece_bytes in (7, 100, 1 << 20):
         assert read(save(tmp_path / "a.txt", data), piece_bytes=piece_bytes, end_of_text=token) == stories
     assert read(save(tmp_path / "a.txt.gz", gzip.compress(data)), end_of_text=token) == stories
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [("a.txt", str.encode), ("a.txt", lambda text: text.encode("utf-16")), ("a.txt.gz", packed)],
+)
+def test_the_first_and_the_last_document_may_be_books(tmp_path, name, stored):
+    books = [f"A line of book {number}.\n" * 9000 for number in range(2)]
+    assert read(save(tmp_path / name, stored("<|endoftext|>\n".join(books)))) == books
+
+
+def test_a_separator_is_no_text_however_late_it_comes(tmp_path, monkeypatch):
+    monkeypatch.setattr(separated, "LONGEST_FIRST_DOCUMENT", 70_000)
+    text = "A line.\n" * 9000 + "<|endoftext|>\nThe end.<|endoftext|> \nIt is <|endoftext|> here.\n"
+    assert read(save(tmp_path / "a.txt", text))[8999:] == [
+        "A line.\n",
+        "The end.\n",
+        "It is <|endoftext|> here.\n",
+    ]
 
 
 def test_source_that_spells_the_token_is_not_divided(tmp_path):

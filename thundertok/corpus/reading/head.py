@@ -31,7 +31,7 @@ class Head:
     file: File
     options: ReadOptions
     piece_bytes: int = PIECE_BYTES
-    whole_row_groups: bool = False
+    is_sampled: bool = False
     wants_text: bool = True
 
     @cached_property

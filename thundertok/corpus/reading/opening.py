@@ -70,12 +70,12 @@ def open_each(
     options: ReadOptions,
     left_out: dict[str, str],
     piece_bytes: int,
-    whole_row_groups: bool = False,
+    is_sampled: bool = False,
 ) -> list[list[Piece]]:
     counter = Counter("opened", len(members))
 
     def open_one(member: Member) -> list[Piece]:
-        pieces = _pieces(Head(member.file, options, piece_bytes, whole_row_groups), left_out)
+        pieces = _pieces(Head(member.file, options, piece_bytes, is_sampled), left_out)
         counter.add()
         return [replace(piece, weight=member.weight, group=member.group) for piece in pieces]
 

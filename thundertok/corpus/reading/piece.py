@@ -63,6 +63,11 @@ class ReadOptions:
     def fields(self) -> tuple[str, ...]:
         return (self.text_field,) if isinstance(self.text_field, str) else self.text_field
 
+    @property
+    def separators(self) -> tuple[str, ...]:
+        """What may stand between the documents of a text file."""
+        return tuple(dict.fromkeys([END_OF_TEXT, self.end_of_text]))
+
     def record_of(self, text: str | None) -> dict[str, Any]:
         """For a format whose texts have no field."""
         return dict.fromkeys(self.fields) | {self.fields[0]: text}

@@ -71,6 +71,9 @@ def pieces(head: Head) -> list[FilePiece] | None:
 class JsonLinesPiece(TextPiece):
     is_plain: bool = True  # The text is one field of strings.
 
+    def _cleaned(self, block: bytes) -> bytes:
+        return block
+
     def _record(self, line: str) -> Any:
         return parse_line(line)
 

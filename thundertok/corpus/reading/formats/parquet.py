@@ -40,7 +40,7 @@ def pieces(head: Head) -> list[FilePiece] | None:
     leaves = _leaves(footer, options.fields if head.wants_text else None)
     groups = list(map(footer.row_group, range(footer.num_row_groups)))
     sizes = [sum(group.column(leaf).total_uncompressed_size for leaf in leaves) for group in groups]
-    most_parts = _MOST_PARTS_OF_ROW_GROUP if file.is_local and not head.whole_row_groups else 1
+    most_parts = _MOST_PARTS_OF_ROW_GROUP if file.is_local and not head.is_sampled else 1
     found: list[FilePiece] = []
     first = size = rows = rows_before = 0
     for last, group in enumerate(groups, 1):

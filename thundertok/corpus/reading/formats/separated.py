@@ -4,16 +4,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
+from itertools import chain, count, islice
 from typing import Any
 
 from thundertok.corpus.reading import piece
 from thundertok.corpus.reading.fields import BadRecord
 from thundertok.corpus.reading.head import Head
-from thundertok.corpus.reading.piece import END_OF_TEXT, TOO_LONG, FilePiece, ReadOptions, split_evenly
+from thundertok.corpus.reading.piece import TOO_LONG, FilePiece, ReadOptions, split_evenly
 from thundertok.storage.reader import END
 from thundertok.storage.streams import HEAD_BYTES, MARK_INVALID, in_utf8, open_bytes
 
+LONGEST_FIRST_DOCUMENT = 8 << 20  # It may be a book, and the longest of those have half of this.
 _READ_BYTES = 1 << 20
 _LONGEST_TOKEN = 256
 
@@ -29,22 +30,36 @@ def pieces(head: Head) -> list[FilePiece] | None:
 
 
 def is_separated(head: Head) -> bool:
-    """A text that only speaks of the token has it within a line, and seldom."""
-    text = head.text + "\n" * head.is_whole
-    if head.file.is_local and not (head.is_whole or head.compression):  # The first document may be a book.
-        with open_bytes(head.file) as stream:
-            stream.seek(-HEAD_BYTES, 2)
-            text += stream.read().decode(errors="replace") + "\n"
-    if END_OF_TEXT not in text and head.options.end_of_text not in text:
+    if _evidence(head.text.encode() + b"\n" * head.is_whole, head.options) > 1:
+        return True
+    # A sample is drawn so as to fetch little, and a book has paragraphs.
+    if head.is_whole or (head.is_sampled and not head.file.is_local and not re.search(r"\n\s*\n", head.text)):
         return False
-    token = _token(head.options)
-    return (
-        bool(re.search(rf"(?:{token})[ \t]*[\r\n]", text)) or len(re.findall(rf"\S(?:{token})\S", text)) > 1
+    data, found = b"", 0
+    with open_bytes(head.file, head.compression, spans=[range(LONGEST_FIRST_DOCUMENT)]) as stream:
+        chunks = islice(iter(partial(stream.read, HEAD_BYTES), b""), LONGEST_FIRST_DOCUMENT // HEAD_BYTES)
+        for chunk in chain(in_utf8(chunks, head.encoding), [b"\n"]):
+            before, data = data[-_LONGEST_TOKEN:], data[-_LONGEST_TOKEN:] + chunk
+            if (found := found + _evidence(data, head.options) - _evidence(before, head.options)) > 1:
+                return True
+    return False
+
+
+def _evidence(data: bytes, options: ReadOptions) -> int:
+    """A token at the end of a line counts twice, and one with no space on either side once.
+
+    A text that only speaks of the token has it between words.
+    """
+    if not any(token.encode() in data for token in options.separators):
+        return 0
+    token = _token(options).encode()
+    return 2 * len(re.findall(rb"(?:%b)[ \t]*[\r\n]" % token, data)) + len(
+        re.findall(rb"\S(?:%b)\S" % token, data)
     )
 
 
 def _token(options: ReadOptions) -> str:
-    return "|".join(map(re.escape, dict.fromkeys([END_OF_TEXT, options.end_of_text])))
+    return "|".join(map(re.escape, options.separators))
 
 
 @dataclass(frozen=True, kw_only=True)

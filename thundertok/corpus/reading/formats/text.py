@@ -1,6 +1,7 @@
 """Plain text: a document is a line. A piece owns the lines that start within its range of bytes."""
 
 import codecs
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -68,6 +69,13 @@ class TextPiece(FilePiece):
             if len(numbers):
                 yield self._batch(texts, numbers, tally, columns)
 
+    def _cleaned(self, block: bytes) -> bytes:
+        """An end-of-text token at the end of a line is a separator, and the line ends a document anyway."""
+        for token in map(str.encode, self.options.separators):
+            if token in block:
+                block = re.sub(re.escape(token) + rb"[ \t]*\n", b"\n", block)
+        return block
+
     def _record(self, line: str) -> Any:
         return self.options.record_of(line)
 
@@ -80,7 +88,7 @@ class TextPiece(FilePiece):
         count, invalid = 0, f"not valid {self.encoding}. {NAME_ENCODING}"
         chunks = in_utf8(self._chunks(min(size, piece.RECORD_LIMIT)), self.encoding)
         for block in _whole_lines(_with_newlines(chunks)):
-            lines = _split(block or b"\n")
+            lines = _split(self._cleaned(block or b"\n"))
             wanted = ~pc.ascii_is_space(lines).to_numpy(zero_copy_only=False)
             wanted[rows := invalid_rows(lines)] = False
             problems = {count + row + 1: invalid for row in rows} if block else {count + 1: TOO_LONG}
