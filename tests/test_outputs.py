@@ -232,7 +232,7 @@ def test_a_training_that_was_killed_while_it_published_may_run_again(monkeypatch
     for killed in moments_of(Tokenizer.load("plain").save, "tok", monkeypatch):
         check_tokenizer_folders("train", [Folder(killed)], Inputs())
         Tokenizer.load("plain").save(killed)
-        assert Folder(killed).names() == Folder("plain").names()
+        assert set(Folder(killed).names()) == {*Folder("plain").names(), "README.md"}
 
 
 def test_an_export_that_was_killed_while_it_published_may_run_again(monkeypatch):

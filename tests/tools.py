@@ -121,6 +121,11 @@ def as_pairs(counted):
     return list(zip(counted.strings.to_arrow().to_pylist(), counted.counts.tolist(), strict=True))
 
 
+def as_they_do(tokenizer, text, allowed="all"):
+    """Our ids, after the BOS token that other programs put before a text."""
+    return [tokenizer.bos_id] * tokenizer.adds_bos + tokenizer.encode(text, allowed_special=allowed)
+
+
 def output_of(folder):
     return (Path(folder) / "tokenizer.json").read_bytes()
 

@@ -126,6 +126,7 @@ def run_training(
     work = None if run_options.work_dir is None else WorkFolder(Folder(run_options.work_dir))
     inputs = Inputs([corpus], [config.base], files, options.whole_files)
     check_tokenizer_folders("train", folders.values(), inputs, run_options.work_dir)
+    config = work.resumed(config) if work else config
 
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(run_options.ray, run_options.workers, progress))

@@ -51,7 +51,7 @@ def test_flags_override_the_config_and_name_special_tokens(corpus_files, tmp_pat
     tokenizer = Tokenizer.load(tmp_path / "600")
     assert tokenizer.special_tokens == {"<s>": 596, "[PAD]": 597, "<a=b>": 598, "<|reserved_0|>": 599}
     assert (tokenizer.bos_id, tokenizer.eos_id, tokenizer.pad_id) == (596, None, 597)
-    assert tokenizer.chat_template == "{{ messages[0]['content'] }}"
+    assert tokenizer.chat_template == "{{ bos_token }}{{ messages[0]['content'] }}"
     config = json.loads((tmp_path / "700/training.json").read_text())["config"]
     assert (config["seeds"], config["max_token_bytes"], config["vocab_size"]) == (5000, 16, 700)
 
@@ -79,6 +79,11 @@ def test_skipped_records_are_counted(corpus_files, tmp_path, capsys):
         ("fine.txt --set seeds", "KEY=VALUE"),
         ("fine.txt --config nothing", "paper-korean"),
         ("fine.txt --special-token end=</s>", "bos, eos or pad"),
+        ("fine.txt --special-token fim_prefix=<|fim_prefix|>", "'fim_prefix' is not a role"),
+        ("fine.txt --special-token BOS=<s>", "'BOS' is not a role"),
+        ("fine.txt --special-token bos-2=<s>", "'bos-2' is not a role"),
+        ("fine.txt --added-token think=<think>", "an added token has no role"),
+        ("fine.txt --added-token <a> --special-token <a>", "Declare it once"),
         ("fine.txt --chat-template none.jinja", "none.jinja: No such file"),
         ("fine.txt --workers 0", "--workers is 0"),
         ("fine.txt --memory 10MB", "Pass --memory"),
@@ -105,7 +110,7 @@ def test_bad_input_gets_one_line_and_leaves_the_output(
     assert last.startswith("error: ")
     assert message in last
     assert output_of("out") == output_of(trained_folder)
-    assert len(list((tmp_path / "out").iterdir())) == 3
+    assert len(list((tmp_path / "out").iterdir())) == 4
 
 
 @pytest.mark.slow

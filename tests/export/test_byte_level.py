@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from tests.export.helpers import CORPUS, files_under, save_model
 from tests.export.peers import in_javascript, peer
 from tests.s3 import s3  # noqa: F401
-from tests.tools import TRICKIER, tokenizer_of
+from tests.tools import TRICKIER, as_they_do, tokenizer_of
 from thundertok import ThunderTokError, Tokenizer
 from thundertok.export import byte_level, export
 from thundertok.export.checking import texts_to_check
@@ -50,7 +50,7 @@ def test_transformers_gives_our_ids_and_text(pair):
     @given(texts)
     def check(text):
         ids = ours.encode(text, allowed_special="all")
-        assert theirs.encode(text) == ids
+        assert theirs.encode(text) == as_they_do(ours, text)
         assert theirs.decode(ids) == ours.decode(ids)
 
     check()
@@ -62,7 +62,7 @@ def test_javascript_gives_our_ids_and_text(pair):
     samples = [*texts_to_check(None), *CORPUS[:20]]
     given(texts)(lambda text: samples.append(text))()
     for text, ids, decoded in zip(samples, *in_javascript(folder, samples), strict=True):
-        assert ids == ours.encode(text, allowed_special="all"), text
+        assert ids == as_they_do(ours, text), text
         assert decoded == ours.decode(ids)
 
 
@@ -148,5 +148,5 @@ def test_javascript_gives_our_ids_from_the_original_where_every_character_has_a_
     has_token = {each: min(ours.encode(each)) > 256 for each in set("".join(samples))}
     samples = ["".join(filter(has_token.get, text)) for text in samples]
     ids, decoded = in_javascript(tokenizer_named(name), samples)
-    assert ids == ours.encode_batch(samples, allowed_special="all")
-    assert decoded == samples
+    assert ids == [as_they_do(ours, text) for text in samples]
+    assert decoded == ["<s>" * ours.adds_bos + text for text in samples]

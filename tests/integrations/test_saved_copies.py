@@ -32,13 +32,16 @@ def test_a_copy_gives_the_ids_that_transformers_gives_and_is_saved_so_again(fold
     @given(habits.texts)
     def check(text):
         ids = theirs(text)["input_ids"]
-        assert ours.encode(text, allowed_special="all") == again(text)["input_ids"] == ids
+        assert again(text)["input_ids"] == ids
+        assert ids[: ours.adds_bos] == [ours.bos_id] * ours.adds_bos
+        ids = ids[ours.adds_bos :]
+        assert ours.encode(text, allowed_special="all") == ids
         assert ours.encode_batch([text, "", text], allowed_special="all")[::2] == [ids, ids]
         found, ranges = ours.encode_with_offsets(text, allowed_special="all")
         assert (found, len(ranges)) == (ids, len(ids))
         assert "".join(text[start:end] for start, end in ranges) == text
         if folder.name != "extended":  # There `tokenizers` cuts a special token that stays text.
-            assert ours.encode(text) == theirs(text, split_special_tokens=True)["input_ids"]
+            assert ours.encode(text) == theirs(text, split_special_tokens=True)["input_ids"][ours.adds_bos :]
 
     check()
 

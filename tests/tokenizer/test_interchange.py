@@ -10,7 +10,16 @@ import tokenizers
 from hypothesis import assume, given, settings
 from transformers import AutoTokenizer
 
-from tests.tools import KOREAN, TRICKIER, TRICKY, any_texts, ids_in_tokenizers_1, output_of, trickier_texts
+from tests.tools import (
+    KOREAN,
+    TRICKIER,
+    TRICKY,
+    any_texts,
+    as_they_do,
+    ids_in_tokenizers_1,
+    output_of,
+    trickier_texts,
+)
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.tokenizer.pretokenizer import Pretokenizer
 
@@ -55,7 +64,7 @@ def test_tokenizers_gives_our_ids(pair, text):
     for specials_are_text, allowed in ((True, ()), (False, "all")):
         theirs.encode_special_tokens = specials_are_text
         ids = ours.encode(text, allowed_special=allowed)
-        assert theirs.encode(text).ids == ids
+        assert theirs.encode(text).ids == as_they_do(ours, text, allowed)
         assert theirs.decode(ids, skip_special_tokens=False) == ours.decode(ids)
         assert ours.decode(ids) == normalized(ours, text, allowed)
 
@@ -78,7 +87,7 @@ def test_real_text_in_many_scripts_gives_equal_ids_and_round_trips(pair, shared_
     ours, theirs = pair
     texts = pq.read_table(shared_data / "multi/sample.parquet")["text"].to_pylist()
     ids = ours.encode_batch(texts)
-    assert ids == [encoding.ids for encoding in theirs.encode_batch_fast(texts)]
+    assert ids == [encoding.ids for encoding in theirs.encode_batch_fast(texts, add_special_tokens=False)]
     assert ours.decode_batch(ids) == [normalized(ours, text) for text in texts]
 
 
@@ -92,13 +101,13 @@ def test_tokenizers_1_gives_our_ids(folder):
         with pytest.raises(RuntimeError, match="ByteLevel"):
             ids_in_tokenizers_1(folder, texts[:1])
     else:
-        assert ids_in_tokenizers_1(folder, texts) == ours.encode_batch(texts, allowed_special="all")
+        assert ids_in_tokenizers_1(folder, texts) == [as_they_do(ours, text) for text in texts]
 
 
 def test_auto_tokenizer_gives_our_ids_and_saves_a_folder_that_we_load(folder, tmp_path):
     ours, auto = Tokenizer.load(folder), AutoTokenizer.from_pretrained(folder)
     expected = ours.encode_batch(TEXTS, allowed_special="all")
-    assert auto(TEXTS)["input_ids"] == expected
+    assert auto(TEXTS)["input_ids"] == [as_they_do(ours, text) for text in TEXTS]
     assert auto.batch_decode(expected) == [normalized(ours, text, "all") for text in TEXTS]
     assert len(auto) == ours.vocab_size
     assert (auto.bos_token_id, auto.eos_token_id, auto.pad_token_id) == (

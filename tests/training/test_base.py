@@ -8,7 +8,7 @@ import tokenizers
 from hypothesis import given
 from transformers import AutoTokenizer
 
-from tests.tools import KOREAN, ROOT, ids_in_tokenizers_1, output_of, paper, trickier_texts
+from tests.tools import KOREAN, ROOT, as_they_do, ids_in_tokenizers_1, output_of, paper, trickier_texts
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, demo, train
 from thundertok.baselines import load_tokenizer, train_baseline
 from thundertok.cli.main import main
@@ -63,9 +63,9 @@ def test_tokenizers_gives_our_ids(pair, text):
     ours, theirs = pair
     text = f"{text}<s>{text}[빈 칸]<|new|>"
     theirs.encode_special_tokens = False
-    assert theirs.encode(text).ids == ours.encode(text, allowed_special="all")
+    assert theirs.encode(text).ids == as_they_do(ours, text)
     theirs.encode_special_tokens = True
-    for ids in (theirs.encode(text).ids, ours.encode(text)):
+    for ids in (theirs.encode(text).ids[1:], ours.encode(text)):
         assert not set(ours.special_tokens.values()).intersection(ids)
         assert ours.decode(ids) == ours.decode(ours.encode(text, allowed_special="all"))
 
@@ -74,7 +74,11 @@ def test_transformers_and_tokenizers_1_give_our_ids(folders, tmp_path):
     ours, auto = Tokenizer.load(folders[1]), AutoTokenizer.from_pretrained(folders[1])
     texts = [*NEW, "<s><|im_start|>서울<|im_end|><|new|>[빈 칸]<|endoftext|>"]
     expected = ours.encode_batch(texts, allowed_special="all")
-    assert (auto(texts)["input_ids"], len(auto), auto.eos_token_id) == (expected, 960, ours.eos_id)
+    assert (auto(texts, add_special_tokens=False)["input_ids"], len(auto), auto.eos_token_id) == (
+        expected,
+        960,
+        ours.eos_id,
+    )
     assert auto.batch_decode(expected) == texts
     auto.save_pretrained(tmp_path)
     assert Tokenizer.load(tmp_path).encode_batch(texts, allowed_special="all") == expected

@@ -18,6 +18,7 @@ from thundertok.errors import ThunderTokError, require
 from thundertok.outputs import Inputs, check_tokenizer_folders
 from thundertok.storage import Folder
 from thundertok.storage.records import dump
+from thundertok.tokenizer.cards import tokenizer_card
 from thundertok.tokenizer.files import CONFIG, RECORD, TOKENIZER, TRANSFORMERS_CONFIG
 from thundertok.tokenizer.pretokenizer import digit_groups
 from thundertok.utils.process import in_background
@@ -108,4 +109,5 @@ def _publish(folder: Folder, spec: Spec, record: dict[str, Any]) -> None:
         {"id": len(spec["model"]["vocab"]), "content": END_OF_TEXT, **flags, "special": True}
     ]
     config = TRANSFORMERS_CONFIG | {"eos_token": END_OF_TEXT}
-    folder.publish({RECORD: dump(record), CONFIG: dump(config), TOKENIZER: dump(spec, None)})
+    card = tokenizer_card(folder, record, len(spec["model"]["vocab"]) + 1, config, spec["added_tokens"])
+    folder.publish({RECORD: dump(record), **card, CONFIG: dump(config), TOKENIZER: dump(spec, None)})

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from thundertok.api import Product, TrainingResult
     from thundertok.training.config import TrainConfig
 
+_NAMED = re.compile(r"\s*\w[\w .-]*=")  # A name and a token, and not a token that holds an equals sign.
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help="a file, folder, glob or URL")
@@ -57,9 +59,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add one; ROLE is bos, eos or pad (eos=<|endoftext|>; `eos=` for none)",
     )
     special.add_argument(
+        "--added-token",
+        action="append",
+        default=[],
+        metavar="TOKEN",
+        help="add one that any text may spell and that decoding keeps, as <think> is",
+    )
+    special.add_argument(
         "--reserved-tokens", type=int, metavar="N", help="spare ids, named <|reserved_0|> and on"
     )
-    special.add_argument("--chat-template", metavar="chatml|FILE", help="ChatML, or a Jinja template")
+    special.add_argument(
+        "--chat-template", metavar="chatml|FILE", help="ChatML with tools and reasoning, or a Jinja template"
+    )
 
     corpus_flags.add_reading_flags(parser)
     corpus_flags.add_selection_flags(parser)
@@ -123,10 +134,17 @@ def _config(arguments: argparse.Namespace) -> "TrainConfig":
         role, equals, token = flag.partition("=")
         if equals and role in ("bos", "eos", "pad"):
             settings[f"{role}_token"] = token or None
-        elif equals and role.isalpha():
-            raise ThunderTokError(f"--special-token {flag}: {role!r} is not a role. Use bos, eos or pad.")
+        elif _NAMED.match(flag):
+            raise ThunderTokError(
+                f"--special-token {flag}: {role!r} is not a role. Use bos, eos or pad, "
+                "or pass the token alone."
+            )
         else:
             settings["special_tokens"] = [*settings.get("special_tokens", ()), flag]
+    for flag in arguments.added_token:
+        if _NAMED.match(flag):
+            raise ThunderTokError(f"--added-token {flag}: an added token has no role. Pass the token alone.")
+        settings["added_tokens"] = [*settings.get("added_tokens", ()), flag]
     return TrainConfig.load(arguments.config, **settings) if arguments.config else TrainConfig(**settings)
 
 

@@ -24,6 +24,7 @@ from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Folder, redact
 from thundertok.storage.records import read_json
 from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.tokenizer.vocabulary import in_gguf
 
 BLOCK_VALUES = 1 << 22
 _PRECISIONS = {
@@ -109,7 +110,7 @@ def _stop_ids(source: Folder, vocab_size: int) -> list[int]:
     ids: list[Any] = given if isinstance(given, list) else [] if given is None else [given]
     if not all(isinstance(id_, int) and 0 <= id_ < vocab_size for id_ in ids):
         raise ThunderTokError(f"{source / name}: eos_token_id {given!r} is no id of the model. Mend it.")
-    return [sum(SWAPPED) - id_ if id_ in SWAPPED else id_ for id_ in ids]
+    return list(map(in_gguf, ids))
 
 
 def _plan(source: Folder, model: Architecture, wanted: Type) -> list[_Tensor]:

@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Sequence
+from itertools import chain
 
 import gguf
 import numpy as np
 
 from thundertok.errors import ThunderTokError
+from thundertok.tokenizer.added import Splitter
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.viterbi import FALLBACK_PENALTY
-from thundertok.tokenizer.vocabulary import BYTE_NAMES, UNKNOWN_ID, Vocabulary
+from thundertok.tokenizer.vocabulary import BYTE_NAMES, UNKNOWN_ID, Vocabulary, in_gguf
 
-# llama.cpp takes id 0 for "no such byte", so the byte NUL and the unknown token change places.
-SWAPPED = [0, UNKNOWN_ID]
+SWAPPED = [0, in_gguf(0)]
 
 _STEPS = 10_000  # llama.cpp rounds a score to a whole number of these.
 _FALLBACK_STEPS = -10_000_000  # What it charges for a character that it spells in bytes.
@@ -68,6 +69,8 @@ class GgufVocabulary:
             notes.append(
                 f"llama.cpp takes {', '.join(taken)} for control tokens, and may end an answer at one"
             )
+        if self._contents.specials.adds_bos:
+            notes.append("llama.cpp puts the BOS token before a chat, but not before a prompt of plain text")
         if self._stop_ids[2:]:
             notes.append(
                 f"a GGUF file names three tokens that end an answer, so not ids {self._stop_ids[2:]}"
@@ -82,8 +85,9 @@ class GgufVocabulary:
         tokens[UNKNOWN_ID] = self._vocabulary.tokens[UNKNOWN_ID].decode()
         for id_, text in self._texts.items():
             tokens[id_], kinds[id_] = text, gguf.TokenType.NORMAL
-        for text, id_ in self._contents.special_ids.items():
-            tokens[id_], kinds[id_] = text, gguf.TokenType.CONTROL
+        for token in self._contents.added_tokens:
+            kind = gguf.TokenType.CONTROL if token.special else gguf.TokenType.USER_DEFINED
+            tokens[token.id], kinds[token.id] = token.content, kind
         tokens[0], tokens[UNKNOWN_ID] = tokens[UNKNOWN_ID], tokens[0]
         kinds[SWAPPED] = kinds[SWAPPED[::-1]]
 
@@ -99,6 +103,7 @@ class GgufVocabulary:
         writer.add_pad_token_id(ids.get(specials.pad or "", self._eos_id))
         for add, id_ in zip((writer.add_eot_token_id, writer.add_eom_token_id), self._stop_ids, strict=False):
             add(id_)
+        # For this type llama.cpp never adds it. Told to, it would only take it off the start of each chat.
         writer.add_add_bos_token(False)
         writer.add_add_eos_token(False)
         writer.add_add_space_prefix(False)
@@ -131,7 +136,7 @@ class GgufVocabulary:
         return settings + "{{ '' }}" + template if settings else template
 
     def search(self) -> "Search":
-        return Search(self._texts, self._vocabulary)
+        return Search(self._texts, self._vocabulary, Splitter(self._contents.added_tokens, (), str))
 
 
 class Search:
@@ -141,7 +146,8 @@ class Search:
     That is our own search in a mirror, without the cuts.
     """
 
-    def __init__(self, texts: dict[int, str], vocabulary: Vocabulary) -> None:
+    def __init__(self, texts: dict[int, str], vocabulary: Vocabulary, splitter: Splitter) -> None:
+        self._splitter = splitter
         tokens = list(vocabulary.tokens)
         for id_, text in texts.items():
             tokens[id_] = text[::-1].encode()
@@ -149,6 +155,11 @@ class Search:
         self._encoder = Encoder(Vocabulary(tokens, vocabulary.scores, special_ids=unmatched))
 
     def __call__(self, text: str) -> list[int]:
+        texts, added = self._splitter.split_raw(text)
+        found = ([added[at // 2]] if at % 2 else self._search(part) for at, part in enumerate(texts))
+        return list(chain.from_iterable(found))
+
+    def _search(self, text: str) -> list[int]:
         text = text.removeprefix("\ufeff")
         data = text[::-1].encode()
         ids = self._encoder.encode_chunks(data, np.array([0, len(data)]))[::-1].tolist()

@@ -29,7 +29,8 @@ def modelfile_for(file: str, specials: Specials, place: str) -> str:
     """The tokens that end an answer are named in the GGUF file itself."""
     if '"' in file or not file.isprintable():
         raise ThunderTokError(f"--output {file!r}: a Modelfile cannot spell that name. Choose a plainer one.")
-    template = _in_go(_layout_of(specials, place)) if specials.chat_template else "{{ .Prompt }}"
+    bare = _printed((specials.bos or "") * specials.adds_bos) + "{{ .Prompt }}"
+    template = _in_go(_layout_of(specials, place)) if specials.chat_template else bare
     return f'FROM "./{file}"\nTEMPLATE """{template}"""\n'
 
 

@@ -26,7 +26,7 @@ RECIPE: Record = {
     "score_scale": 1.0, "whole_runs": "", "required_tokens": [], "banned_tokens": [], "banned_pattern": None,
     "base": None, "balance": False, "balance_by": None, "balance_percent": 3.5, "sample_documents": None,
     "sample_bytes": None, "sample_percent": None, "seed": 0, "bos_token": None, "eos_token": "<|endoftext|>",
-    "pad_token": None, "special_tokens": [], "reserved_tokens": 0, "chat_template": None,
+    "pad_token": None, "special_tokens": [], "added_tokens": [], "reserved_tokens": 0, "chat_template": None,
 }
 _LOOP: Record = {
     "optimizer": "adamw", "muon_learning_rate": 0.02, "embedding_learning_rate": None,
@@ -80,6 +80,16 @@ def run(stored: Record, today: Record) -> Record:
             if name in now or not (had_scripts and _ONCE_CORPUS.search(name))
         }
     return stored | sections
+
+
+def begun_with(stored: Record) -> Record:
+    """The settings that a work folder's run keeps, though today's config implies others."""
+    config = stored.get("config", {})
+    return (
+        {"added_tokens": ()}
+        if config.get("chat_template") == "chatml" and not config.get("added_tokens")
+        else {}
+    )
 
 
 def _is_same_file(name: str, stored: str, today: str) -> bool:
@@ -150,7 +160,8 @@ def _filled(stored: Record, implied: Record, today: Record) -> Record:
 
 def _implied(signature: Record) -> Record:
     own = RECIPE if "split_sentences" in signature else _LOOP if "learning_rate" in signature else {}
-    return own | _READING | {"fields": [None, None]}
+    tags = {"added_tokens": signature["added_tokens"]} if signature.get("chat_template") == "chatml" else {}
+    return own | _READING | {"fields": [None, None]} | tags
 
 
 def _needs(signature: Record) -> set[str]:

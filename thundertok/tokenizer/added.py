@@ -1,4 +1,4 @@
-"""Tokens that are found by their spelling before the search: special ones, and those that Transformers added.
+"""Tokens that are found by their spelling before the search: special and added ones.
 
 The rules are those of `tokenizers`. Tokens that are not `normalized` are sought in the text as it came, and
 the others in what is left, once that is normalised. The leftmost match wins, and then the longest.
@@ -6,7 +6,8 @@ the others in what is left, once that is normalised. The leftmost match wins, an
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 _SPACES = "\t\n\v\f\r \x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
@@ -127,3 +128,14 @@ def undecided_from(text: str, tokens: Iterable[AddedToken]) -> int:
             break
         end = earlier
     return end
+
+
+def split_stream(tokens: Collection[AddedToken], blocks: Iterable[bytes]) -> Iterator[bytes | int]:
+    """Blocks of whole UTF-8 as stretches of text and the ids of the added tokens between them."""
+    splitter, held = Splitter(tokens, (), str), ""
+    for block in chain(blocks, [None]):
+        text = held + (block or b"").decode()
+        end = len(text) if block is None else undecided_from(text, tokens)
+        parts, held = splitter.split_raw(text[:end]), text[end:]
+        for index, part in enumerate(parts.texts):
+            yield parts.ids[index // 2] if index % 2 else part.encode()

@@ -79,7 +79,7 @@ def _arrow_slices(texts: Any) -> Iterator[Slice]:
 
 
 def encode_slices(
-    encoder: Encoder, texts: Any, threads: int | None
+    encode_many: Callable[[Strings], tuple[np.ndarray, np.ndarray]], texts: Any, threads: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ids and offsets for successive runs of `texts`, in order."""
     if threads is not None and threads < 1:
@@ -88,7 +88,7 @@ def encode_slices(
     first = list(islice(slices, 2))
 
     def encode(strings: Slice) -> tuple[np.ndarray, np.ndarray]:
-        ids, offsets = encoder.encode_many(strings())
+        ids, offsets = encode_many(strings())
         return ids.copy(), offsets  # The kernel's buffer has room for one id a byte.
 
     if threads == 1 or len(first) < 2:
@@ -122,7 +122,7 @@ def encode_parts(
         added_ids += parts.ids
         stretches += parts.texts[::2]
         last_stretches.append(len(stretches))
-    ids, offsets = join_slices(encode_slices(encoder, stretches, threads))
+    ids, offsets = join_slices(encode_slices(encoder.encode_many, stretches, threads))
     if not added_ids:
         return ids, offsets
     bounds = offsets[last_stretches] + np.searchsorted(before, last_stretches)

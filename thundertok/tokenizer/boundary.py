@@ -2,7 +2,7 @@
 
 So a prompt is split into ids and `pending` bytes, with `settled_ids` for our tokenizers and `backed_up` for
 others. Generation then chooses among `usual_continuations`, and `consume`s each, until no byte is pending.
-Scoring sums over `covers`. `tokenizer` is a `Tokenizer`, or what `load_tokenizer` gives.
+Scoring sums over `covers`. `tokenizer` is what `load_tokenizer` gives.
 """
 
 from bisect import bisect_left
@@ -103,10 +103,10 @@ def settled_ids(encoder: Encoder, index: TokenIndex, data: bytes) -> list[int]:
     return head.tolist() + list(commonprefix(paths))  # noqa: RUF071 (they are lists of ids)
 
 
-def backed_up(tokenizer: Any, index: TokenIndex, prompt: str) -> PromptSplit:
+def backed_up(tokenizer: Any, index: TokenIndex, ids: list[int]) -> PromptSplit:
     """For a tokenizer whose search we do not know: back to wherever a longer token could start."""
-    split = PromptSplit(tokenizer.encode(prompt), b"")
-    for before, tail in _tails(tokenizer, ids := split.ids, index.longest):
+    split = PromptSplit(ids, b"")
+    for before, tail in _tails(tokenizer, ids, index.longest):
         if ids[len(before)] in tokenizer.special_tokens.values():
             break
         if index.can_extend(tail):
@@ -129,15 +129,18 @@ def usual_continuations(tokenizer: Any, pending: bytes) -> list[int]:
     Any other short token, such as a lone space, may be likely by itself and still force a spelling of
     the rest that the model has never seen.
     """
-    agreeing = tokenizer.continuations(pending)
+    agreeing, spellings = tokenizer.continuations(pending), tokenizer.spellings
+    if all(len(spellings[id_]) >= len(pending) for id_ in agreeing):
+        return agreeing
     texts = {pending}  # And each way in which one token can reach from inside it to beyond it.
     for start in range(1, len(pending)):
-        tokens = map(tokenizer.id_to_bytes, tokenizer.continuations(pending[start:]))
+        tokens = map(spellings.__getitem__, tokenizer.continuations(pending[start:]))
         texts.update(pending[:start] + token for token in tokens if start + len(token) > len(pending))
-    usual = {id_ for text in texts for id_ in tokenizer.encode(text.decode(errors="ignore"))[:1]}
+    ids, offsets = tokenizer.encode_flat([text.decode(errors="ignore") for text in texts])
+    usual = set(ids[offsets[:-1][np.diff(offsets) > 0]].tolist())
     if usual.isdisjoint(agreeing):  # It starts inside a character.
         return agreeing
-    return [id_ for id_ in agreeing if id_ in usual or len(tokenizer.id_to_bytes(id_)) >= len(pending)]
+    return [id_ for id_ in agreeing if id_ in usual or len(spellings[id_]) >= len(pending)]
 
 
 def consume(pending: bytes, token: bytes) -> tuple[bytes, bytes]:

@@ -12,6 +12,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import dump, read_json
 from thundertok.tokenizer.added import AddedToken
+from thundertok.tokenizer.cards import tokenizer_card
 from thundertok.tokenizer.pretokenizer import Pretokenizer, split_step
 from thundertok.tokenizer.spelling import from_byte_level, to_byte_level
 from thundertok.tokenizer.viterbi import MAX_LENGTH, MIN_SCORE, SCORE_SCALE
@@ -27,6 +28,8 @@ from thundertok.tokenizer.vocabulary import (
 
 TOKENIZER, CONFIG, RECORD = "tokenizer.json", "tokenizer_config.json", "training.json"
 CHAT_TEMPLATE = "chat_template.jinja"  # Where Transformers moves the template when it saves.
+# Where a folder has its vocabulary. `load_tokenizer` reads the later ones, if there is no tokenizer.json.
+PUBLISHED = (TOKENIZER, "tekken.json", "qwen.tiktoken", "tokenizer.model", "original/tokenizer.model")
 TRANSFORMERS_CONFIG: dict[str, Any] = {
     "tokenizer_class": "PreTrainedTokenizerFast",
     "clean_up_tokenization_spaces": False,
@@ -64,13 +67,30 @@ class Contents:
     @property
     def added_tokens(self) -> list[AddedToken]:
         """The special tokens and the additions, by id."""
-        plain = {id_: AddedToken(id_, token) for token, id_ in self.special_ids.items()}
+        plain = {
+            id_: AddedToken(id_, token, special=token not in self.specials.added)
+            for token, id_ in self.special_ids.items()
+        }
         return sorted((plain | {token.id: token for token in self.additions}).values())
 
     @property
     def frame(self) -> tuple[list[int], list[int]]:
         """The ids that go before each text, and those that go after it."""
         return _frame(self.post_processor) if self.post_processor else ([], [])
+
+
+def bos_processor(token: str, id_: int) -> dict[str, Any]:
+    """Puts one BOS token before a text or a pair. Transformers' `add_bos_token` gives a pair two."""
+    start, first, second = (
+        {kind: {"id": name, "type_id": type_id}}
+        for kind, name, type_id in (("SpecialToken", token, 0), ("Sequence", "A", 0), ("Sequence", "B", 1))
+    )
+    return {
+        "type": "TemplateProcessing",
+        "single": [start, first],
+        "pair": [start, first, second],
+        "special_tokens": {token: {"id": token, "ids": [id_], "tokens": [token]}},
+    }
 
 
 def _frame(template: dict[str, Any]) -> tuple[list[int], list[int]]:
@@ -123,13 +143,14 @@ def pieces_of(vocabulary: Vocabulary) -> list[str]:
 def write_folder(folder: Folder, contents: Contents) -> None:
     vocabulary, specials = contents.vocabulary, contents.specials
     added, inner_specials = contents.added_tokens, list(specials.tokens[: len(vocabulary.special_ids)])
-    document = {
+    bos = specials.bos if specials.adds_bos else None
+    document: dict[str, Any] = {
         "version": "1.0",
         "added_tokens": [token._asdict() for token in added],
         "truncation": None,
         "padding": None,
         **_pipeline(vocabulary.byte_level, vocabulary.pretokenizer, inner_specials),
-        "post_processor": contents.post_processor,
+        "post_processor": bos_processor(bos, contents.special_ids[bos]) if bos else contents.post_processor,
         "model": {
             "type": "Unigram",
             "unk_id": UNKNOWN_ID,
@@ -150,6 +171,8 @@ def write_folder(folder: Folder, contents: Contents) -> None:
     if specials.chat_template:
         config["chat_template"] = specials.chat_template
         files[CHAT_TEMPLATE] = specials.chat_template.encode()
+    size = len(vocabulary.tokens) + sum(token.id >= len(vocabulary.tokens) for token in added)
+    files |= tokenizer_card(folder, record, size, config, document["added_tokens"])
     folder.publish(files | {CONFIG: dump(config), TOKENIZER: dump(document, None)})
 
 
@@ -205,11 +228,23 @@ def parse_documents(document: dict[str, Any], config: dict[str, Any], place: str
         vocabulary = _parse_vocabulary(document, added, place)
         specials, additions = _parse_added(added, config, vocabulary, place)
         size = len(vocabulary.tokens) + sum(token.id >= len(vocabulary.tokens) for token in added)
-        return Contents(vocabulary, specials, None, additions, _parse_post_processor(document, size, place))
+        contents = Contents(
+            vocabulary, specials, None, additions, _parse_post_processor(document, size, place)
+        )
+        return _with_bos(contents)
     except ThunderTokError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise _damaged(place, f"not laid out as a tokenizer ({type(error).__name__}: {error})") from error
+
+
+def _with_bos(contents: Contents) -> Contents:
+    """The template that training writes is no addition. It names the BOS token even without a config."""
+    for token, id_ in contents.special_ids.items() if contents.post_processor else ():
+        if contents.post_processor == bos_processor(token, id_) and contents.specials.bos in (None, token):
+            specials = replace(contents.specials, bos=token, adds_bos=True)
+            return replace(contents, specials=specials, post_processor=None)
+    return contents
 
 
 def _damaged(place: str, cause: str) -> ThunderTokError:
@@ -246,6 +281,11 @@ def _parse_pretokenizer(document: dict[str, Any]) -> Pretokenizer:
     )
 
 
+def _could_be_ours(token: AddedToken) -> bool:
+    """A token from Transformers' `add_tokens` is `normalized`."""
+    return token.special or not token.normalized
+
+
 def _parse_inner_specials(
     document: dict[str, Any], added: list[AddedToken], pretokenizer: Pretokenizer
 ) -> dict[int, str]:
@@ -259,7 +299,7 @@ def _parse_inner_specials(
         and (
             f"|{_guard(token.content)}|" in f"|{guards}|"
             if pretokenizer.can_hold(token.content)
-            else token.special
+            else _could_be_ours(token)
         )
     }
 
@@ -313,9 +353,9 @@ def _parse_added(
             raise _foreign(place, f"added token {token.content!r} cannot have id {token.id}")
     if len({token.id for token in added}) < len(added):
         raise _damaged(place, "an added token is listed twice")
-    last = takewhile(lambda token: token.special, (t for t in added if t.id >= len(vocabulary.tokens)))
+    last = takewhile(_could_be_ours, (t for t in added if t.id >= len(vocabulary.tokens)))
     ours = [*(token for token in added if token.id in vocabulary.special_ids), *last]
-    plain = {AddedToken(token.id, token.content) for token in ours}
+    plain = {AddedToken(token.id, token.content, special=token.special) for token in ours}
     additions = {token.content: token for token in added if token not in plain}
 
     roles = {role: config.get(f"{role}_token") for role in ROLES}
@@ -332,5 +372,8 @@ def _parse_added(
         additions[spelling] = AddedToken(ids[spelling], spelling)
     template = config.get("chat_template")
     template = template if isinstance(template, str) else None
-    specials = Specials(tuple(token.content for token in ours), chat_template=template, **roles)
+    whole = frozenset(token.content for token in ours if not token.special)
+    specials = Specials(
+        tuple(token.content for token in ours), roles["bos"], roles["eos"], roles["pad"], template, whole
+    )
     return specials, tuple(additions.values())

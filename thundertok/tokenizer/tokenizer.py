@@ -2,17 +2,19 @@
 
 import codecs
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
+from itertools import chain, groupby, pairwise
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
 from thundertok.errors import ThunderTokError
+from thundertok.kernel.strings import Strings
 from thundertok.storage import Folder
-from thundertok.tokenizer.added import AddedToken, Parts, Splitter, undecided_from
+from thundertok.tokenizer.added import AddedToken, Parts, Splitter, split_stream, undecided_from
 from thundertok.tokenizer.batch import encode_one, encode_parts, encode_slices, is_arrow, join_slices, to_utf8
 from thundertok.tokenizer.boundary import PromptSplit, TokenIndex, settled_ids
 from thundertok.tokenizer.encoder import Encoder
@@ -32,7 +34,8 @@ class Tokenizer:
     """Turns text into ids and back. It never changes, so threads can share it, and it can be pickled.
 
     Get one from `Tokenizer.load` or `thundertok.train`. The spelling of a special token in a text is
-    encoded as ordinary text, unless `allowed_special` names that token or is "all".
+    encoded as ordinary text, unless `allowed_special` names that token or is "all". That of an added token
+    is always that token.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -43,10 +46,11 @@ class Tokenizer:
         self._bytes = learned + [token.encode() for token in self._last_tokens]
         self._added_ids = {token.content: token.id for token in added}
         self._special_ids = {token.content: token.id for token in added if token.special}
-        # Only a copy that Transformers saved has these two.
         self._words: list[AddedToken] = [token for token in added if not token.special]
-        self._frame = contents.frame
-        self._is_plain = not (self._words or any(self._frame))
+        self._frame = contents.frame  # Only a copy that Transformers saved has one.
+        # Few texts spell an added token, and a search of their bytes tells which.
+        self._spelled = re.compile(b"|".join(re.escape(word.content.encode()) for word in self._words))
+        self._always_splits = any(self._frame) or any(word.normalized for word in self._words)
         self._splitters: dict[frozenset[str] | str, Splitter] = {}
 
     @classmethod
@@ -79,6 +83,11 @@ class Tokenizer:
     @property
     def bos_id(self) -> int | None:
         return self._added_ids.get(self._contents.specials.bos or "")
+
+    @property
+    def adds_bos(self) -> bool:
+        """Whether a model expects `bos_id` before a text. Transformers adds it, and `encode` does not."""
+        return self._contents.specials.adds_bos
 
     @property
     def eos_id(self) -> int | None:
@@ -252,7 +261,7 @@ class Tokenizer:
     def _split(self, text: str, allowed: Allowed, name: str = "the text") -> Parts:
         to_utf8(text, name)
         parts = self._splitter(allowed).split(text)
-        return parts if self._is_plain else parts.between(*self._frame)
+        return parts.between(*self._frame) if any(self._frame) else parts
 
     def _original_ends(self, text: str, allowed: Allowed) -> np.ndarray:
         """Where the first n characters of the normalised text end in the caller's, for each n from 0."""
@@ -263,24 +272,38 @@ class Tokenizer:
         return np.concatenate(ends)
 
     def _encode(self, text: str, allowed: Allowed) -> np.ndarray:
-        if self._is_plain and not allowed:
-            return self._encoder.encode(to_utf8(text))
-        return encode_one(self._encoder, self._split(text, allowed))
+        data = to_utf8(text)
+        if allowed or self._always_splits or (self._words and self._spelled.search(data)):
+            return encode_one(self._encoder, self._split(text, allowed))
+        return self._encoder.encode(data)
 
     def _encode_slices(
         self, texts: Any, allowed: Allowed, threads: int | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if isinstance(texts, str):
             raise TypeError("expected many texts but got one str: use encode, or pass [text]")
-        if self._is_plain and not allowed:
-            yield from encode_slices(self._encoder, texts, threads)
-        else:
+        if allowed or self._always_splits:
             numbered = enumerate(texts.to_pylist() if is_arrow(texts) else texts)
             parts = (self._split(text, allowed, f"text {number}") for number, text in numbered)
             yield encode_parts(self._encoder, parts, threads)
+        else:
+            yield from encode_slices(partial(self._encode_many, self._encoder), texts, threads)
+
+    def _encode_many(self, encoder: Encoder, texts: Strings) -> tuple[np.ndarray, np.ndarray]:
+        data, offsets = texts
+        if not (self._words and self._spelled.search(data[offsets[0] : offsets[-1]].data)):
+            return encoder.encode_many(texts)
+        decoded = (data[start:end].tobytes().decode() for start, end in pairwise(offsets.tolist()))
+        return encode_parts(encoder, map(self._splitter(()).split, decoded), 1)
 
     def _encode_stream(self, blocks: Iterable[bytes]) -> Iterator[np.ndarray]:
-        return encode_stream(self._encoder, lambda: self._index, blocks)
+        """Not for a copy with additions."""
+        parts = split_stream(self._contents.added_tokens, blocks) if self._words else blocks
+        for is_text, run in groupby(chain([b""], parts), lambda part: isinstance(part, bytes)):
+            if is_text:
+                yield from encode_stream(self._encoder, lambda: self._index, cast(Iterable[bytes], run))
+            else:
+                yield np.array(list(run), np.uint32)
 
 
 class DecodeStream:

@@ -16,6 +16,11 @@ BYTE_NAMES = [f"<0x{byte:02X}>" for byte in range(256)]
 ROLES = ("bos", "eos", "pad")
 
 
+def in_gguf(id_: int) -> int:
+    """llama.cpp takes id 0 for "no such byte", so the byte NUL and the unknown token change places."""
+    return {0: UNKNOWN_ID, UNKNOWN_ID: 0}.get(id_, id_)
+
+
 def built_in_tokens(pretokenizer: Pretokenizer) -> list[bytes]:
     return [bytes([byte]) for byte in range(256)] + [UNKNOWN_NAMES[pretokenizer.cuts].encode()]
 
@@ -64,10 +69,12 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class Specials:
-    """Control tokens in the order of their ids, and the chat template that spells them."""
+    """The tokens that are not learned, in the order of their ids, and the chat template that spells them."""
 
     tokens: tuple[str, ...] = ()
     bos: str | None = None
     eos: str | None = None
     pad: str | None = None
     chat_template: str | None = None
+    added: frozenset[str] = frozenset()  # Those that any text may spell, and that decoding never skips.
+    adds_bos: bool = False  # Whether tokenizer.json puts `bos` before a text.

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import redact
+from thundertok.tokenizer.chat_templates import TAGS
 from thundertok.tokenizer.files import Contents, ForeignTokenizerError, pieces_of, read_folder
 from thundertok.tokenizer.vocabulary import ROLES, Specials
 from thundertok.training.config import TrainConfig, specials_of
@@ -44,13 +45,18 @@ def open_base(config: TrainConfig) -> tuple[TrainConfig, Contents | None]:
                 f"{place}: it has {key} {old!r}, which cannot change to {new!r}. "
                 "Leave out --config and that key, and the base's own recipe is used."
             )
-    settings["special_tokens"] = tuple(dict.fromkeys([*specials.tokens, *config.special_tokens]))
+    special = [token for token in specials.tokens if token not in specials.added]
+    added = [token for token in specials.tokens if token in specials.added]
+    settings["special_tokens"] = tuple(dict.fromkeys([*special, *config.special_tokens]))
+    # The template's tags are implied again, less those that the base has as special tokens.
+    declared = [token for token in config.added_tokens if token not in TAGS or token not in special]
+    settings["added_tokens"] = tuple(dict.fromkeys([*added, *declared]))
     config = TrainConfig(**settings)
 
     ordinary = set(pieces_of(vocabulary)).difference(specials.tokens)
     if taken := [token for token in specials_of(config).tokens if token in ordinary]:
         raise ThunderTokError(
-            f"{place}: {taken[0]!r} is an ordinary token there, so it cannot be special. Spell it otherwise."
+            f"{place}: {taken[0]!r} is an ordinary token there, so it cannot be declared. Spell it otherwise."
         )
     return config, base
 

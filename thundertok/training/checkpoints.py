@@ -15,6 +15,7 @@ from thundertok.corpus import Corpus
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, upgrades
 from thundertok.storage.records import RUN, check_resumable, check_shared, read_record
+from thundertok.tokenizer.chat_templates import TAGS
 from thundertok.tokenizer.files import Contents
 from thundertok.training.chunks import Counted
 from thundertok.training.config import TrainConfig, record_of
@@ -41,6 +42,12 @@ class ShardFile(NamedTuple):
 class WorkFolder:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
+
+    def resumed(self, config: TrainConfig) -> TrainConfig:
+        """The config of a run that may have begun here. It keeps the ids that it set out to make."""
+        if not (set(config.added_tokens) <= set(TAGS) and self.folder.exists(RUN)):
+            return config
+        return config.model_copy(update=upgrades.begun_with(read_record(self.folder, RUN, FORMAT)))
 
     def claim(self, config: TrainConfig, corpus: Corpus, base: Contents | None) -> bool:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from pydantic import BeforeValidator, Field, model_validator
 
 from thundertok.storage import redact
-from thundertok.tokenizer.chat_templates import CHATML
+from thundertok.tokenizer.chat_templates import CHATML, CHATML_TOKENS, TAGS, with_bos
 from thundertok.tokenizer.pretokenizer import Cuts, Digits, Normalization, Pretokenizer
 from thundertok.tokenizer.viterbi import MAX_LENGTH
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, FIRST_LEARNED_ID, UNKNOWN_NAMES, Specials
@@ -71,6 +71,7 @@ class TrainConfig(Settings):
     eos_token: str | None = "<|endoftext|>"
     pad_token: str | None = None
     special_tokens: tuple[str, ...] = ()
+    added_tokens: tuple[str, ...] = ()
     reserved_tokens: Annotated[int, Field(ge=0, le=100_000)] = 0
     chat_template: str | None = None
 
@@ -79,15 +80,28 @@ class TrainConfig(Settings):
     def _imply_balance(cls, settings: dict[str, Any]) -> dict[str, Any]:
         return settings | {"balance": True} if settings.get("balance_by") else settings
 
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_tags(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """A tag that the user declares as special stays so."""
+        added, special = (settings.get(key, ()) for key in ("added_tokens", "special_tokens"))
+        if settings.get("chat_template") != "chatml" or not all(
+            isinstance(tokens, list | tuple) for tokens in (added, special)
+        ):
+            return settings
+        return settings | {"added_tokens": (*(tag for tag in TAGS if tag not in (*added, *special)), *added)}
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         specials, sizes, unknown = specials_of(self).tokens, sizes_of(self), UNKNOWN_NAMES[self.cuts]
         for token in specials:
             if len(token) < 2 or token in (unknown, *BYTE_NAMES) or not token.isprintable():
                 raise ValueError(
-                    f"{token!r} cannot be a special token. Use two or more printable characters, "
-                    f"other than {unknown} and the names of bytes."
+                    f"{token!r} cannot be a special token, or an added one. Use two or more printable "
+                    f"characters, other than {unknown} and the names of bytes."
                 )
+        if both := [token for token in self.added_tokens if token in _special_tokens(self)]:
+            raise ValueError(f"{both[0]!r} is both a special token and an added one. Declare it once.")
         least = other_ids_of(self)
         if sizes[-1] < least:
             raise ValueError(
@@ -167,13 +181,23 @@ def other_ids_of(config: TrainConfig) -> int:
     return FIRST_LEARNED_ID + len(specials_of(config).tokens)
 
 
-def specials_of(config: TrainConfig) -> Specials:
-    roles = (config.bos_token, config.eos_token, config.pad_token)
-    chatml = config.chat_template == "chatml"
-    tokens = [
-        *(token for token in roles if token is not None),
+def _special_tokens(config: TrainConfig) -> list[str]:
+    return [
+        *(token for token in (config.bos_token, config.eos_token, config.pad_token) if token is not None),
         *config.special_tokens,
-        *(("<|im_start|>", "<|im_end|>") if chatml else ()),
+        *(CHATML_TOKENS if config.chat_template == "chatml" else ()),
         *(f"<|reserved_{number}|>" for number in range(config.reserved_tokens)),
     ]
-    return Specials(tuple(dict.fromkeys(tokens)), *roles, CHATML if chatml else config.chat_template)
+
+
+def specials_of(config: TrainConfig) -> Specials:
+    template, bos = CHATML if config.chat_template == "chatml" else config.chat_template, config.bos_token
+    return Specials(
+        tuple(dict.fromkeys([*_special_tokens(config), *config.added_tokens])),
+        bos,
+        config.eos_token,
+        config.pad_token,
+        with_bos(template, bos) if template and bos else template,
+        frozenset(config.added_tokens),
+        adds_bos=bos is not None,
+    )
