@@ -11,7 +11,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, redact
 from thundertok.storage.records import RUN, read_json
 from thundertok.storage.remote import local_path
-from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, RECORD, TOKENIZER, split_location
+from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, PUBLISHED, RECORD, TOKENIZER, split_location
 
 Location = str | os.PathLike[str]
 Output = tuple[str, Folder]  # A flag, and a file that it writes or a folder that it fills.
@@ -19,7 +19,7 @@ Output = tuple[str, Folder]  # A flag, and a file that it writes or a folder tha
 _MODEL_CONFIG = "config.json"
 # Loading looks for these, so one that is absent may not be made either.
 _LOADED = (
-    *(TOKENIZER, CONFIG, RECORD, CHAT_TEMPLATE, "special_tokens_map.json", "added_tokens.json"),
+    *(*PUBLISHED, CONFIG, RECORD, CHAT_TEMPLATE, "special_tokens_map.json", "added_tokens.json"),
     *(_MODEL_CONFIG, "generation_config.json", "model.safetensors.index.json", RUN),
 )
 
@@ -94,9 +94,11 @@ def _may_meet(location: str, places: Sequence[Folder]) -> bool:
 def _loaded_files(locations: Sequence[Location | None], places: Sequence[Folder]) -> Iterator[str]:
     for location in (os.fspath(each) for each in locations if each):
         folder, name = split_location(location)
+        if name != TOKENIZER or not (folder.is_local and os.path.isdir(folder.url)):  # noqa: PTH112
+            yield location  # A tiktoken file may have any name.
         if name != TOKENIZER:
-            yield location
-        elif os.path.isdir(folder.url) if folder.is_local else _may_meet(folder.url, places):  # noqa: PTH112
+            continue
+        if os.path.isdir(folder.url) if folder.is_local else _may_meet(folder.url, places):  # noqa: PTH112
             weights = [name for name in folder.names() if name.endswith(".safetensors")]
             yield folder.url
             yield from ((folder / name).url for name in (*_LOADED, *weights))

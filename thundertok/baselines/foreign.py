@@ -1,11 +1,12 @@
 """Any tokenizer.json, run by the `tokenizers` library behind the interface of our own tokenizer."""
 
+import copy
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from thundertok.tokenizer.boundary import PromptSplit, TokenIndex, backed_up
 from thundertok.tokenizer.spelling import from_byte_level
 
 _BYTE_PIECE = re.compile(r"<0x([0-9A-Fa-f]{2})>")
+
+_STAND_IN = "\U0010fffe{}\U0010ffff"  # Between two code points that are not characters.
+_OPTIONS = ("single_word", "lstrip", "rstrip", "normalized")
 
 
 class ForeignTokenizer:
@@ -40,6 +44,8 @@ class ForeignTokenizer:
                 "Save it again with that version."
             ) from error
         self._library.encode_special_tokens = True
+        self.bos_id: int | None = next(_opening_ids(spec), None)
+        self.adds_bos = self.bos_id is not None
 
         added = self._library.get_added_tokens_decoder()
         self.special_tokens: dict[str, int] = {t.content: id for id, t in sorted(added.items()) if t.special}
@@ -68,6 +74,30 @@ class ForeignTokenizer:
             ) from error
         return encoding.ids
 
+    def encode_parts(self, parts: Sequence[str]) -> list[int]:
+        """One call for all parts: what follows a special token may get no word-start mark, or lose spaces."""
+        if self._uses_mecab:
+            found = ([self.special_tokens[p]] if at % 2 else self.encode(p) for at, p in enumerate(parts))
+            return list(chain.from_iterable(found))
+        library, ids = self._with_stand_ins
+        text = "".join(
+            _STAND_IN.format(self.special_tokens[p]) if at % 2 else p for at, p in enumerate(parts)
+        )
+        [encoding] = library.encode_batch_fast([text], add_special_tokens=False)
+        return [ids.get(id, id) for id in encoding.ids]
+
+    @cached_property
+    def _with_stand_ins(self) -> tuple[Any, dict[int, int]]:
+        """The library matches all special tokens or none. So each gets a twin that is not special."""
+        import tokenizers
+
+        library, added = copy.deepcopy(self._library), self._library.get_added_tokens_decoder()
+        library.encode_special_tokens = True
+        names = {id: _STAND_IN.format(id) for id in self.special_tokens.values()}
+        options = {id: {key: getattr(added.get(id), key, False) for key in _OPTIONS} for id in names}
+        library.add_tokens([tokenizers.AddedToken(name, **options[id]) for id, name in names.items()])
+        return library, {library.token_to_id(name): id for id, name in names.items()}
+
     def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """All the ids in one array, and where each text's ids start and end."""
         strings = texts.to_pylist() if isinstance(texts, pa.Array | pa.ChunkedArray) else texts
@@ -92,7 +122,10 @@ class ForeignTokenizer:
         return self._spellings[id]
 
     def split_prompt(self, prompt: str) -> PromptSplit:
-        return backed_up(self, self._index, prompt)
+        return self.split_ids(self.encode(prompt))
+
+    def split_ids(self, ids: list[int]) -> PromptSplit:
+        return backed_up(self, self._index, ids)
 
     def continuations(self, pending: bytes) -> list[int]:
         return self._index.compatible(pending) if pending else list(range(self.vocab_size))
@@ -116,6 +149,14 @@ def _steps(node: Any) -> Iterator[dict[str, Any]]:
     if isinstance(node, list):
         for child in node:
             yield from _steps(child)
+
+
+def _opening_ids(spec: dict[str, Any]) -> Iterator[int]:
+    """What the file puts before every text, such as the beginning-of-text token of Llama."""
+    for step in _steps(spec.get("post_processor")):
+        if step.get("type") == "TemplateProcessing":
+            for piece in takewhile(lambda piece: "SpecialToken" in piece, step["single"]):
+                yield from step["special_tokens"][piece["SpecialToken"]["id"]]["ids"]
 
 
 def _speller(spec: dict[str, Any]) -> Callable[[str], bytes]:

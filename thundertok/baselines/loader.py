@@ -1,48 +1,73 @@
 """One loader for every tokenizer: ours, the baselines, any tokenizer.json and those on the Hub."""
 
+import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
+from functools import cached_property, lru_cache, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from thundertok.baselines.foreign import ForeignTokenizer
-from thundertok.errors import ThunderTokError, require
-from thundertok.storage import Folder, upgrades
+from thundertok.baselines.locating import converted, locate
+from thundertok.storage import upgrades
 from thundertok.storage.records import read_json
-from thundertok.tokenizer.boundary import PromptSplit
+from thundertok.tokenizer.boundary import PromptSplit, usual_continuations
 from thundertok.tokenizer.files import (
-    CHAT_TEMPLATE,
     CONFIG,
     RECORD,
     TOKENIZER,
     ForeignTokenizerError,
+    parse_documents,
     read_folder,
-    split_location,
 )
 from thundertok.tokenizer.tokenizer import Tokenizer
 
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _USUAL_EOS = ("<|endoftext|>", "</s>", "<|end_of_text|>", "<eos>")  # For files that name none.
+_KEPT_CONTINUATIONS = 256
 
 
 class AnyTokenizer:
-    """What every tokenizer can do. Encoding adds no token, and text that spells a special token is text."""
+    """What every tokenizer can do. Encoding adds no token, and text that spells a special token is text.
 
-    def __init__(self, inner: Tokenizer | ForeignTokenizer, eos: str | None, record: dict[str, Any]) -> None:
+    `bos_id` is the token that its tokenizer.json puts before a text. One that it only names does not count.
+    """
+
+    def __init__(self, inner: Tokenizer | ForeignTokenizer, eos: Any, record: dict[str, Any]) -> None:
+        """`eos` is as tokenizer_config.json gives it."""
         self._inner = inner
         self.vocab_size: int = inner.vocab_size
         self.special_tokens: Mapping[str, int] = dict(inner.special_tokens)
-        self.eos_id: int | None = self.special_tokens.get(eos or "")
+        eos = eos.get("content") if isinstance(eos, dict) else eos
+        if not isinstance(eos, str):
+            eos = next((token for token in _USUAL_EOS if token in inner.special_tokens), "")
+        self.eos_id: int | None = self.special_tokens.get(eos)
+        self.bos_id: int | None = inner.bos_id if inner.adds_bos else None
         self.can_stream = isinstance(inner, Tokenizer)
         self.record: Mapping[str, Any] = record  # Its training.json, or nothing.
 
     def encode(self, text: str) -> list[int]:
         return self._inner.encode(text)
+
+    def encode_parts(self, parts: Sequence[str]) -> list[int]:
+        """The ids that Transformers gives for a text that has special tokens at the odd indices alone."""
+        if isinstance(self._inner, ForeignTokenizer):
+            return self._inner.encode_parts(parts)
+        found = ([self.special_tokens[p]] if at % 2 else self.encode(p) for at, p in enumerate(parts))
+        return [id_ for ids in found for id_ in ids]
+
+    def at_specials(self, text: str) -> list[str]:
+        """The parts of a text, with the special tokens that it spells at the odd indices."""
+        return self.special_pattern.split(text)
+
+    @cached_property
+    def special_pattern(self) -> re.Pattern[str]:
+        spellings = sorted(self.special_tokens, key=len, reverse=True)
+        return re.compile(f"({'|'.join(map(re.escape, spellings)) or '(?!)'})")
 
     def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Text i has the uint32 ids `ids[offsets[i] : offsets[i + 1]]`."""
@@ -71,66 +96,52 @@ class AnyTokenizer:
     def split_prompt(self, prompt: str) -> PromptSplit:
         return self._inner.split_prompt(prompt)
 
+    def split_ids(self, ids: Sequence[int]) -> PromptSplit:
+        """The same for a prompt that another program has encoded. A BOS token that it has twice is one."""
+        ids = list(ids[1:] if list(ids[:2]) == [self.bos_id] * 2 else ids)
+        if isinstance(self._inner, ForeignTokenizer):
+            return self._inner.split_ids(ids)
+        specials = set(self.special_tokens.values())
+        start = len(ids) - len(list(takewhile(lambda id_: id_ not in specials, reversed(ids))))
+        while start < len(ids) and 0x80 <= ids[start] < 0xC0:  # Truncation has cut a character.
+            start += 1
+        settled, pending = self.split_prompt(self.decode(ids[start:]))
+        return PromptSplit(ids[:start] + settled, pending)
+
     def continuations(self, pending: bytes) -> list[int]:
         return self._inner.continuations(pending)
 
+    @cached_property
+    def usual_continuations(self) -> Callable[[bytes], list[int]]:
+        """That of the boundary, with a memory: most prompts end in one of a few short words."""
+        return lru_cache(_KEPT_CONTINUATIONS)(partial(usual_continuations, self))
+
+    @cached_property
+    def spellings(self) -> list[bytes]:
+        return list(map(self.id_to_bytes, range(self.vocab_size)))
+
 
 def load_tokenizer(name: str | os.PathLike[str]) -> AnyTokenizer:
-    """Load a folder or a tokenizer.json, local or at a URL, or a Hub name such as "openai-community/gpt2"."""
-    location, folder, file = _locate(name)
+    """Load a folder or a file, local or at a URL, or a Hub name such as "openai-community/gpt2"."""
+    folder, file = locate(name)
+    if files := converted(folder, file):
+        return parse_tokenizer(files[TOKENIZER], json.loads(files[CONFIG]), str(folder / file))
 
     def beside(other: str) -> dict[str, Any]:
         return read_json(folder, other) if file == TOKENIZER and folder.exists(other) else {}
 
     inner: Tokenizer | ForeignTokenizer
     try:
-        inner = Tokenizer(read_folder(location))  # A copy with additions is foreign here.
+        inner = Tokenizer(read_folder((folder / file).url))  # A copy with additions is foreign here.
     except ForeignTokenizerError:
         inner = ForeignTokenizer(read_json(folder, file), str(folder / file))
-    eos = beside(CONFIG).get("eos_token")
-    if isinstance(eos, dict):
-        eos = eos.get("content")
-    if not isinstance(eos, str):
-        eos = next((token for token in _USUAL_EOS if token in inner.special_tokens), None)
-    return AnyTokenizer(inner, eos, upgrades.training(beside(RECORD)))
+    return AnyTokenizer(inner, beside(CONFIG).get("eos_token"), upgrades.training(beside(RECORD)))
 
 
-def tokenizer_files(name: str | os.PathLike[str]) -> dict[str, bytes]:
-    """The files that make up a tokenizer, under the names that they have in a folder."""
-    _, folder, file = _locate(name)
-    beside = (RECORD, CHAT_TEMPLATE, CONFIG) if file == TOKENIZER else ()
-    files = {other: folder.read(other) for other in beside if folder.exists(other)}
-    return files | {TOKENIZER: folder.read(file)}
-
-
-def _locate(name: str | os.PathLike[str]) -> tuple[str, Folder, str]:
-    location = os.fspath(name)
-    if isinstance(name, str) and is_hub_name(name):
-        location = _download(name)
-    folder, file = split_location(location)
-    if not folder.exists(file):
-        raise ThunderTokError(
-            f"{folder / file}: no such file. Pass a tokenizer's folder, a tokenizer.json, "
-            "or a Hub name such as openai-community/gpt2."
-        )
-    return location, folder, file
-
-
-def is_hub_name(name: str) -> bool:
-    """OWNER/NAME, unless it could be a path here: a mistyped path should not be sent to a server."""
-    return bool(_HUB_NAME.fullmatch(name)) and not name.endswith(".json") and not Path(name).parent.exists()
-
-
-def _download(name: str) -> str:
-    hub = require("huggingface_hub", "compare", f"Fetching {name}")
-    try:
-        path = hub.hf_hub_download(name, TOKENIZER)
-    except Exception as error:  # From the Hub's client, its HTTP library or the file system.
-        raise ThunderTokError(
-            f"{name}: not a folder here, and its {TOKENIZER} could not be fetched from the Hub "
-            f"({type(error).__name__}). Check the name and the network; if it is gated, run `hf auth login`."
-        ) from error
-    for optional in (CONFIG, CHAT_TEMPLATE):
-        with suppress(hub.errors.EntryNotFoundError):
-            hub.hf_hub_download(name, optional)
-    return str(Path(path).parent)
+def parse_tokenizer(serialized: str | bytes, config: dict[str, Any], place: str) -> AnyTokenizer:
+    """From a tokenizer.json that is in memory, and its tokenizer_config.json."""
+    document = json.loads(serialized)
+    with suppress(ForeignTokenizerError):
+        if not ((contents := parse_documents(document, {}, place)).additions or contents.post_processor):
+            return AnyTokenizer(Tokenizer(contents), config.get("eos_token"), {})
+    return AnyTokenizer(ForeignTokenizer(document, place), config.get("eos_token"), {})

@@ -3,7 +3,7 @@
 from typing import Any
 
 from thundertok.api import RunOptions, run_training
-from thundertok.baselines.loader import is_hub_name
+from thundertok.baselines.locating import is_hub_name
 from thundertok.baselines.train import train_baseline
 from thundertok.corpus import ReadOptions, Sample, open_corpus
 from thundertok.distributed.threads import ThreadCluster

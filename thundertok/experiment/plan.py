@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
-from thundertok.baselines.loader import is_hub_name
+from thundertok.baselines.locating import is_hub_name
 from thundertok.corpus import ReadOptions, Sample
 from thundertok.corpus.finding.files import find_files, without
 from thundertok.corpus.finding.marks import with_marks
