@@ -33,7 +33,7 @@ def script(monkeypatch, evaluated, ids):
     def forward(input_ids, **_):
         seen.append(input_ids[0].tolist())
         logits = torch.zeros(1, 1, evaluated.tokenizer.vocab_size)
-        logits[0, 0, next(planned, evaluated.eos_id)] = 1
+        logits[0, 0, next(planned, evaluated.start_id)] = 1
         return SimpleNamespace(logits=logits, cache=None)
 
     monkeypatch.setattr(evaluated.model, "forward", forward)

@@ -34,7 +34,7 @@ def evaluated(tmp_path_factory):
     ("context", "answer"), [("a b", " ab"), ("a a", " b"), ("ab b a", "b"), ("b ab", "a")]
 )
 def test_the_sum_over_covering_tokens_equals_brute_force(evaluated, context, answer):
-    tokenizer, start = evaluated.tokenizer, [evaluated.eos_id]
+    tokenizer, start = evaluated.tokenizer, [evaluated.start_id]
     spellings = {id_: tokenizer.id_to_bytes(id_) for id_ in range(tokenizer.vocab_size)}
     spellings = {id_: data.decode() for id_, data in spellings.items() if data.decode("latin-1") in TOKENS}
     chance, ways = 0.0, 0

@@ -19,7 +19,7 @@ from thundertok.evaluation import timing
 from thundertok.evaluation.driver import evaluate
 from thundertok.evaluation.model import EvaluatedModel
 from thundertok.evaluation.suites import BENCHMARKS, SUITES
-from thundertok.lm.data.chat import PLAIN
+from thundertok.tokenizer.chat_templates import plain
 
 
 def test_all_sixteen_run_on_a_model_that_pretrain_made(model, data_dir):
@@ -76,14 +76,14 @@ def test_only_instructions_go_through_the_chat_template(
         return steps(writer, continuations)
 
     monkeypatch.setattr(TextGenerator, "steps", watched)
-    tuned = altered(model, tmp_path / "tuned", "tokenizer_config.json", chat_template=PLAIN)
+    tuned = altered(model, tmp_path / "tuned", "tokenizer_config.json", chat_template=plain(has_bos=False))
     evaluate(tuned, ["ifeval", "gsm8k"], data_dir=data_dir, limit=1, max_tokens=1, chat=chat)
     assert [prompt.endswith("\n\n### Assistant\n") for prompt in prompts] == expected
 
 
 def strided_nats(evaluated, text, size):
     """A token at a time, each after the tokens that start in its own half window or in the one before."""
-    ids = [evaluated.eos_id, *evaluated.tokenizer.encode(text)]
+    ids = [evaluated.start_id, *evaluated.tokenizer.encode(text)]
     starts = [0, *accumulate(len(evaluated.tokenizer.id_to_bytes(id_)) for id_ in ids[1:])]
     nats = 0
     for place in range(1, len(ids)):
@@ -94,7 +94,7 @@ def strided_nats(evaluated, text, size):
 
 def test_bits_per_byte_predicts_every_token_once_after_the_same_bytes(model, evaluated, held_out):
     file, texts = held_out
-    streams = [[evaluated.eos_id, *evaluated.tokenizer.encode(text)] for text in texts]
+    streams = [[evaluated.start_id, *evaluated.tokenizer.encode(text)] for text in texts]
     assert len(streams[0]) > 2 * 64
     bits = [strided_nats(evaluated, text, 50) / math.log(2) for text in texts]
     sizes = [len(text.encode()) for text in texts]
@@ -191,7 +191,7 @@ def test_timing_takes_one_cached_step_a_token(model, monkeypatch):
     sentence = "\x01\x02" * 35
     [figures] = timing.time_in_turns([evaluated], [sentence])
     seconds, tokens = figures["seconds,none"], figures["tokens,none"]
-    forced = [evaluated.eos_id, *evaluated.tokenizer.encode(sentence)[:-1]]
+    forced = [evaluated.start_id, *evaluated.tokenizer.encode(sentence)[:-1]]
     assert steps == 2 * [([[id_]], step % 64) for step, id_ in enumerate(forced)]  # The first is the warm-up.
     assert tokens == 70
     assert (seconds, figures["ms_per_token,none"]) == (70, 1000)  # The warm-up is not counted.

@@ -40,7 +40,7 @@ def test_only_the_tokens_of_the_answer_decide_whether_it_is_greedy(evaluated):
 
 def test_an_empty_context_is_the_end_of_text_token(evaluated):
     [reply] = evaluated.likelihoods([("", " a name")])
-    ids = [evaluated.eos_id, *evaluated.tokenizer.encode(" a name")]
+    ids = [evaluated.start_id, *evaluated.tokenizer.encode(" a name")]
     assert reply.value[0] == pytest.approx(log_p(evaluated.model, ids), abs=1e-4)
 
 
@@ -63,7 +63,7 @@ def test_an_answer_longer_than_the_window_is_scored_whole(evaluated):
 
 
 def test_the_token_that_a_tokenizer_opens_every_text_with_is_kept(model, evaluated, tmp_path):
-    first, eos = {"SpecialToken": {"id": "<|endoftext|>", "type_id": 0}}, evaluated.eos_id
+    first, eos = {"SpecialToken": {"id": "<|endoftext|>", "type_id": 0}}, evaluated.start_id
     text = {"Sequence": {"id": "A", "type_id": 0}}
     template = {
         "type": "TemplateProcessing",

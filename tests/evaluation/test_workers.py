@@ -35,7 +35,7 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
         if texts == ["x"] and not killed.exists():
             killed.touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return bits._measure(evaluated, texts, window)  # A worker's own is not patched.
+        return bits.measure_documents(evaluated, texts, window)  # A worker's own is not patched.
 
     monkeypatch.setattr(harness, "_CALL_REQUESTS", 3)
     monkeypatch.setattr(bits, "_CALL_CHARACTERS", 1)
@@ -45,7 +45,7 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
     monkeypatch.setattr(sys, "argv", ["evaluate.py", model, *flags, *files])
     monkeypatch.setattr(sys, "path", [str(ROOT / "jobs"), *sys.path])
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"^0$"):
-        patch.setattr(bits, "_measure", fatal)
+        patch.setattr(bits, "measure_documents", fatal)
         runpy.run_path(str(ROOT / "jobs/evaluate.py"), run_name="__main__")
     assert killed.exists()
     assert "jobs" not in Path(getattr(PathFinder.find_spec("evaluate"), "origin", "")).parts[-2:]

@@ -85,7 +85,7 @@ def running(server, command, health="/health", environment=None, patience=120):
 def llama_cpp(file):
     port = free_port()
     command = [installed("llama.cpp/bin/llama-server"), "--model", file, "--host", HOST, "--port", port]
-    command += ["--ctx-size", 256, "--parallel", 1, "--threads", 1, "--threads-http", 2, "--fit", "off"]
+    command += ["--ctx-size", 512, "--parallel", 1, "--threads", 1, "--threads-http", 2, "--fit", "off"]
     # By default keys and values are rounded to 16 bits, which would hide a small fault in the weights.
     command += ["--cache-type-k", "f32", "--cache-type-v", "f32", "--flash-attn", "off"]
     return running(LlamaCpp(port), [*command, "--no-warmup", "--offline"])

@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from tests.export.chats import CHECKS, asking, learn_chats
+from tests.export.chats import CHECKS, TOOL_CHECKS, asking, learn_chats, reasons_and_calls_a_tool
 from tests.export.helpers import CORPUS, edit_json, save_model
 from tests.export.servers import llama_cpp, ollama, swapped
+from tests.lm.chats import TOOL, WITH_TOOLS
 from tests.tools import TRICKIER, tokenizer_of
 from thundertok import Tokenizer
 from thundertok.export import export, gguf_file
@@ -43,6 +44,20 @@ def served_by_ollama(tuned):
 @pytest.mark.parametrize("check", CHECKS)
 def test_llama_cpp(served, check):
     check(served[1])
+
+
+@pytest.mark.parametrize("check", TOOL_CHECKS)
+def test_llama_cpp_parses_reasoning_and_calls(served, check):
+    check(served[1])
+
+
+def test_a_call_that_comes_back_has_the_ids_that_were_trained(served):
+    folder, server = served
+    prompt = server.post("/apply-template", messages=reasons_and_calls_a_tool(server), tools=[TOOL])["prompt"]
+    theirs = AutoTokenizer.from_pretrained(folder)
+    assert prompt == theirs.apply_chat_template(
+        WITH_TOOLS[:3], [TOOL], add_generation_prompt=True, tokenize=False
+    )
 
 
 @pytest.mark.parametrize("check", CHECKS)
@@ -145,7 +160,11 @@ def test_the_self_check_reports_what_llama_cpp_does(cutting):
     contents = read_folder(folder)
     search = GgufVocabulary(contents, len(Tokenizer(contents)), []).search()
 
-    @given(st.lists(st.sampled_from([*TRICKIER, *"\ufeff수도", "<|im_end|>", "    ", "--"])).map("".join))
+    @given(
+        st.lists(st.sampled_from([*TRICKIER, *"\ufeff수도", "<|im_end|>", "<think>", "    ", "--"])).map(
+            "".join
+        )
+    )
     def check(text):
         assert search(text) == server.encode(text)
 

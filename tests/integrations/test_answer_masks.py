@@ -10,12 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
+from tests.lm.helpers import example
 from tests.tools import tricky_texts
 from thundertok.integrations.transformers import ThunderTokenizer
 from thundertok.lm.data.chat import Chat
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
-from thundertok.tokenizer.chat_templates import CHATML, PLAIN
+from thundertok.tokenizer.chat_templates import CHATML, plain
 
+PLAIN = plain(has_bos=False)
 CLOSING = {CHATML: "<|im_end|>", PLAIN: "<|endoftext|>"}
 AS_FIRST_RELEASED = {
     CHATML: (Path(__file__).parents[1] / "stored/tokenizer-1/chat_template.jinja").read_text(),
@@ -67,7 +69,7 @@ def test_the_mask_is_on_each_answer_and_its_closing_token_as_in_our_fine_tuning(
     result = tokenizer.apply_chat_template(MESSAGES, return_assistant_tokens_mask=True)
     pairs = list(zip(result["input_ids"], result["assistant_masks"], strict=True))
     assert tokenizer.decode([id_ for id_, is_marked in pairs if is_marked]) == answers(template)
-    ours = list(zip(*chat.example(MESSAGES), strict=True))
+    ours = list(zip(*example(chat, MESSAGES), strict=True))
     assert pairs[: len(ours)] == ours
 
 
@@ -85,7 +87,7 @@ def test_trl_trains_on_the_answers_alone(folders, template, kind, tmp_path):
     torch.nn.init.normal_(model.lm_head.weight)  # So that the loss differs much from token to token.
     chat = Chat(TokenizerCopy.load(str(folders["general"])))
     chat.template = template
-    ids, learned = map(torch.tensor, chat.example(MESSAGES))
+    ids, learned = map(torch.tensor, example(chat, MESSAGES))
     losses = torch.nn.functional.cross_entropy(model(ids[None]).logits[0, :-1], ids[1:], reduction="none")
 
     options = {"use_cpu": True, "bf16": False, "max_steps": 3, "learning_rate": 1e-2, "logging_steps": 1}

@@ -26,7 +26,7 @@ def chatml_folder(corpus_files, tmp_path_factory):
     from thundertok import TrainConfig
 
     folder = tmp_path_factory.mktemp("chatml")
-    train(corpus_files[0], TrainConfig(vocab_size=701, chat_template="chatml"), output=folder, workers=1)
+    train(corpus_files[0], TrainConfig(vocab_size=707, chat_template="chatml"), output=folder, workers=1)
     return str(folder)
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from thundertok.lm.config import PretrainConfig
 from thundertok.lm.data.batches import pad, rows_of_step
+from thundertok.lm.data.conversations import conversation_of
 from thundertok.lm.data.streams import TokenStream, Windows
 from thundertok.lm.training.journal import read_metrics
 from thundertok.storage import Folder
@@ -42,6 +43,12 @@ def plain_gradients(model, tokens, step):
     loss.backward()
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     return loss.item()
+
+
+def example(chat, messages, **fields):
+    """The ids of a conversation that is one row, and which of them are learned."""
+    [row] = chat.rows(conversation_of({"messages": messages, **fields}))
+    return row
 
 
 def figures(folder, name="loss"):

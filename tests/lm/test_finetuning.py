@@ -7,7 +7,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from tests.lm.helpers import LOOP, Notes, figures, tiny
+from tests.lm.helpers import LOOP, Notes, example, figures, tiny
 from thundertok.cli.main import main
 from thundertok.corpus import ReadOptions, Tally
 from thundertok.corpus.finding.files import find_files
@@ -39,9 +39,8 @@ def read(path, **options):
     def refuse(place, problem):
         reject(reading, Tally(), lambda: place, problem)
 
-    return [
-        messages for _, messages in read_conversations(find_files([str(path)]), reading, Fields(), refuse)
-    ]
+    found = read_conversations(find_files([str(path)]), reading, Fields(), refuse)
+    return [[turn.message for turn in conversation.turns] for _, conversation in found]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +67,14 @@ def test_every_shape_in_every_container_gives_the_same_messages(record, tmp_path
     [
         ({"text": "a"}, "found: text"),
         ({"messages": turns("a")}, "no answer"),
-        ({"messages": [{"role": "tool", "content": "a"}]}, "unknown role 'tool'"),
+        ({"messages": [{"role": "critic", "content": "a"}]}, "unknown role 'critic'"),
+        ({"messages": turns("a", None)}, "no text and no call"),
+        ({"messages": turns([{"type": "image_url", "image_url": "a.png"}], "b")}, "type 'image_url'"),
+        ({"messages": turns("<image>", "b"), "images": ["a.png"]}, '"images", and the model reads text'),
+        ({"messages": turns("a", "b"), "tools": "[{"}, "tools is not valid JSON"),
+        ({"messages": [*turns("a"), {"from": "gpt", "value": "b", "weight": 0.5}]}, "the weight 0.5"),
+        ({"messages": [*turns("a"), {"from": "function_call", "value": "{}"}]}, "call has no name"),
+        ({"instruction": "a", "output": "b", "history": [["c"]]}, "list of pairs"),
         ({"instruction": "a"}, 'no "output" .* --answer-field'),
         ({"instruction": "a", "output": 1}, "int, not text"),
         ({"messages": turns("a", "\udc80")}, "not valid Unicode"),
@@ -87,7 +93,7 @@ def test_a_bad_record_is_named_or_skipped(record, cause, tmp_path):
 def test_answers_alone_are_learned_and_spelled_specials_stay_text(kind, closing, request):
     copy = TokenizerCopy.load(str(request.getfixturevalue(kind)))
     tokenizer, answers = copy.tokenizer, [f"It is {closing} of the", "Yes"]
-    ids, learned = Chat(copy).example(turns(f"Say {closing}", answers[0], "Sure?", answers[1]))
+    ids, learned = example(Chat(copy), turns(f"Say {closing}", answers[0], "Sure?", answers[1]))
     wanted = [id_ for text in answers for id_ in (*tokenizer.encode(text), tokenizer.special_tokens[closing])]
     assert [id_ for id_, is_learned in zip(ids, learned, strict=True) if is_learned] == wanted
     assert ids.count(tokenizer.special_tokens[closing]) == (3 if kind == "trained_folder" else 4)
@@ -98,7 +104,7 @@ def test_no_token_spans_the_seam(trained_folder, trained):
     chat = Chat(TokenizerCopy.load(str(trained_folder)))
     chat.template = "{% for message in messages %}{{ message['content'] }}{% endfor %}"
     assert len(trained.encode(" of the")) == 1
-    ids, learned = chat.example(turns(" of", " the"))
+    ids, learned = example(chat, turns(" of", " the"))
     assert ids == [*trained.encode(" of"), *trained.encode(" the"), trained.eos_id]
     assert learned == [False, True, True]
 
@@ -108,7 +114,7 @@ def test_answers_that_were_not_chosen_are_left_out_whatever_the_fields_are_calle
     progress, chat = Notes(), Chat(TokenizerCopy.load(str(trained_folder)))
     files = find_files(write(tmp_path / "a.jsonl", records))
     examples = read_examples(files, chat, 40, ReadOptions(), progress, Fields("q", "r"))
-    assert (len(examples), examples[0][0].tolist()) == (1, chat.example(turns("a", "yes"))[0][:-1])
+    assert (len(examples), examples[0][0].tolist()) == (1, example(chat, turns("a", "yes"))[0][:-1])
     assert progress.notes[-1].endswith("2 not chosen")
 
 
@@ -141,7 +147,7 @@ def test_a_tuned_model_answers_and_stops(kind, request, corpus_files, tmp_path, 
 
     # The first loss is the mean over all answer tokens, though the micro-batches hold unequal numbers.
     chat, model, losses = Chat(TokenizerCopy.load(folder)), AutoModelForCausalLM.from_pretrained(base), []
-    for ids, learned in (map(torch.tensor, chat.example(messages)) for messages in conversations):
+    for ids, learned in (map(torch.tensor, example(chat, messages)) for messages in conversations):
         each = torch.nn.functional.cross_entropy(model(ids[None]).logits[0, :-1], ids[1:], reduction="none")
         losses.append(each[learned[1:]])
     assert figures(tuned)[0] == pytest.approx(torch.cat(losses).mean().item(), rel=1e-5)

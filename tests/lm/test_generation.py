@@ -3,11 +3,11 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests.lm.helpers import tiny
+from thundertok.baselines import load_tokenizer
 from thundertok.cli.main import main
 from thundertok.lm.commands.generation import Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
-from thundertok.tokenizer.boundary import usual_continuations
 
 SENTENCE = "It is the value of the expression."
 
@@ -30,7 +30,7 @@ def test_a_prompt_may_end_anywhere_inside_a_token(parrot):
 
 def test_without_backing_up_the_output_is_that_of_transformers(parrot, trained):
     prompt = SENTENCE[: SENTENCE.index("he expr")]
-    ids = torch.tensor([[trained.eos_id, *trained.encode(prompt)]])
+    ids = torch.tensor([trained.encode(prompt)])
     theirs = AutoModelForCausalLM.from_pretrained(parrot).generate(ids, max_new_tokens=5, do_sample=False)
     ours = "".join(TextGenerator(parrot).complete(prompt, Sampling(5), back_up=False))
     assert prompt + ours == trained.decode(theirs[0], skip_special=True) != SENTENCE
@@ -60,8 +60,9 @@ def test_bad_requests_are_named(flags, cause, parrot, capsys):
     assert cause in capsys.readouterr().err
 
 
-def test_backing_up_does_not_spell_the_prompt_in_scraps(trained):
-    allowed = set(map(trained.id_to_bytes, usual_continuations(trained, b" the value")))
+def test_backing_up_does_not_spell_the_prompt_in_scraps(trained, trained_folder):
+    usual_continuations = load_tokenizer(trained_folder).usual_continuations
+    allowed = set(map(trained.id_to_bytes, usual_continuations(b" the value")))
     assert trained.id_to_bytes(trained.encode(" the value")[0]) in allowed
     assert not {b" ", b" t"} & allowed
-    assert usual_continuations(trained, "울".encode()[1:]) == [0x9A]
+    assert usual_continuations("울".encode()[1:]) == [0x9A]

@@ -61,6 +61,7 @@ def running(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def print_outcome(outcome: "Outcome") -> None:
+    from thundertok.lm.training.original import FIGURE
     from thundertok.utils.sizes import format_size
 
     sizes = outcome.sizes
@@ -75,5 +76,9 @@ def print_outcome(outcome: "Outcome") -> None:
             rows.append(("skipped", f"{skipped:,} step(s) whose gradient was not finite"))
     rows += [("loss", f"{record['loss']:.4f}") for record in outcome.metrics if "loss" in record][-1:]
     if figures := [record["valid_bits_per_byte"] for record in outcome.metrics if "valid_loss" in record]:
-        rows.append(("validation", f"{figures[-1]:.4f} bits per byte, from {figures[0]:.4f}"))
+        rows.append(("validation", f"{figures[-1]:.4f} bits per byte, from {figures[0]:.4f} at step 0"))
+        if original := outcome.metrics[0].get(FIGURE):
+            change = figures[-1] / original - 1
+            verdict = f"{abs(change):.1%} {'worse' if change > 0 else 'better'}"
+            rows.append(("original", f"{original:.4f} on the same text, so the new model is {verdict}"))
     print_rows(rows)

@@ -45,7 +45,7 @@ def bits_per_byte(
     """The results, and the number of documents."""
     tally, size, done, parts = Tally(), sum(piece.size for piece in corpus.pieces), 0.0, []
     labels: list[str] = []
-    for part in pool.map(partial(_measure, window=window), _calls(corpus, tally, by, labels)):
+    for part in pool.map(partial(measure_documents, window=window), _calls(corpus, tally, by, labels)):
         parts.append(part)
         done += part[:, 1].sum()
         progress.advance(min(1.0, done / max(size, 1)))
@@ -99,7 +99,7 @@ def _calls(corpus: Corpus, tally: Tally, by: str | None, labels: list[str]) -> I
         yield texts
 
 
-def _measure(evaluated: EvaluatedModel, texts: list[str], window: Window) -> np.ndarray:
+def measure_documents(evaluated: EvaluatedModel, texts: list[str], window: Window) -> np.ndarray:
     """A row for each document: its bits, bytes, tokens, words and cut windows, and if it was normalised."""
     groups, counts = [], []
     for text in texts:
@@ -111,7 +111,7 @@ def _measure(evaluated: EvaluatedModel, texts: list[str], window: Window) -> np.
                 f"{evaluated.name}: its tokenizer turns {text[at : at + 20]!r} into {back[at : at + 20]!r}, "
                 "so its bits are for other bytes. Leave out bits_per_byte, or pass text that it keeps."
             )
-        spans, cut = _strided([evaluated.eos_id, *ids], evaluated.byte_lengths[ids], window)
+        spans, cut = _strided([evaluated.start_id, *ids], evaluated.byte_lengths[ids], window)
         groups.append(spans)
         counts.append((len(text.encode()), len(ids), len(text.split()), cut, back != text))
     return np.column_stack([[-score.log_p / math.log(2) for score in evaluated.score(groups)], counts])

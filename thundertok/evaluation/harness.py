@@ -10,12 +10,11 @@ from lm_eval.api.instance import Instance
 from lm_eval.api.model import LM
 from lm_eval.evaluator import evaluate
 
-from thundertok.evaluation.model import EvaluatedModel, Prompt, Reply
+from thundertok.evaluation.model import CALL_PROMPTS, CALL_REQUESTS, EvaluatedModel, Prompt, Reply
 from thundertok.evaluation.pool import Pool, Work
 from thundertok.evaluation.task import Task
 from thundertok.utils.progress import Progress
 
-_CALL_REQUESTS, _CALL_PROMPTS = 128, 16
 _CHANGES = Reply._fields[1:]
 
 
@@ -37,7 +36,7 @@ class _Adapter(LM):
 
     def loglikelihood(self, requests: list[Instance]) -> list[tuple[float, bool]]:
         pairs = [(self._prompting.shortened(request.args[0]), request.args[1]) for request in requests]
-        return self._ask(requests, EvaluatedModel.likelihoods, pairs, _CALL_REQUESTS)
+        return self._ask(requests, EvaluatedModel.likelihoods, pairs, CALL_REQUESTS)
 
     def generate_until(self, requests: list[Instance]) -> list[str]:
         (chat, max_tokens, _), shortened = self._prompting, self._prompting.shortened
@@ -45,7 +44,7 @@ class _Adapter(LM):
             Prompt(shortened(text), tuple(wanted["until"]), max_tokens or wanted["max_gen_toks"], chat)
             for text, wanted in (request.args for request in requests)
         ]
-        return self._ask(requests, EvaluatedModel.respond, prompts, _CALL_PROMPTS)
+        return self._ask(requests, EvaluatedModel.respond, prompts, CALL_PROMPTS)
 
     def loglikelihood_rolling(self, requests: list[Instance]) -> list[float]:
         raise TypeError("no task file asks for this; bits per byte is measured without lm-eval")

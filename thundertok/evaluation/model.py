@@ -1,22 +1,22 @@
 """A model with its tokenizer, answering requests in text. Each worker holds one, and needs no lm-eval."""
 
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice, takewhile
+from itertools import islice
 from os.path import commonprefix
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.scoring import Score, Scorer, Span, windows
 from thundertok.lm.commands.generation import Continuation, Sampling, TextGenerator
-from thundertok.tokenizer.boundary import covers
-from thundertok.tokenizer.files import TOKENIZER
+from thundertok.tokenizer.boundary import PromptSplit, covers
 
+CALL_REQUESTS, CALL_PROMPTS = 128, 16  # In one call, which decides the batches and so the rounding.
 _USUAL_WINDOW = 2048  # For a model that names none, as in lm-eval.
 
 
@@ -34,6 +34,9 @@ class Prompt(NamedTuple):
     until: tuple[str, ...]
     max_tokens: int
     chat: bool
+    temperature: float = 0.0
+    top_p: float = 1.0
+    seed: int = 0
 
 
 def window_of(architecture: Any) -> int:
@@ -44,8 +47,10 @@ class EvaluatedModel:
     def __init__(self, model: str, on_gpu: bool) -> None:
         self._generator = TextGenerator(model, on_gpu)
         self.name, self.model = self._generator.name, self._generator.model
-        self.tokenizer, self.eos_id = self._generator.copy.tokenizer, self._generator.copy.eos_id
-        self.window, self.byte_lengths = window_of(self.model.config), self._generator.copy.byte_lengths()
+        self.copy = copy = self._generator.copy
+        self.tokenizer: Any = copy.tokenizer
+        self.start_id, self._opening = copy.start_id, copy.opening
+        self.window, self.byte_lengths = window_of(self.model.config), copy.byte_lengths()
         rows = self.model.get_input_embeddings().num_embeddings
         if self.tokenizer.vocab_size > rows:
             raise ThunderTokError(
@@ -53,7 +58,11 @@ class EvaluatedModel:
                 "Put back the tokenizer that it was trained with."
             )
         self._scorer, self._special = Scorer(self.model), set(self.tokenizer.special_tokens.values())
-        self._opening = _opening_ids(json.loads(self._generator.copy.files[TOKENIZER]))
+
+    def read_special_tokens(self) -> None:
+        """From now on, texts are chats that a template has rendered, with a BOS token if they need one."""
+        if not isinstance(self.tokenizer, _ForChats):
+            self.tokenizer, self._opening = _ForChats(self.tokenizer), []
 
     def score(self, groups: Sequence[Sequence[Span]]) -> list[Score]:
         """The sum over each group of spans."""
@@ -79,7 +88,7 @@ class EvaluatedModel:
             agreed = len(commonprefix([whole, given]))  # noqa: RUF071 (they are lists of ids)
             ways = [([*self._opening, *ids], endings) for ids, endings in covers_of(context.rstrip())]
             shared = len(commonprefix([whole, given, *(ids for ids, _ in ways)]))  # noqa: RUF071
-            start = [] if shared else [self.eos_id]
+            start = [] if shared else [self.start_id]
             cut, shared = max(0, len(start) + len(whole) - self.window - 1), shared or 1
             # Where the answer alone overflows the window, it is scored half a window at a time.
             kept, step = (cut, self.window) if cut < shared else (0, -(-self.window // 2))
@@ -95,7 +104,7 @@ class EvaluatedModel:
         return replies
 
     def respond(self, prompts: Sequence[Prompt]) -> list[Reply]:
-        """Greedy, and all in one batch."""
+        """All in one batch."""
         responses = [self._open(prompt) for prompt in prompts]
         for row, id_, new in self._generator.steps([response.continuation for response in responses]):
             responses[row].add(id_, b"" if id_ in self._special else new)
@@ -110,14 +119,35 @@ class EvaluatedModel:
             settled, pending = self.tokenizer.split_prompt(prompt.text)
             ids, plain, stops = [*self._opening, *settled], self._encode(prompt.text), []
             if not ids:
-                ids, plain = [self.eos_id], [self.eos_id, *plain]
+                ids, plain = [self.start_id], [self.start_id, *plain]
         room = self.window - min(prompt.max_tokens, self.window // 2)
         cut = max(0, min(len(plain) - room, len(ids) - 1))
-        continuation = Continuation(ids[cut:], pending, Sampling(prompt.max_tokens), stops)
+        continuation = Continuation(
+            ids[cut:],
+            pending,
+            Sampling(prompt.max_tokens, prompt.temperature, prompt.top_p, prompt.seed),
+            stops,
+        )
         return _Response(continuation, [stop.encode() for stop in prompt.until], list(ids), plain, cut)
 
     def _encode(self, text: str) -> list[int]:
         return [*self._opening, *self.tokenizer.encode(text)]
+
+
+class _ForChats:
+    """A tokenizer for which the spelling of a special token is that token."""
+
+    def __init__(self, plain: AnyTokenizer) -> None:
+        self._plain = plain
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plain, name)
+
+    def encode(self, text: str) -> list[int]:
+        return self._plain.encode_parts(self._plain.at_specials(text))
+
+    def split_prompt(self, prompt: str) -> PromptSplit:
+        return self._plain.split_ids(self.encode(prompt))
 
 
 @dataclass
@@ -150,14 +180,3 @@ def _in_a_row(spans: Sequence[Span], scores: Sequence[Score]) -> Score:
     for span, score in zip(spans, scores, strict=True):
         greedy = score.greedy + greedy * (score.greedy == span.scored)
     return Score(math.fsum(score.log_p for score in scores), greedy)
-
-
-def _opening_ids(spec: dict[str, Any]) -> list[int]:
-    """What a tokenizer.json puts before every text, such as the beginning-of-text token of Llama."""
-    processor = spec.get("post_processor") or {}
-    return [
-        id_
-        for step in processor.get("processors", [processor])
-        for piece in takewhile(lambda piece: "SpecialToken" in piece, step.get("single", []))
-        for id_ in step["special_tokens"][piece["SpecialToken"]["id"]]["ids"]
-    ]

@@ -74,7 +74,7 @@ def _produce(evaluated: EvaluatedModel, sentences: list[list[int]]) -> None:
     model = evaluated.model
     for ids in sentences:
         cache = None
-        for step, previous in enumerate([evaluated.eos_id, *ids][:-1]):
+        for step, previous in enumerate([evaluated.start_id, *ids][:-1]):
             inputs = torch.tensor([[previous]], device=model.device)
             output = model(input_ids=inputs, cache=cache if step % evaluated.window else None, use_cache=True)
             cache = output.cache

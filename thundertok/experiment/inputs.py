@@ -84,7 +84,7 @@ def _check_conversations(plan: Plan) -> None:
         raise ThunderTokError(f"finetune_data: {place}: {problem}.")
 
     found = read_conversations(plan.conversations, ReadOptions(), plan.config.fields(), refuse, "{}_field")
-    count = sum(bool(messages) for _, messages in found)
+    count = sum(bool(conversation.turns) for _, conversation in found)
     if not count:
         raise ThunderTokError("finetune_data holds no conversation to learn. Name files that do.")
 

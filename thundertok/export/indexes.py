@@ -109,11 +109,12 @@ def _for_nanotron(stream: TokenStream, output: Folder) -> Files:
 
 
 def _document_bounds(stream: TokenStream, shard: dict[str, Any]) -> np.ndarray:
-    """Where each document starts, with the end-of-text token before it, and where the last one ends."""
+    """Where each document starts, with the token before it, and where the last one ends."""
     starts, position, checksum = [], 0, 0
+    first = stream.manifest["eos_id"] if stream.bos_id is None else stream.bos_id
     for block in stream.folder.blocks(shard["name"]):
         ids = np.frombuffer(block, stream.manifest["dtype"])
-        starts.append(position + np.flatnonzero(ids == stream.manifest["eos_id"]))
+        starts.append(position + np.flatnonzero(ids == first))
         position, checksum = position + len(ids), zlib.crc32(block, checksum)
     if checksum != shard["crc32"]:
         raise ThunderTokError(

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import torch
 import transformers
 
-from thundertok.baselines.loader import is_hub_name
+from thundertok.baselines.locating import is_hub_name
 from thundertok.corpus.finding.files import find_files
 from thundertok.errors import ThunderTokError
 from thundertok.lm import transformers_4
@@ -49,6 +49,8 @@ class NewLlama:
     config: PretrainConfig
     vocab_size: int
     eos_id: int
+    bos_id: int | None = None
+    pad_id: int | None = None
 
     def build(self) -> Any:
         torch.manual_seed(self.config.seed)
@@ -58,6 +60,8 @@ class NewLlama:
         for layer in model.model.layers if self.config.zero_outputs else ():
             torch.nn.init.zeros_(layer.self_attn.o_proj.weight)
             torch.nn.init.zeros_(layer.mlp.down_proj.weight)
+        # Set before, it would freeze that token's embedding, and the pad may be the end-of-text token.
+        model.config.pad_token_id = model.generation_config.pad_token_id = self.pad_id
         return model
 
     def outline(self) -> Any:
@@ -77,7 +81,7 @@ class NewLlama:
             rope_parameters={"rope_type": "default", "rope_theta": config.rope_theta},
             rms_norm_eps=1e-5,
             tie_word_embeddings=config.tie_embeddings,
-            bos_token_id=self.eos_id,  # In a stream it stands before every document.
+            bos_token_id=self.eos_id if self.bos_id is None else self.bos_id,  # What a model starts from.
             eos_token_id=self.eos_id,
         )
 
@@ -121,6 +125,10 @@ class StoredModel:
             return {}
         run = read_json(self._folder, RUN)
         return run.get("config", {}) if run.get("command") in ("pretrain", "adapt") else {}
+
+    def start_id(self) -> int | None:
+        """The token before each text in its training. Only the configs that we wrote can be trusted."""
+        return self.config.bos_token_id if self._folder and self._folder.exists(RUN) else None
 
     def build(self, dtype: torch.dtype = torch.float32) -> Any:
         with self._explained():

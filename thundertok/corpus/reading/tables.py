@@ -29,7 +29,8 @@ class TablePiece(FilePiece):
         """The rows as they are stored, with at least those of the columns `names` that exist, or all."""
 
     def records(self) -> Iterator[tuple[int, Any]]:
-        return enumerate((row for batch in self.tables(BATCH_BYTES, None) for row in _rows(batch)), 1)
+        rows = (row for batch in self.tables(BATCH_BYTES, None) for row in _rows(batch))
+        return enumerate(map(_as_written, rows), 1)
 
     def decode(self, tally: Tally, batch_bytes: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         tables = self.tables(batch_bytes, [*self.options.fields, *columns])
@@ -42,6 +43,13 @@ def _rows(batch: pa.RecordBatch) -> list[Any]:
     except UnicodeDecodeError:
         half = len(batch) // 2
         return _rows(batch[:half]) + _rows(batch[half:]) if half else [BadRecord(_NOT_UTF8)]
+
+
+def _as_written(value: Any, is_row: bool = True) -> Any:
+    """A struct has every field that any row gives it. Where it is null, the object did not have it."""
+    if isinstance(value, dict):
+        return {key: _as_written(each, False) for key, each in value.items() if is_row or each is not None}
+    return [_as_written(each, False) for each in value] if isinstance(value, list) else value
 
 
 def _joined(batch: pa.RecordBatch, names: Sequence[str]) -> tuple[pa.Array, dict[int, str]]:

@@ -1,7 +1,9 @@
 """Giving a pretrained model a new tokenizer, as in the paper's appendix on tokenizer adaptation."""
 
+import re
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -9,16 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.errors import ThunderTokError
 from thundertok.lm.commands.pretraining import stream_job
 from thundertok.lm.config import AdaptConfig
+from thundertok.lm.data.carrying import Reframed, added_ids, carry_over, separators
 from thundertok.lm.data.streams import TokenStream
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
 from thundertok.lm.training.driver import Outcome, drive
+from thundertok.lm.training.original import Original
 from thundertok.outputs import Inputs, check_run_folder
 from thundertok.storage import Folder, redact
+from thundertok.storage.records import RUN, read_record
 from thundertok.utils.progress import Progress
+
+_HOLDS_IDS = re.compile("_token_id$|suppress_tokens$|^bad_words_ids$")
 
 
 @dataclass(frozen=True)
@@ -41,13 +49,18 @@ class Spellings:
         return rows.reshape(len(self), *old.shape[1:])
 
 
-def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer) -> Spellings:
-    """Tokens are compared as the bytes that they stand for, however their files spell them."""
+def match_vocabularies(old: AnyTokenizer, new: AnyTokenizer, added: Collection[str] = ()) -> Spellings:
+    """Tokens are compared as the bytes that they stand for, however their files spell them.
+
+    `added` are the added tokens of `new`, each of which may have been a special one.
+    """
     old_specials = set(old.special_tokens.values())
     known = {old.id_to_bytes(id_): id_ for id_ in range(old.vocab_size) if id_ not in old_specials}
-    specials = {id_: old.special_tokens.get(token) for token, id_ in new.special_tokens.items()}
-    if new.eos_id is not None and old.eos_id is not None:
-        specials[new.eos_id] = old.eos_id
+    specials = {
+        id_: old.special_tokens.get(token, known.get(token.encode()))
+        for token, id_ in new.special_tokens.items()
+    }
+    known = {token.encode(): id_ for token, id_ in old.special_tokens.items() if token in added} | known
     rows, shared = [], 0
     for id_ in range(new.vocab_size):
         token = new.id_to_bytes(id_)
@@ -80,7 +93,7 @@ def _spell(token: bytes, old: AnyTokenizer, known: dict[bytes, int]) -> list[int
 class Adapted:
     source: StoredModel
     spellings: Spellings
-    eos_id: int
+    moved: dict[int, int]  # From the old ids of the control tokens to their new ones.
     config: AdaptConfig
 
     def build(self) -> Any:
@@ -110,15 +123,23 @@ class Adapted:
         table.num_embeddings = head.out_features = model.config.vocab_size = len(self.spellings)
         table.padding_idx = None
         for settings in (model.config, model.generation_config):
-            settings.bos_token_id = settings.eos_token_id = self.eos_id
-            settings.pad_token_id = None
+            for key, value in list(vars(settings).items()):
+                if value is not None and _HOLDS_IDS.search(key):
+                    setattr(settings, key, self._renumbered(value))
         return model
+
+    def _renumbered(self, value: Any) -> Any:
+        """An id that has gone is left out, and a sequence of ids with it."""
+        if not isinstance(value, list):
+            return self.moved.get(value)
+        whole = (each for each in value if self.moved.keys() >= set(np.ravel(each).tolist()))
+        return list(map(self._renumbered, whole)) or None
 
 
 def outline_with(source: StoredModel, vocab_size: int, config: AdaptConfig) -> Any:
     """The adapted model on the meta device, for a tokenizer that need not exist yet."""
     unspelled = Spellings(np.zeros(0, np.int64), np.zeros(vocab_size + 1, np.int64), 0)
-    return Adapted(source, unspelled, 0, config).outline()
+    return Adapted(source, unspelled, {}, config).outline()
 
 
 def adapt(
@@ -135,22 +156,45 @@ def adapt(
     """Move `model` to the tokenizer of the stream, which must be `tokenizer` if that is given."""
     check_run_folder("adapt", Folder(output), Inputs(folders=[model, tokens, tokenizer]))
     stream, progress = TokenStream(tokens), progress or Progress()
-    copy, source = stream.tokenizer(tokenizer), StoredModel(model)
-    identity = source.identity()
-    spellings = match_vocabularies(load_tokenizer(source.location), copy.tokenizer)
+    new, source = stream.tokenizer(tokenizer), StoredModel(model)
+    identity, old = source.identity(), TokenizerCopy.of_model(source.location, source.start_id())
+    begun = read_record(Folder(output), RUN) if Folder(output).exists(RUN) else {}
+    # The checkpoints of a run that began without the old control tokens have no rows for them.
+    copy = new if begun and "ids" not in begun else carry_over(old, new)
+    spellings = match_vocabularies(old.tokenizer, copy.tokenizer, new_ids := added_ids(copy))
     if spellings.ids.max(initial=0) >= source.config.vocab_size:
         raise ThunderTokError(
             f"{redact(model)}: its tokenizer has more ids than its {source.config.vocab_size:,} embeddings. "
             "Put the model's own tokenizer in its folder."
         )
-    shared = spellings.shared
+    shared, kept = spellings.shared, range(new.tokenizer.vocab_size, len(spellings))
     progress.note(f"overlap: {shared:,} of {len(spellings):,} tokens ({shared / len(spellings):.2%})")
-    run = {
+    if kept:
+        progress.note(f"{len(kept):,} control token(s) of the model follow the new vocabulary")
+    run: dict[str, Any] = {
         "command": "adapt",
         "model": identity,
         "tokenizer": copy.digest,
         "token stream": stream.digest,
-        "shared tokens": shared,
     }
-    job = stream_job(stream, copy, config, Adapted(source, spellings, copy.eos_id, config), output)
+    run |= (
+        {"shared tokens": begun["shared tokens"]}
+        if copy is new
+        else {"shared tokens": shared, "ids": len(spellings)}
+    )
+    moved = {id_: new_ids[name] for name, id_ in added_ids(old).items() if name in new_ids}
+    start = Adapted(source, spellings, {old.eos_id: copy.eos_id} | moved, config)
+    job = stream_job(stream, copy, config, start, output)
+
+    # A chat model's own end-of-text token may close a turn. If it knows the stream's, that ends a document.
+    eos_id = new.eos_id if new.role("eos") in old.tokenizer.special_tokens else copy.eos_id
+    streams, models = separators(new.eos_id, new.bos_id), separators(eos_id, copy.bos_id)
+    if streams != models:
+        train, valid = (
+            Reframed(rows, streams, models, config.sequence_length) for rows in (job.train, job.valid)
+        )
+        job = replace(job, train=train, valid=valid)
+    original = Original.of(source, old, copy, job.valid, config)
+    untrained = [id_ for id_ in moved.values() if id_ not in models and copy is not new]
+    job = replace(job, bos_id=copy.bos_id, original=original, untrained_ids=untrained)
     return drive(job, run, workers, ray, progress)

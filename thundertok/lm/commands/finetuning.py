@@ -1,8 +1,6 @@
-"""Instruction tuning: one conversation a row, with the loss on its answers."""
+"""Instruction tuning: conversations, with the loss on their answers."""
 
 from collections.abc import Sequence
-
-import numpy as np
 
 from thundertok.corpus import ReadOptions
 from thundertok.corpus.finding.files import find_files, without
@@ -41,7 +39,7 @@ def finetune(
     """Without `valid`, every hundredth conversation is held out."""
     check_run_folder("finetune", Folder(output), Inputs([data, valid], [model]))
     source, progress = StoredModel(model), progress or Progress()
-    identity, copy = source.identity(), TokenizerCopy.load(source.location)
+    identity, copy = source.identity(), TokenizerCopy.of_model(source.location, source.start_id())
     check_settings(config, source.config, workers)  # Reading can take minutes.
     valid_files = find_files(valid)
     if not (train_files := without(find_files(data), valid_files)):
@@ -63,10 +61,21 @@ def finetune(
             if len(train) < count:
                 progress.note(f"left out {count - len(train):,} conversation(s) that --valid has too")
         else:
-            is_held = np.arange(1, len(train) + 1) % _HELD_OUT_EVERY == 0
+            is_held = train.numbers % _HELD_OUT_EVERY == 0
             train, held = train.subset(~is_held), train.subset(is_held)
             digest, held = train.digest(), held.without_copies_of(train)
     files = copy.files | {CHAT_TEMPLATE: chat.template.encode()}
-    job = Job(config, source, CrossEntropy, train, held, copy.byte_lengths(), files, stop_ids, Folder(output))
+    job = Job(
+        config,
+        source,
+        CrossEntropy,
+        train,
+        held,
+        copy.byte_lengths(),
+        files,
+        stop_ids,
+        Folder(output),
+        copy.bos_id,
+    )
     run = {"command": "finetune", "model": identity, "tokenizer": copy.digest, "data": digest}
     return drive(job, run, workers, ray, progress)

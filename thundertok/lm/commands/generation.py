@@ -16,7 +16,7 @@ from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel, without_cudnn_attention
 from thundertok.storage import redact
 from thundertok.tokenizer.batch import to_utf8
-from thundertok.tokenizer.boundary import consume, usual_continuations
+from thundertok.tokenizer.boundary import consume
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Continuation:
     def choose(self, tokenizer: AnyTokenizer, logits: Tensor, generator: torch.Generator) -> int:
         if not self.pending:
             return self.sampling.choose(logits, generator)
-        allowed = usual_continuations(tokenizer, self.pending)
+        allowed = tokenizer.usual_continuations(self.pending)
         return allowed[self.sampling.choose(logits[allowed], generator)]
 
     def add(self, id_: int, token: bytes) -> bytes:
@@ -82,17 +82,17 @@ class TextGenerator:
 
     def __init__(self, model: str, on_gpu: bool | None = None) -> None:
         source, on_gpu = StoredModel(model), torch.cuda.is_available() if on_gpu is None else on_gpu
-        self.name, self.copy = redact(model), TokenizerCopy.load(source.location)
+        self.name, self.copy = redact(model), TokenizerCopy.of_model(source.location, source.start_id())
         self.model = source.build(torch.bfloat16 if on_gpu else torch.float32).to("cuda" if on_gpu else "cpu")
         stops = self.model.generation_config.eos_token_id
         self._stops = {self.copy.eos_id, *(stops if isinstance(stops, list) else [stops])}
 
     def complete(self, prompt: str, sampling: Sampling, back_up: bool = True) -> Iterator[str]:
         """The text that follows `prompt`, as it is produced."""
-        tokenizer, start = self.copy.tokenizer, self.model.config.bos_token_id
+        tokenizer = self.copy.tokenizer
         to_utf8(prompt, "the prompt")
         ids, pending = tokenizer.split_prompt(prompt) if back_up else (tokenizer.encode(prompt), b"")
-        return self._write([self.copy.eos_id if start is None else start, *ids], pending, sampling)
+        return self._write([*self.copy.opening, *ids] or [self.copy.eos_id], pending, sampling)
 
     def answer(self, question: str, sampling: Sampling, system: str | None = None) -> Iterator[str]:
         """Answers are learned from a token's start, so there is nothing to back up over."""

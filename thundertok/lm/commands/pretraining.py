@@ -35,7 +35,8 @@ def pretrain(
     check_run_folder("pretrain", Folder(output), Inputs(folders=[tokens, tokenizer]))
     stream = TokenStream(tokens)
     copy = stream.tokenizer(tokenizer)
-    job = stream_job(stream, copy, config, NewLlama(config, copy.tokenizer.vocab_size, copy.eos_id), output)
+    start = NewLlama(config, copy.tokenizer.vocab_size, copy.eos_id, copy.bos_id, copy.pad_id)
+    job = stream_job(stream, copy, config, start, output)
     run = {"command": "pretrain", "tokenizer": copy.digest, "token stream": stream.digest}
     return drive(job, run, workers, ray, progress or Progress())
 

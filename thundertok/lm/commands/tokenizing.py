@@ -47,6 +47,8 @@ class _Task:
     split: str | None  # None divides the documents between the two.
     folder: Folder
     dtype: str
+    start_id: int  # Before each document.
+    end_ids: tuple[int, ...]  # After it.
     threads: int = 1
 
     @property
@@ -74,6 +76,9 @@ def tokenize(
         "tokenize", folder, Inputs([corpus, valid], [tokenizer], whole_files=options.whole_files)
     )
     copy = TokenizerCopy.load(tokenizer)
+    files, begun = copy.files, read_record(folder, RUN, RUN_FORMAT) if folder.exists(RUN) else None
+    if begun and begun.get("bos_id") is None and begun.get("tokenizer") == copy.digest:
+        copy = copy.without_bos()
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
     options = replace(options, end_of_text=copy.role("eos") or options.end_of_text)
     with ExitStack() as stack:
@@ -87,6 +92,7 @@ def tokenize(
             "command": "tokenize",
             "tokenizer": copy.digest,
             "eos_id": copy.eos_id,
+            "bos_id": copy.bos_id,
             "reading": options.deciding(),
             "corpus": source.fingerprint(),
             "valid": held.fingerprint() if held else {},
@@ -96,13 +102,14 @@ def tokenize(
         if folder.exists(MANIFEST):
             progress.note(f"{folder} is complete already")
             return TokenStream(folder)
-        if not (resumes and upgrades.keeps_pieces(read_record(folder, RUN, RUN_FORMAT))):
+        if not (begun and upgrades.keeps_pieces(begun)):
             for name in ("pieces", *SPLITS) if resumes else ():
                 folder.remove(name)
             write_record(folder, RUN, {"format": RUN_FORMAT, **run})
-        (folder / TOKENIZER_FOLDER).publish(copy.files)
+        (folder / TOKENIZER_FOLDER).publish(files)
 
-        tasks = [_Task(number, *part, folder, dtype) for number, part in enumerate(parts)]
+        frame = copy.start_id, (copy.eos_id,) * (copy.start_id != copy.eos_id)
+        tasks = [_Task(number, *part, folder, dtype, *frame) for number, part in enumerate(parts)]
         done = {f"pieces/{name}" for name in (folder / "pieces").names()}
         results = [read_record(folder, task.marker) for task in tasks if task.marker in done]
         if results:
@@ -128,6 +135,7 @@ def tokenize(
         "tokenizer": copy.digest,
         "vocab_size": copy.tokenizer.vocab_size,
         "eos_id": copy.eos_id,
+        "bos_id": copy.bos_id,
         "dtype": dtype,
         "skipped": read.skipped,
         "skipped_reasons": read.reasons,
@@ -165,7 +173,9 @@ class _ShardWriter:
                 self._held += self._encode_in_blocks(tokenizer, memoryview(text.as_buffer()))
         else:
             flat, bounds = tokenizer.encode_flat(texts, threads=self._task.threads)
-            self._held.append(np.insert(flat.astype(self._task.dtype), bounds[:-1], tokenizer.eos_id or 0))
+            frame = [self._task.start_id, *self._task.end_ids]
+            places = np.column_stack([bounds[:-1], bounds[1:]])[:, : len(frame)].ravel()
+            self._held.append(np.insert(flat.astype(self._task.dtype), places, np.tile(frame, len(texts))))
         self._documents += len(texts)
         self._bytes += int(lengths(texts).sum())
         if sum(map(len, self._held)) >= SHARD_TOKENS:
@@ -181,8 +191,9 @@ class _ShardWriter:
             )
         blocks = (text[at : at + _BLOCK_BYTES] for at in range(0, len(text), _BLOCK_BYTES))
         whole_characters = map(str.encode, codecs.iterdecode(map(bytes, blocks), "utf-8"))
-        yield np.array([tokenizer.eos_id or 0], self._task.dtype)
+        yield np.array([self._task.start_id], self._task.dtype)
         yield from (ids.astype(self._task.dtype) for ids in tokenizer.encode_stream(whole_characters))
+        yield np.array(self._task.end_ids, self._task.dtype)
 
     def flush(self) -> None:
         if not self._held:

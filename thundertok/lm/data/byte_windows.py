@@ -14,8 +14,8 @@ _REQUESTS = 16
 class ByteWindows:
     """Row i has as its targets the tokens that start in bytes `i * size` to `(i + 1) * size - 1` of a split.
 
-    An end-of-text token counts as one byte. A row of more than `longest` tokens is cut. Making the windows
-    reads the split once, to mark the byte at which each block of tokens starts.
+    The tokens between two documents count as one byte. A row of more than `longest` tokens is cut. Making
+    the windows reads the split once, to mark the byte at which each block of tokens starts.
     """
 
     def __init__(
@@ -23,6 +23,8 @@ class ByteWindows:
     ) -> None:
         self._ids, self._size, self._longest = SplitIds(stream, split), size, longest
         self._lengths = np.maximum(byte_lengths, 1).astype(np.int64)
+        if stream.bos_id not in (None, stream.manifest["eos_id"]):
+            self._lengths[stream.manifest["eos_id"]] = 0
         self.is_remote = self._ids.is_remote
         with ThreadPoolExecutor(_REQUESTS) as requests:
             blocks = requests.map(self._block_sizes, range(0, len(self._ids), _READ))

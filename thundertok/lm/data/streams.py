@@ -35,6 +35,10 @@ class TokenStream:
         shards = {split: self.manifest[split] for split in SPLITS}
         return hashlib.sha256(dump(shards)).hexdigest()[:16]
 
+    @property
+    def bos_id(self) -> int | None:
+        return self.manifest.get("bos_id")
+
     def total(self, split: str, unit: str = "tokens") -> int:
         return sum(shard[unit] for shard in self.manifest[split])
 
@@ -47,7 +51,7 @@ class TokenStream:
                 f"{self.folder} was made with another tokenizer than {redact(location)}. "
                 "Run `thundertok tokenize` with that one."
             )
-        return copy
+        return copy.without_bos() if self.bos_id is None else copy
 
     def check_shards(self) -> None:
         """Notice a missing or cut shard now, and not days into a run."""

@@ -17,6 +17,7 @@ from thundertok.lm.training import loop
 from thundertok.lm.training.checkpoints import CheckpointFolder, step_name
 from thundertok.lm.training.journal import read_metrics
 from thundertok.lm.training.loop import Job
+from thundertok.lm.training.original import FIGURE
 from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_resumable, write_record
@@ -123,4 +124,6 @@ def _line(record: dict[str, Any], steps: int) -> str:
         parts.append(
             f"validation loss {record['valid_loss']:.4f}, {record['valid_bits_per_byte']:.4f} bits/byte"
         )
+    if FIGURE in record:
+        parts.append(f"against the original model's {record[FIGURE]:.4f}")
     return ", ".join(parts)

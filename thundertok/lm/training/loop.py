@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -13,9 +13,9 @@ from thundertok.distributed.process_group import Saved, Tell
 from thundertok.errors import ThunderTokError
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.data.batches import IGNORED, Batch, Rows, load, pad, rows_of_step, shuffled
-from thundertok.lm.data.byte_windows import ByteWindows
 from thundertok.lm.data.streams import Windows
 from thundertok.lm.models import MODEL_CONFIG, Start, check_plain_head, export, without_cudnn_attention
+from thundertok.lm.training.card import model_card
 from thundertok.lm.training.checkpoints import (
     SKIPPED,
     WEIGHTS,
@@ -26,8 +26,9 @@ from thundertok.lm.training.checkpoints import (
 )
 from thundertok.lm.training.composed import fold
 from thundertok.lm.training.engine import Engine
-from thundertok.lm.training.journal import Journal
+from thundertok.lm.training.journal import Journal, read_metrics
 from thundertok.lm.training.loss import Loss
+from thundertok.lm.training.original import Original
 from thundertok.lm.training.sizing import OUT_OF_MEMORY, peak_flops
 from thundertok.storage import Folder
 from thundertok.storage.records import RUN, check_shared, read_record, write_record
@@ -50,11 +51,14 @@ class Job:
     tokenizer_files: dict[str, bytes]
     stop_ids: list[int]
     output: Folder
+    bos_id: int | None = None
+    original: Original | None = None
+    untrained_ids: Sequence[int] = ()  # No row has them, so their vectors are saved as they were.
 
     @property
     def tokens_a_row(self) -> float | None:
         """Where that is not `sequence_length`."""
-        return self.train.mean_tokens if isinstance(self.train, ByteWindows) else None
+        return getattr(self.train, "mean_tokens", None)
 
     @property
     def steps(self) -> int:
@@ -70,8 +74,11 @@ def run(job: Job, device: torch.device, tell: Tell) -> None:
     with waiting_out_outages(60 * job.config.outage_minutes):
         check_shared(job.output)
         try:
+            before = {}
+            if job.original and not checkpoints.latest():
+                before = job.original.measure(job.config, device)
             with _tuned_for(job, device), closing(_start_engine(job, device)) as engine:
-                _train(job, engine, checkpoints, tell)
+                _train(job, engine, checkpoints, tell, before)
         except NotFinite as error:
             latest = checkpoints.latest()
             kept = f"The last good checkpoint is {latest.folder}" if latest else "No checkpoint was reached"
@@ -105,7 +112,9 @@ def _start_engine(job: Job, device: torch.device) -> Engine:
     return Engine(model, job.loss, job.config, device, job.tokens_a_row)
 
 
-def _train(job: Job, engine: Engine, checkpoints: CheckpointFolder, tell: Tell) -> None:
+def _train(
+    job: Job, engine: Engine, checkpoints: CheckpointFolder, tell: Tell, before: dict[str, float]
+) -> None:
     config, flops = job.config, engine.cost.flops_a_token
     position = {"step": 0, "tokens": 0, "bytes": 0}
     if latest := checkpoints.latest():
@@ -130,7 +139,7 @@ def _train(job: Job, engine: Engine, checkpoints: CheckpointFolder, tell: Tell) 
             return position["step"] % every == 0 or position["step"] == job.steps
 
         if not latest:
-            log(_validate(job, engine, 0))
+            log(_validate(job, engine, 0) | before)
         order = (
             rows_of_step(step, len(job.train), config.batch_size, config.seed, engine.rank, engine.workers)
             for step in range(position["step"], job.steps)
@@ -227,6 +236,16 @@ def _export(job: Job, checkpoint: Checkpoint, folder: Folder) -> None:
     with torch.no_grad():
         for name, value in checkpoint.tensors(WEIGHTS):
             model.get_parameter(name).copy_(value)
-    stops = job.stop_ids
-    model.generation_config.eos_token_id = stops if len(stops) > 1 else stops[0]
-    export(fold(model), job.tokenizer_files, folder)
+        model = fold(model)
+        if rows := list(job.untrained_ids):
+            start = fold(job.start.build())
+            model.get_input_embeddings().weight[rows] = start.get_input_embeddings().weight[rows]
+            model.get_output_embeddings().weight[rows] = start.get_output_embeddings().weight[rows]
+    settings = model.generation_config
+    stops = list(dict.fromkeys([*job.stop_ids, *np.ravel(settings.eos_token_id or job.stop_ids).tolist()]))
+    settings.eos_token_id = stops if len(stops) > 1 else stops[0]
+    if job.bos_id is not None:
+        model.config.bos_token_id = settings.bos_token_id = job.bos_id
+    metrics = [record for record in read_metrics(job.output) if record["step"] <= checkpoint.position["step"]]
+    card = model_card(folder, model, read_record(job.output, RUN), metrics, job.tokenizer_files)
+    export(model, job.tokenizer_files | card, folder)
