@@ -13,9 +13,11 @@ from common import Bench
 SCRIPTS = (
     "against_rustbpe",
     "mix",
+    "published",
     "fertility",
     "sizes",
     "prompt_ends",
+    "healing",
     "quality",
     "training",
     "start_up",

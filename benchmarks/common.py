@@ -54,7 +54,8 @@ def measure(command: Sequence[object]) -> Cost:
 
 
 class Bench:
-    def __init__(self, description: str | None, parts: Sequence[str] = ()) -> None:
+    def __init__(self, description: str | None, parts: Sequence[str] = (), python: str = "") -> None:
+        """`python` is the help of an argument that names another interpreter."""
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument(
             "--data", type=Path, default=ROOT.parent / "shared/data", help="as docs/results.md describes"
@@ -62,7 +63,10 @@ class Bench:
         parser.add_argument("--work", type=Path, default=ROOT / "output/benchmarks", help="keeps tokenizers")
         if parts:
             parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+        if python:
+            parser.add_argument("python", type=Path, help=python)
         arguments = parser.parse_args()
+        self.python: Path = arguments.python if python else Path(sys.executable)
         self.data: Path = arguments.data.resolve()
         self.work: Path = arguments.work.resolve()
         self.parts: Sequence[str] = arguments.only if parts else ()

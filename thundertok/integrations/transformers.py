@@ -1,7 +1,8 @@
-"""A Transformers tokenizer that encodes with our encoder."""
+"""A Transformers tokenizer that encodes with our encoder, and `generate` with healed prompts."""
 
 import copy
 import logging
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any, NoReturn, Self
@@ -17,9 +18,19 @@ from thundertok.integrations.backend import FastBackend  # noqa: E402
 from thundertok.integrations.encoding import Call, LazyEncoding  # noqa: E402
 from thundertok.integrations.layout import Column, Declined, Row, as_array, as_list, length_of, pad  # noqa: E402
 
-__all__ = ["ThunderTokenizer"]
+__all__ = ["ThunderTokenizer", "generate"]
 
 _LEFT_TO_THEM = ("is_split_into_words", "return_overflowing_tokens", "sanitize_control_tokens")
+
+
+def generate(model: Any, tokenizer: Any, prompts: str | Sequence[str], **options: Any) -> Any:
+    """What follows each prompt, by `model.generate(**options)` with token healing.
+
+    It gives a list of texts, or for one prompt that is a `str` and one sequence, that text.
+    """
+    from thundertok.integrations import transformers_healing  # It needs torch, and the tokenizer does not.
+
+    return transformers_healing.generate(model, tokenizer, prompts, **options)
 
 
 class _Kept:

@@ -14,7 +14,7 @@ def register() -> None:
     from vllm.tokenizers import TokenizerRegistry
 
     TokenizerRegistry.register(MODE, __name__, Loader.__name__)
-    RENDERER_REGISTRY.register(MODE, "vllm.renderers.hf", "HfRenderer")
+    RENDERER_REGISTRY.register(MODE, "thundertok.integrations.vllm_healing", "Renderer")
 
 
 class Loader:

@@ -1,0 +1,76 @@
+"""Healed requests for the `/completion` of llama.cpp's server, with a model that `export` has written."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from thundertok.baselines.loader import AnyTokenizer
+from thundertok.tokenizer.tokenizer import Tokenizer
+from thundertok.tokenizer.vocabulary import in_gguf
+
+__all__ = ["Request", "completion_request"]
+
+# llama.cpp tries every token against every alternative. Where more cover what is pending, that is a few
+# bytes, and the grammar asks for those instead.
+_MOST_ALTERNATIVES = 200
+
+
+class Request(NamedTuple):
+    """`body` is the request's JSON. The reply's "content" starts with `pending`, the end of the prompt."""
+
+    body: dict[str, Any]
+    pending: str
+
+    def continuation(self, content: str) -> str:
+        """What follows the prompt, from the whole "content" or from as much as has been streamed."""
+        return content[len(self.pending) :]
+
+
+def completion_request(tokenizer: Tokenizer, prompt: str, **options: Any) -> Request:
+    """The settled ids, with a grammar that demands the rest. `options` are further fields of the request.
+
+    Special tokens in `prompt` are text, unless `allowed_special` is among the options.
+    """
+    ours = _any_of(tokenizer)
+    ids = tokenizer.encode(prompt, allowed_special=options.pop("allowed_special", ()))
+    if "grammar" in options or "json_schema" in options:  # That rules the text from the end of the prompt on.
+        ids, pending = _opened(ours, ids), b""
+    else:
+        ids, pending = ours.split_ids(_opened(ours, ids))
+    body = {"prompt": list(map(in_gguf, ids or [tokenizer.eos_id or 0])), **options}
+    if pending:
+        body["grammar"], steps = _grammar(ours, pending)
+        if options.get("n_predict", 0) > 0:  # It counts the tokens that spell the prompt again.
+            body["n_predict"] += steps
+    return Request(body, pending.decode())
+
+
+@lru_cache(maxsize=4)
+def _any_of(tokenizer: Tokenizer) -> AnyTokenizer:
+    return AnyTokenizer(tokenizer, None, {})
+
+
+def _opened(tokenizer: AnyTokenizer, ids: list[int]) -> list[int]:
+    return ids if tokenizer.bos_id is None or ids[:1] == [tokenizer.bos_id] else [tokenizer.bos_id, *ids]
+
+
+def _grammar(tokenizer: AnyTokenizer, pending: bytes) -> tuple[str, int]:
+    """With the most tokens in which it spells `pending`.
+
+    Rule `left-N` is for when N bytes are pending, and has the tokens that `generate` would allow there.
+    """
+    rules, steps = [f"root ::= left-{len(pending)} .*"], {len(pending): 0}
+    for left in range(len(pending), 0, -1):
+        if left not in steps:
+            continue
+        sizes = {id_: len(tokenizer.spellings[id_]) for id_ in tokenizer.usual_continuations(pending[-left:])}
+        if len(sizes) > _MOST_ALTERNATIVES:
+            ways = ['"' + "".join(f"\\U{ord(each):08x}" for each in pending[-left:].decode()) + '"']
+            steps[0] = max(steps.get(0, 0), steps[left] + left)
+        else:
+            ways = [
+                f"<[{in_gguf(id_)}]>" + f" left-{left - size}" * (size < left) for id_, size in sizes.items()
+            ]
+            for after in {max(0, left - size) for size in sizes.values()}:
+                steps[after] = max(steps.get(after, 0), steps[left] + 1)
+        rules.append(f"left-{left} ::= {' | '.join(ways)}")
+    return "\n".join(rules), steps[0]
