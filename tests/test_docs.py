@@ -16,7 +16,7 @@ from thundertok import demo
 from thundertok.cli.main import main, parse
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNABLE = ("training", "configuration", "comparing", "language-models", "experiments")
+RUNNABLE = ("training", "configuration", "comparing", "language-models", "chats", "experiments")
 JOBS = {
     job.stem: re.search(r'(?:run|parse)_job\(\s*"(\w+)"', job.read_text())[1]
     for job in (ROOT / "jobs").glob("*.py")
@@ -117,5 +117,6 @@ def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, 
                 flags = ["--vocab-size", "1100"] if "--base" in arguments else flags
                 assert main([*arguments, *flags]) == 0, (page, arguments)
                 ran.add(arguments[0])
+    exec("\n".join(blocks("docs/healing.md", "python")), {})
     assert ran >= {*smaller, "show", "compare", "tokenize", "generate"}
     assert Path("report.html").exists()

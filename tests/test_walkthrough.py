@@ -15,7 +15,9 @@ SMALLER = {
     "baseline": SIZE,
     "tokenize": ONE_WORKER,
     "pretrain": STEPS,
-    "finetune": STEPS,
+    "finetune": [
+        word for key in ("steps=70", "batch_size=3", "learning_rate=3e-3") for word in ("--set", key)
+    ],
 }
 
 
@@ -25,11 +27,10 @@ def write_data(corpus_files):
             Path(split, name).mkdir(parents=True)
         shutil.copy(file, Path("train", name))
         Path("valid", name, "held-out.txt").write_text(f"The value of {name} is one of the names.\n")
-    turns = [{"role": "user", "content": "Name one."}, {"role": "assistant", "content": "A class."}]
-    Path("chats.jsonl").write_text(f"{json.dumps({'messages': turns})}\n" * 20)
+    exec(*blocks(PAGE, "python"), {})
 
 
-def test_the_walkthrough_leads_from_a_corpus_to_a_served_model(corpus_files, tmp_path, monkeypatch):
+def test_the_walkthrough_leads_from_a_corpus_to_a_tool_call(corpus_files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_data(corpus_files)
     for arguments in commands(PAGE):
@@ -38,7 +39,8 @@ def test_the_walkthrough_leads_from_a_corpus_to_a_served_model(corpus_files, tmp
     serve, curl = map(shlex.split, blocks(PAGE, "sh")[-2:])
     path = curl[1].removeprefix(f"http://127.0.0.1:{serve[serve.index('--port') + 1]}")
     request = json.loads(curl[curl.index("-d") + 1])
-    # Two steps teach a model nothing, so a grammar keeps its answer to valid text.
     with llama_cpp(serve[serve.index("--model") + 1]) as server:
-        [choice] = server.post(path, **request, grammar='root ::= "A class."', temperature=0)["choices"]
-    assert choice["message"] == {"role": "assistant", "content": "A class."}
+        [choice] = server.post(path, **request)["choices"]
+    [call] = choice["message"]["tool_calls"]
+    assert (call["function"]["name"], json.loads(call["function"]["arguments"])) == ("shelf", {"item": "tea"})
+    assert choice["message"]["reasoning_content"].strip() == "I should look it up."
