@@ -6,6 +6,7 @@ It first trains a model on English and code, unless the work folder has it. in_v
 import random
 import re
 import statistics
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -49,9 +50,9 @@ def trained_model(bench: Bench) -> Path:
     return folder / "model"
 
 
-def cuts(bench: Bench, part: str, count: int, at: str = r"(?s).") -> list[tuple[str, str]]:
+def cuts(bench: Bench, part: str, count: int, at: str = r"(?s).", seed: int = 0) -> list[tuple[str, str]]:
     """Prompts of the validation text that end where `at` matches, and the word or symbol after each."""
-    rng, texts, found = random.Random(0), texts_of(bench.validation_file(part)), []
+    rng, texts, found = random.Random(seed), texts_of(bench.validation_file(part)), []
     for text in rng.choices(texts, list(map(len, texts)), k=count):
         if ends := [match.start() for match in re.finditer(at, text[:20_000]) if match.start() > 20]:
             end = rng.choice(ends)
@@ -70,44 +71,43 @@ def greedy_texts(model: Path, prompts: list[str]) -> list[str]:
 
 
 def log_p_of_word(evaluated: EvaluatedModel, ids: list[int], pending: bytes, word: str) -> float:
-    """That sampling from `ids` spells `pending` and then starts with `word`, over the ways of `covers`.
-
-    While bytes are pending, each token's chance is its share among the tokens that healing allows.
-    """
+    """That sampling from `ids` spells `pending` and then starts with `word`, over the ways of `covers`."""
     tokenizer, terms = evaluated.tokenizer, []
     for before, endings in covers(tokenizer, evaluated.byte_lengths, pending.decode() + word):
-        logits = evaluated.model(torch.tensor([(ids + before)[-evaluated.window :]])).logits[0]
-        left, term = pending, 0.0
-        for chosen, row in zip(
-            [*([id_] for id_ in before), endings], logits[-len(before) - 1 :], strict=True
-        ):
-            allowed = tokenizer.usual_continuations(left) if left else range(len(row))
-            term += row[sorted(set(chosen) & set(allowed))].logsumexp(0) - row[
-                list(allowed) if left else ...
-            ].logsumexp(0)
-            left = left[len(tokenizer.spellings[chosen[0]]) :]
+        inputs = torch.tensor([(ids + before)[-evaluated.window :]])
+        logits = evaluated.model(inputs, logits_to_keep=len(before) + 1).logits[0]
+        left, term = pending, torch.zeros(())
+        for chosen, row in zip([*([id_] for id_ in before), list(endings)], logits, strict=True):
+            if left:
+                allowed, biases, _ = tokenizer.usual_continuations(left)
+                healed = torch.full_like(row, -torch.inf)
+                healed[allowed] = row[allowed] + torch.tensor(biases)
+                row, left = healed, left[len(tokenizer.spellings[chosen[0]]) :]
+            term += row.log_softmax(0)[chosen].logsumexp(0)
         terms.append(term)
     return float(torch.stack(terms).logsumexp(0))
 
 
 @torch.no_grad()
 def gains(bench: Bench, model: Path) -> None:
+    """The exact figure is the model's own, given that a text starts with the prompt."""
     evaluated, rows = EvaluatedModel(str(model), False), []
-    tokenizer, start = evaluated.tokenizer, [evaluated.start_id]
+    tokenizer, log_p = evaluated.tokenizer, partial(log_p_of_word, evaluated)
     for kind, part in KINDS.items():
         for place, at in (("any character", r"(?s)."), ("the end of a word", r"(?<=\w) \w")):
-            pairs = []
-            for prompt, word in cuts(bench, part, 300, at):
-                settled, pending = tokenizer.split_prompt(prompt)
-                plain = log_p_of_word(evaluated, tokenizer.encode(prompt), b"", word)
-                pairs.append((plain, log_p_of_word(evaluated, settled or start, pending, word)))
-            finite = [pair for pair in pairs if pair[1] > -torch.inf]
-            changes = [healed - plain for plain, healed in finite]
+            found = []
+            for prompt, word in cuts(bench, part, 400, at, seed=1):
+                ids, pending = tokenizer.split_prompt(prompt)
+                ids, rest = ids or [evaluated.start_id], pending.decode()
+                exact = log_p(ids, b"", rest + word) - (log_p(ids, b"", rest) if rest else 0)
+                found.append((log_p(tokenizer.encode(prompt), b"", word), log_p(ids, pending, word), exact))
+            changes = [healed - plain for plain, healed, _ in found]
             margin = 1.96 * statistics.stdev(changes) / len(changes) ** 0.5
-            means = (f"{statistics.fmean(column):.2f}" for column in zip(*finite, strict=True))
-            gain = f"{statistics.fmean(changes):+.2f} ± {margin:.2f}"
-            rows.append([f"{kind}, cut at {place}", f"{len(finite)} of {len(pairs)}", *means, gain])
-    header = ["", "Prompts", "Plain", "Healed", "Gain, with its 95% interval"]
+            means = (f"{statistics.fmean(column):.2f}" for column in zip(*found, strict=True))
+            rows.append(
+                [f"{kind}, cut at {place}", *means, f"{statistics.fmean(changes):+.2f} ± {margin:.2f}"]
+            )
+    header = ["", "Plain", "Healed", "Exact", "Gain, with its 95% interval"]
     print_table("The log-probability of the true next word, in nats", header, rows)
 
 

@@ -26,6 +26,8 @@ from tests.lm.chats import TOOL, WITH_TOOLS
 from thundertok import Tokenizer, train
 
 PARSERS = ["--enable-auto-tool-choice", "--tool-call-parser", "hermes", "--reasoning-parser", "qwen3"]
+# A tiny model that is forced into JSON would write spaces for ever.
+NO_PADDING = ["--structured-outputs-config", '{"backend": "xgrammar", "disable_any_whitespace": true}']
 PROMPT = "It was one of the most important parts of"
 TEXT = "".join(CORPUS[:5]) + " 1234567 서울 🙂\n\n    x = 1"
 
@@ -96,7 +98,7 @@ def counts_only_new_tokens(server: Server, _: Path) -> None:
 
 def samples_several_texts_for_several_prompts(server: Server, model: Path) -> None:
     prompts, options = (
-        [PROMPT, "", "import "],
+        [PROMPT, "of", "import "],
         {"n": 3, "temperature": 1, "seed": 1, "return_token_ids": True},
     )
     choices, again = (completed(server, prompts, **options)["choices"] for _ in range(2))
@@ -124,15 +126,15 @@ def outcome(check: Any, *arguments: Any) -> tuple[str, str]:
 
 
 def chat_outcomes(python: Path, model: Path, mode: str) -> dict[str, str]:
-    with serving(python, model, mode, *PARSERS) as server:
+    with serving(python, model, mode, *NO_PADDING) as server:
         in_use = server.get("/tokenizer_info")["tokenizer_class"]
         is_right = ("ThunderTokenizer" in in_use) == (mode == "thundertok")
-        return {"uses the tokenizer of its mode": "yes" if is_right else f"NO: {in_use}"} | dict(
-            [
-                *(outcome(check, server) for check in (*CHECKS, *TOOL_CHECKS)),
-                outcome(gives_our_ids, server, model),
-            ]
-        )
+        found = {"uses the tokenizer of its mode": "yes" if is_right else f"NO: {in_use}"}
+        found.update(outcome(check, server) for check in CHECKS)
+    with serving(python, model, mode, *PARSERS) as server:
+        found.update(outcome(check, server) for check in TOOL_CHECKS)
+        found.update([outcome(gives_our_ids, server, model)])
+    return found
 
 
 def healing_outcomes(python: Path, bench: Bench) -> dict[str, str]:

@@ -42,7 +42,13 @@ def learn_chats(tokenizer, folder):
     records.append(records[-1] | NO_THINKING)
     records.append({"tools": [TOOL], "messages": WITH_TOOLS})
     (folder / "chats.json").write_text(json.dumps(records))
-    loop = {"batch_size": len(records), "micro_batch_size": 1, "steps": 90, "warmup_share": 0.05}
+    loop = {
+        "batch_size": len(records),
+        "micro_batch_size": 1,
+        "steps": 120,
+        "warmup_share": 0.05,
+        "beta2": 0.95,
+    }
     config = FinetuneConfig(sequence_length=512, learning_rate=5e-3, **loop)
     finetune(str(folder / "base"), [str(folder / "chats.json")], config, str(folder / "tuned"), workers=1)
     return folder / "tuned"
@@ -95,7 +101,7 @@ def reasons_and_calls_a_tool(server):
 
     messages = [*asking(ASKED), message, {"role": "tool", "tool_call_id": call["id"], "content": "7"}]
     [choice] = server.post(_PATH, messages=messages, **asked)["choices"]
-    assert (choice["message"]["content"], choice["finish_reason"]) == (ANSWER, "stop"), choice
+    assert (choice["message"]["content"].strip(), choice["finish_reason"]) == (ANSWER, "stop"), choice
     return messages
 
 

@@ -3,9 +3,10 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests.lm.helpers import tiny
+from tests.tools import tokenizer_of
 from thundertok.baselines import load_tokenizer
 from thundertok.cli.main import main
-from thundertok.lm.commands.generation import Sampling, TextGenerator
+from thundertok.lm.commands.generation import Continuation, Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
 
@@ -62,7 +63,19 @@ def test_bad_requests_are_named(flags, cause, parrot, capsys):
 
 def test_backing_up_does_not_spell_the_prompt_in_scraps(trained, trained_folder):
     usual_continuations = load_tokenizer(trained_folder).usual_continuations
-    allowed = set(map(trained.id_to_bytes, usual_continuations(b" the value")))
+    allowed = set(map(trained.id_to_bytes, usual_continuations(b" the value").ids))
     assert trained.id_to_bytes(trained.encode(" the value")[0]) in allowed
     assert not {b" ", b" t"} & allowed
-    assert usual_continuations("울".encode()[1:]) == [0x9A]
+    assert usual_continuations("울".encode()[1:]).ids == [0x9A]
+
+
+def test_a_short_token_counts_by_the_chance_that_the_rest_follows(tmp_path):
+    """A longer word starts with " in", which is therefore usual. It must not win by its own odds."""
+    tokenizer_of({" in": -1, " information": -1, "formationally": -1}).save(tmp_path)
+    tokenizer, logits = load_tokenizer(tmp_path), torch.zeros(260)
+    [short], [whole] = map(tokenizer.encode, (" in", " information"))
+    choices = tokenizer.usual_continuations(b" information")
+    assert (choices.ids, choices.likely) == ([short, whole], [whole])
+    for lead, expected in ((3, whole), (9, short)):
+        logits[short] = lead
+        assert Continuation([], b" information", Sampling()).choose(tokenizer, logits, None) == expected

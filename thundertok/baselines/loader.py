@@ -16,7 +16,7 @@ from thundertok.baselines.foreign import ForeignTokenizer
 from thundertok.baselines.locating import converted, locate
 from thundertok.storage import upgrades
 from thundertok.storage.records import read_json
-from thundertok.tokenizer.boundary import PromptSplit, usual_continuations
+from thundertok.tokenizer.boundary import Choices, PromptSplit, usual_continuations
 from thundertok.tokenizer.files import (
     CONFIG,
     RECORD,
@@ -112,7 +112,7 @@ class AnyTokenizer:
         return self._inner.continuations(pending)
 
     @cached_property
-    def usual_continuations(self) -> Callable[[bytes], list[int]]:
+    def usual_continuations(self) -> Callable[[bytes], Choices]:
         """That of the boundary, with a memory: most prompts end in one of a few short words."""
         return lru_cache(_KEPT_CONTINUATIONS)(partial(usual_continuations, self))
 

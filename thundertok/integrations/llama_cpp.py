@@ -56,13 +56,14 @@ def _opened(tokenizer: AnyTokenizer, ids: list[int]) -> list[int]:
 def _grammar(tokenizer: AnyTokenizer, pending: bytes) -> tuple[str, int]:
     """With the most tokens in which it spells `pending`.
 
-    Rule `left-N` is for when N bytes are pending, and has the tokens that `generate` would allow there.
+    Rule `left-N` is for when N bytes are pending, and has the tokens that are likely there.
     """
     rules, steps = [f"root ::= left-{len(pending)} .*"], {len(pending): 0}
     for left in range(len(pending), 0, -1):
         if left not in steps:
             continue
-        sizes = {id_: len(tokenizer.spellings[id_]) for id_ in tokenizer.usual_continuations(pending[-left:])}
+        allowed = tokenizer.usual_continuations(pending[-left:]).likely
+        sizes = {id_: len(tokenizer.spellings[id_]) for id_ in allowed}
         if len(sizes) > _MOST_ALTERNATIVES:
             ways = ['"' + "".join(f"\\U{ord(each):08x}" for each in pending[-left:].decode()) + '"']
             steps[0] = max(steps.get(0, 0), steps[left] + left)

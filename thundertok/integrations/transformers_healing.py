@@ -76,10 +76,10 @@ class _Agree(LogitsProcessor):
         if input_ids.shape[1] - self._batch.width < self._steps:
             for row, (pending, ids) in zip(scores, self._batch.rows(input_ids), strict=True):
                 if pending := self._batch.read(pending, ids)[0]:
-                    allowed = torch.tensor(tokenizer.usual_continuations(pending), device=row.device)
-                    kept = row[allowed]
+                    allowed, biases, _ = tokenizer.usual_continuations(pending)
                     # A rule such as `no_repeat_ngram_size` cannot forbid what the prompt says.
-                    row.fill_(-math.inf)[allowed] = kept if kept.isfinite().any() else 0
+                    kept = row[allowed] if row[allowed].isfinite().any() else 0
+                    row.fill_(-math.inf)[allowed] = kept + row.new_tensor(biases)
         return scores
 
 

@@ -8,6 +8,7 @@ prompt is spelled, and then sends the request itself, which runs with no constra
 import asyncio
 import copy
 import re
+from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ from vllm.utils.async_utils import merge_async_iterators
 
 from thundertok.baselines.loader import AnyTokenizer
 from thundertok.integrations.transformers_healing import ours_of
-from thundertok.tokenizer.boundary import consume
+from thundertok.tokenizer.boundary import Choices, consume
 
 _MOST_ALLOWED = 1024  # vLLM's limit on `allowed_token_ids`. Beyond it a pattern asks for the pending text.
 
@@ -109,11 +110,10 @@ class _Choice:
     async def run(self, ids: list[int], pending: bytes) -> AsyncGenerator[Any, None]:
         new, first = b"", None
         while pending:
-            allowed = await asyncio.to_thread(self.tokenizer.usual_continuations, pending)
-            if len(allowed) == 1 and len(self.tokenizer.spellings[allowed[0]]) <= len(pending):
-                chosen = allowed[0]
-            else:
-                first = await self._choose(ids, pending, allowed)
+            choices = await asyncio.to_thread(self.tokenizer.usual_continuations, pending)
+            chosen = choices.ids[0]
+            if len(choices.ids) > 1 or len(self.tokenizer.spellings[chosen]) > len(pending):
+                first = await self._choose(ids, pending, choices)
                 [chosen] = first.outputs[0].token_ids
             pending, new = consume(pending, self.tokenizer.spellings[chosen])
             ids.append(chosen)
@@ -125,14 +125,18 @@ class _Choice:
                 result.outputs[0].index = self.index
                 yield result
 
-    async def _choose(self, ids: list[int], pending: bytes, allowed: list[int]) -> Any:
+    async def _choose(self, ids: list[int], pending: bytes, choices: Choices) -> Any:
+        can_bias = not self.engine.vllm_config.speculative_config
+        allowed, biases = choices.ids if can_bias else choices.likely, Counter(self.params.logit_bias)
+        biases.update({choices.ids[at]: choices.biases[at].item() for at in choices.biases.nonzero()[0]})
         changes: dict[str, Any] = {"allowed_token_ids": allowed}
         if len(allowed) > _MOST_ALLOWED:
-            unusual = set(self.tokenizer.continuations(pending)).difference(allowed)
+            biases.update(dict.fromkeys(set(self.tokenizer.continuations(pending)).difference(allowed), -100))
             changes = {
-                "structured_outputs": StructuredOutputsParams(regex=re.escape(pending.decode()) + r"[\s\S]*"),
-                "logit_bias": (self.params.logit_bias or {}) | dict.fromkeys(unusual, -100.0) or None,
+                "structured_outputs": StructuredOutputsParams(regex=re.escape(pending.decode()) + r"[\s\S]*")
             }
+        if can_bias and biases:
+            changes["logit_bias"] = {id_: float(bias) for id_, bias in biases.items()}
         # No stop and no ban may hit the text of the prompt.
         changes |= {"stop": [], "output_text_buffer_length": 0, "bad_words": [], "min_tokens": 0}
         final = self._generate(ids, max_tokens=1, output_kind=RequestOutputKind.FINAL_ONLY, **changes)

@@ -19,6 +19,9 @@ from thundertok.tokenizer.viterbi import MAX_LENGTH
 _SEQUELS = (b"", b"a", b"0", b"00", b"!", b"!!", b"/", b" ", b"\n", b"\r")
 # No text that follows can move a cut that lies this many bytes before the end, but for one in a number.
 SETTLED = 16
+# Context makes the rest of a prompt likelier than Zipf's law says. From 0.5 to 1, a model does about as well.
+_TRUST = 0.7
+_LEAST_SHARE = 0.003
 
 
 class PromptSplit(NamedTuple):
@@ -26,6 +29,17 @@ class PromptSplit(NamedTuple):
 
     ids: list[int]
     pending: bytes
+
+
+class Choices(NamedTuple):
+    """The tokens that may come next, and what to add to the logit of each.
+
+    A program that can only forbid tokens allows the `likely` ones.
+    """
+
+    ids: list[int]
+    biases: np.ndarray
+    likely: list[int]
 
 
 class Cover(NamedTuple):
@@ -123,24 +137,33 @@ def _tails(tokenizer: Any, ids: list[int], longest: int) -> Iterator[tuple[list[
         yield ids[:count], tail
 
 
-def usual_continuations(tokenizer: Any, pending: bytes) -> list[int]:
+def usual_continuations(tokenizer: Any, pending: bytes) -> Choices:
     """The tokens that cover all of `pending`, and those with which the tokenizer itself might start it.
 
-    Any other short token, such as a lone space, may be likely by itself and still force a spelling of
-    the rest that the model has never seen.
+    A short token, such as " in" of " information", may be likely by itself, but it is right only if the rest
+    follows. To ask the model would take further passes, so that chance is estimated by Zipf's law, from the
+    ids of each way to spell the rest: they are in order of frequency, or nearly so.
     """
-    agreeing, spellings = tokenizer.continuations(pending), tokenizer.spellings
-    if all(len(spellings[id_]) >= len(pending) for id_ in agreeing):
-        return agreeing
-    texts = {pending}  # And each way in which one token can reach from inside it to beyond it.
-    for start in range(1, len(pending)):
-        tokens = map(spellings.__getitem__, tokenizer.continuations(pending[start:]))
-        texts.update(pending[:start] + token for token in tokens if start + len(token) > len(pending))
-    ids, offsets = tokenizer.encode_flat([text.decode(errors="ignore") for text in texts])
-    usual = set(ids[offsets[:-1][np.diff(offsets) > 0]].tolist())
-    if usual.isdisjoint(agreeing):  # It starts inside a character.
-        return agreeing
-    return [id_ for id_ in agreeing if id_ in usual or len(spellings[id_]) >= len(pending)]
+    agreeing, spellings = np.array(tokenizer.continuations(pending)), tokenizer.spellings
+    is_short = np.array([len(spellings[id_]) < len(pending) for id_ in agreeing.tolist()])
+    alone = 1 / (np.arange(1, len(spellings) + 1) * np.log(len(spellings)))
+    chances = np.zeros(len(spellings))  # That a text starts with each token, and with `pending`.
+    if is_short.any():
+        texts = [pending]  # And each way in which one token can reach from inside it to beyond it.
+        for start in range(1, len(pending)):
+            tokens = map(spellings.__getitem__, tokenizer.continuations(pending[start:]))
+            texts += (pending[:start] + token for token in tokens if start + len(token) > len(pending))
+        ids, offsets = tokenizer.encode_flat([text.decode(errors="ignore") for text in dict.fromkeys(texts)])
+        if len(starts := offsets[:-1][np.diff(offsets) > 0]):
+            np.add.at(chances, ids[starts], np.multiply.reduceat(alone[ids], starts))
+    # No token is usual where `pending` starts inside a character.
+    plain = agreeing[~is_short] if chances[agreeing].any() else agreeing
+    chances[plain] = alone[plain]
+    ids = agreeing[chances[agreeing] > 0]
+    shares = chances[ids] / chances[ids].sum()
+    biases = _TRUST * np.minimum(0, np.log(chances[ids] / alone[ids]))
+    is_likely = (shares >= min(_LEAST_SHARE, shares.max())) | np.isin(ids, plain)
+    return Choices(ids.tolist(), biases.astype(np.float32), ids[is_likely].tolist())
 
 
 def consume(pending: bytes, token: bytes) -> tuple[bytes, bytes]:

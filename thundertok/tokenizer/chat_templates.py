@@ -1,6 +1,7 @@
 """The chat templates that we ship. They differ only in what stands around a turn.
 
 Reasoning, calls and replies are spelled as the parsers for Qwen and Hermes in vLLM and llama.cpp read them.
+After one answer with reasoning each has a <think> block, as vLLM takes an answer without one for reasoning.
 A new turn never changes an earlier one, so a conversation is one sequence in training and in a server's
 cache. The `generation` tags render nothing. They mark each answer and the token that closes it, from which
 Transformers makes the mask for training on the answers alone.
@@ -29,6 +30,7 @@ _TURNS = r"""
 {%- endmacro -%}
 {%- set no_thinking = enable_thinking is defined and enable_thinking is false -%}
 {%- set cue = header('assistant') + ('<think>\n\n</think>\n\n' if no_thinking else '') -%}
+{%- set so_far = namespace(reasons=false) -%}
 {{- opening -}}
 {%- set has_system = messages and messages[0]['role'] == 'system' -%}
 {%- if tools -%}
@@ -49,8 +51,9 @@ _TURNS = r"""
         {%- set reasoning = message['reasoning_content'] or message['reasoning'] -%}
         {{- cue -}}
         {%- generation -%}
-        {%- if reasoning and not no_thinking -%}
-            {{- '<think>\n' + reasoning.strip('\n') + '\n</think>\n\n' -}}
+        {%- if (reasoning or so_far.reasons) and not no_thinking -%}
+            {%- set so_far.reasons = true -%}
+            {{- '<think>\n' + (reasoning or '').strip('\n') + '\n</think>\n\n' -}}
         {%- endif -%}
         {{- text -}}
         {%- for each in message['tool_calls'] or [] -%}

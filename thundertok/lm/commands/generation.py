@@ -66,8 +66,8 @@ class Continuation:
     def choose(self, tokenizer: AnyTokenizer, logits: Tensor, generator: torch.Generator) -> int:
         if not self.pending:
             return self.sampling.choose(logits, generator)
-        allowed = tokenizer.usual_continuations(self.pending)
-        return allowed[self.sampling.choose(logits[allowed], generator)]
+        allowed, biases, _ = tokenizer.usual_continuations(self.pending)
+        return allowed[self.sampling.choose(logits[allowed] + torch.tensor(biases), generator)]
 
     def add(self, id_: int, token: bytes) -> bytes:
         """Gives the token's bytes beyond `pending`."""
