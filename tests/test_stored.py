@@ -14,7 +14,7 @@ from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.lm.commands.generation import Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
-from thundertok.lm.data.streams import TokenStream, Windows
+from thundertok.lm.data.streams import SplitIds, TokenStream, Windows
 from thundertok.storage import upgrades
 
 STORED = Path(__file__).with_name("stored")
@@ -116,6 +116,13 @@ def test_a_stored_token_stream_holds_its_texts():
     stream = TokenStream(str(STORED / "tokens-1"))
     copy, rows = stream.tokenizer(), Windows(stream, "train", stream.total("train") - 1)
     assert copy.tokenizer.decode(rows[0][1]) == "<|endoftext|>".join(TEXTS * 4)
+
+
+def test_a_stored_token_stream_with_a_bos_token_holds_its_texts():
+    stream = TokenStream(str(STORED / "tokens-3-bos"))
+    copy, ids = stream.tokenizer(), SplitIds(stream, "train").read(0, stream.total("train"))
+    assert copy.tokenizer.decode(ids) == "".join(f"<s>{text}<|endoftext|>" for text in TEXTS)
+    assert (copy.bos_id, len(copy.tokenizer.encode("<think>"))) == (ids[0], 1)
 
 
 def test_a_stored_checkpoint_resumes_to_the_stored_model(tmp_path):

@@ -13,6 +13,7 @@ from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, PUBLISHED, RECORD,
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _RANKS = (".tiktoken", ".model")
+_LARGEST = 1 << 28
 
 
 def locate(name: str | os.PathLike[str]) -> tuple[Folder, str]:
@@ -36,6 +37,10 @@ def converted(folder: Folder, file: str) -> dict[str, bytes] | None:
     """The usual files for a tokenizer that is stored in another form."""
     if file == TOKENIZER:
         return None
+    if folder.size(file) > _LARGEST:
+        raise ThunderTokError(
+            f"{folder / file}: is too large for a tokenizer. Check the order of the arguments."
+        )
     if not (data := folder.read(file)).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         return None if file.lower().endswith(".json") else from_tiktoken(data, str(folder / file))
     document = read_json(folder, file)
@@ -67,7 +72,8 @@ def _download(name: str) -> str:
             break
         except Exception as error:  # From the Hub's client, its HTTP library or the file system.
             failure = failure or error
-            if not isinstance(error, hub.errors.EntryNotFoundError):
+            is_unreached = isinstance(error, hub.errors.LocalEntryNotFoundError)
+            if is_unreached or not isinstance(error, hub.errors.EntryNotFoundError):
                 break
     if path is None:
         raise ThunderTokError(

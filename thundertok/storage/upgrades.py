@@ -106,6 +106,16 @@ def _is_same_file(name: str, stored: str, today: str) -> bool:
     return False
 
 
+def lacks_bos(run: Record) -> bool:
+    """Whether a token stream does. Before streams named a BOS token, they had none."""
+    return run.get("bos_id") is None
+
+
+def lacks_control_tokens(run: Record) -> bool:
+    """Whether the checkpoints of `adapt` do. Before it recorded their ids, it kept none of the model's."""
+    return "ids" not in run
+
+
 def keeps_pieces(run: Record) -> bool:
     """Whether an unfinished token stream does. Version 1 divided every corpus otherwise, and 2 some files."""
     names = [name for key in ("corpus", "valid") for name in run.get(key, ())]

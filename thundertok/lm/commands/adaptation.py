@@ -20,9 +20,10 @@ from thundertok.lm.data.streams import TokenStream
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
 from thundertok.lm.training.driver import Outcome, drive
+from thundertok.lm.training.loop import Job
 from thundertok.lm.training.original import Original
 from thundertok.outputs import Inputs, check_run_folder
-from thundertok.storage import Folder, redact
+from thundertok.storage import Folder, redact, upgrades
 from thundertok.storage.records import RUN, read_record
 from thundertok.utils.progress import Progress
 
@@ -159,8 +160,7 @@ def adapt(
     new, source = stream.tokenizer(tokenizer), StoredModel(model)
     identity, old = source.identity(), TokenizerCopy.of_model(source.location, source.start_id())
     begun = read_record(Folder(output), RUN) if Folder(output).exists(RUN) else {}
-    # The checkpoints of a run that began without the old control tokens have no rows for them.
-    copy = new if begun and "ids" not in begun else carry_over(old, new)
+    copy = new if begun and upgrades.lacks_control_tokens(begun) else carry_over(old, new)
     spellings = match_vocabularies(old.tokenizer, copy.tokenizer, new_ids := added_ids(copy))
     if spellings.ids.max(initial=0) >= source.config.vocab_size:
         raise ThunderTokError(
@@ -184,17 +184,25 @@ def adapt(
     )
     moved = {id_: new_ids[name] for name, id_ in added_ids(old).items() if name in new_ids}
     start = Adapted(source, spellings, {old.eos_id: copy.eos_id} | moved, config)
-    job = stream_job(stream, copy, config, start, output)
-
-    # A chat model's own end-of-text token may close a turn. If it knows the stream's, that ends a document.
-    eos_id = new.eos_id if new.role("eos") in old.tokenizer.special_tokens else copy.eos_id
-    streams, models = separators(new.eos_id, new.bos_id), separators(eos_id, copy.bos_id)
-    if streams != models:
-        train, valid = (
-            Reframed(rows, streams, models, config.sequence_length) for rows in (job.train, job.valid)
-        )
-        job = replace(job, train=train, valid=valid)
+    job = _in_the_models_frame(stream_job(stream, copy, config, start, output), old, new, copy)
     original = Original.of(source, old, copy, job.valid, config)
-    untrained = [id_ for id_ in moved.values() if id_ not in models and copy is not new]
-    job = replace(job, bos_id=copy.bos_id, original=original, untrained_ids=untrained)
+    unseen = set(moved.values()) - {copy.bos_id, _document_end(old, new, copy)}
+    job = replace(
+        job, bos_id=copy.bos_id, original=original, untrained_ids=[] if copy is new else sorted(unseen)
+    )
     return drive(job, run, workers, ray, progress)
+
+
+def _document_end(old: TokenizerCopy, new: TokenizerCopy, joined: TokenizerCopy) -> int:
+    """A chat model's own end-of-text token may close a turn. If it knows the stream's, that is the one."""
+    return new.eos_id if new.role("eos") in old.tokenizer.special_tokens else joined.eos_id
+
+
+def _in_the_models_frame(job: Job, old: TokenizerCopy, new: TokenizerCopy, joined: TokenizerCopy) -> Job:
+    streams = separators(new.eos_id, new.bos_id)
+    if (models := separators(_document_end(old, new, joined), joined.bos_id)) == streams:
+        return job
+    train, valid = (
+        Reframed(rows, streams, models, job.config.sequence_length) for rows in (job.train, job.valid)
+    )
+    return replace(job, train=train, valid=valid)

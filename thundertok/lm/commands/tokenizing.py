@@ -77,7 +77,7 @@ def tokenize(
     )
     copy = TokenizerCopy.load(tokenizer)
     files, begun = copy.files, read_record(folder, RUN, RUN_FORMAT) if folder.exists(RUN) else None
-    if begun and begun.get("bos_id") is None and begun.get("tokenizer") == copy.digest:
+    if begun and upgrades.lacks_bos(begun) and begun.get("tokenizer") == copy.digest:
         copy = copy.without_bos()
     dtype = "<u2" if copy.tokenizer.vocab_size <= 1 << 16 else "<u4"
     options = replace(options, end_of_text=copy.role("eos") or options.end_of_text)
