@@ -37,7 +37,7 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
             os.kill(os.getpid(), signal.SIGKILL)
         return bits.measure_documents(evaluated, texts, window)  # A worker's own is not patched.
 
-    monkeypatch.setattr(harness, "_CALL_REQUESTS", 3)
+    monkeypatch.setattr(harness, "CALL_REQUESTS", 3)
     monkeypatch.setattr(bits, "_CALL_CHARACTERS", 1)
     tasks = ["hellaswag", "gsm8k", "bits_per_byte", "inference_time"]
     flags = ["--tasks", ",".join(tasks), "--data-dir", data_dir, "--text", held_out[0], "--max-tokens", "3"]

@@ -109,7 +109,9 @@ def test_transformers_loads_the_folder_and_nothing_in_it_is_a_pickle(pretrained,
     assert ids[0].tolist() == trained.encode(text)
     assert AutoModelForCausalLM.from_pretrained(pretrained)(ids).logits.shape[-1] == trained.vocab_size
     files = [path for path in Path(pretrained).rglob("*") if path.is_file()]
-    [events] = [path for path in files if path.suffix not in (".json", ".jsonl", ".safetensors")]
+    [events] = [path for path in files if path.suffix not in (".json", ".jsonl", ".md", ".safetensors")]
+    card = Path(pretrained, "README.md").read_text()
+    assert "| Steps | 8 |" in card and f"| {figures(pretrained, 'valid_bits_per_byte')[-1]:.4f} |" in card
     for name in ("loss", "valid_bits_per_byte", "tokens_per_second", "utilisation"):
         assert name.encode() in events.read_bytes()
         assert min(figures(pretrained, name)) > 0

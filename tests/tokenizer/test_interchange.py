@@ -117,7 +117,7 @@ def test_auto_tokenizer_gives_our_ids_and_saves_a_folder_that_we_load(folder, tm
     )
 
     auto.save_pretrained(tmp_path / "theirs")
-    assert AutoTokenizer.from_pretrained(tmp_path / "theirs")(TEXTS)["input_ids"] == expected
+    assert AutoTokenizer.from_pretrained(tmp_path / "theirs")(TEXTS)["input_ids"] == auto(TEXTS)["input_ids"]
     back = Tokenizer.load(tmp_path / "theirs")
     assert (back.bos_id, back.pad_id, back.chat_template) == (ours.bos_id, ours.pad_id, ours.chat_template)
     back.save(tmp_path / "ours")

@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import accumulate
 
 import pytest
 
@@ -12,7 +13,9 @@ from thundertok.training.workers.memory import plan_memory
 
 TEXTS = prose(LATIN, 240)
 SEEN, HELD_OUT = TEXTS[:200], "".join(TEXTS[200:])
-SOURCES = [file.read_text("utf-8") for file in sorted((ROOT / "thundertok").rglob("*.py"))]
+_OURS = [file.read_text("utf-8") for file in sorted((ROOT / "thundertok").rglob("*.py"))]
+# What `auto` chooses follows the size of the corpus, which must not grow with the package.
+SOURCES = [text for text, end in zip(_OURS, accumulate(map(len, _OURS)), strict=True) if end < 1_100_000]
 CORPORA = {
     "pages": SEEN,
     "a book": ["".join(SEEN)],

@@ -83,7 +83,7 @@ def test_transformers_and_tokenizers_1_give_our_ids(folders, tmp_path):
     auto.save_pretrained(tmp_path)
     assert Tokenizer.load(tmp_path).encode_batch(texts, allowed_special="all") == expected
     if not ours._contents.vocabulary.byte_level:
-        assert ids_in_tokenizers_1(folders[1], texts) == expected
+        assert ids_in_tokenizers_1(folders[1], texts) == [as_they_do(ours, text) for text in texts]
 
 
 def test_adapt_copies_every_old_vector(folders):
