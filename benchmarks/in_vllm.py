@@ -26,8 +26,6 @@ from tests.lm.chats import TOOL, WITH_TOOLS
 from thundertok import Tokenizer, train
 
 PARSERS = ["--enable-auto-tool-choice", "--tool-call-parser", "hermes", "--reasoning-parser", "qwen3"]
-# A tiny model that is forced into JSON would write spaces for ever.
-NO_PADDING = ["--structured-outputs-config", '{"backend": "xgrammar", "disable_any_whitespace": true}']
 PROMPT = "It was one of the most important parts of"
 TEXT = "".join(CORPUS[:5]) + " 1234567 서울 🙂\n\n    x = 1"
 
@@ -126,7 +124,7 @@ def outcome(check: Any, *arguments: Any) -> tuple[str, str]:
 
 
 def chat_outcomes(python: Path, model: Path, mode: str) -> dict[str, str]:
-    with serving(python, model, mode, *NO_PADDING) as server:
+    with serving(python, model, mode) as server:
         in_use = server.get("/tokenizer_info")["tokenizer_class"]
         is_right = ("ThunderTokenizer" in in_use) == (mode == "thundertok")
         found = {"uses the tokenizer of its mode": "yes" if is_right else f"NO: {in_use}"}

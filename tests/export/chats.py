@@ -71,15 +71,11 @@ def streams_whole_characters(server):
 
 def fills_a_json_schema(server):
     form = {"type": "json_schema", "json_schema": {"name": "boat", "schema": BOAT}}
-    for question in CHATS:  # Left alone, it would answer two of them in prose.
-        reply = server.post(
-            _PATH,
-            messages=asking(question),
-            temperature=0,
-            response_format=form,
-            max_tokens=150,
-            **NO_THINKING,
-        )
+    asked = {"temperature": 0, "response_format": form, "max_tokens": 150, **NO_THINKING}
+    for question, answer in CHATS.items():
+        # Left alone, it would answer two of them in prose. Forced, it might write spaces for ever.
+        penalty = 0 if answer.startswith("{") else 2
+        reply = server.post(_PATH, messages=asking(question), frequency_penalty=penalty, **asked)
         boat = json.loads(reply["choices"][0]["message"]["content"])
         jsonschema.validate(boat, BOAT)
     assert boat == json.loads(CHATS[question])

@@ -136,4 +136,12 @@ def test_llama_cpp_continues_every_prompt_and_mostly_as_we_do(folder, tmp_path):
             text = request.continuation(content)
             assert given + content == "<s>" + prompt + text
             equal += text.startswith(expected.replace("<s>", ""))  # It does not print special tokens.
-    assert equal > 150
+
+        def written(**options):
+            request = completion_request(tokenizer, "It is the value of", n_predict=9, seed=1, **options)
+            return request.continuation(server.post("/completion", **request.body)["content"])
+
+        whole = written()
+        for stop in (" ", "of", "f" + whole[:1], whole[3:5]):  # The first three are in the prompt's end too.
+            assert written(stop=[stop]) == whole.partition(stop)[0], stop
+    assert len(whole) > 5 and equal > 150

@@ -52,6 +52,11 @@ LAYOUTS = {
         (1,),
     ),
     "turns and a response": ({"messages": PLAIN[:1], "response": ANSWER}, PLAIN, ()),
+    "options of a prompt": (
+        {"messages": PLAIN, "chat_template_kwargs": {"add_generation_prompt": True}},
+        PLAIN,
+        (),
+    ),
     "label": ({"prompt": ASKED, "completion": ANSWER, "label": True}, PLAIN, ()),
     "chosen turn": (
         {

@@ -19,10 +19,12 @@ class Request(NamedTuple):
 
     body: dict[str, Any]
     pending: str
+    stops: tuple[str, ...] = ()  # Those that the server would find in `pending`.
 
     def continuation(self, content: str) -> str:
         """What follows the prompt, from the whole "content" or from as much as has been streamed."""
-        return content[len(self.pending) :]
+        text = content[len(self.pending) :]
+        return text[: min((text.index(stop) for stop in self.stops if stop in text), default=None)]
 
 
 def completion_request(tokenizer: Tokenizer, prompt: str, **options: Any) -> Request:
@@ -41,7 +43,14 @@ def completion_request(tokenizer: Tokenizer, prompt: str, **options: Any) -> Req
         body["grammar"], steps = _grammar(ours, pending)
         if options.get("n_predict", 0) > 0:  # It counts the tokens that spell the prompt again.
             body["n_predict"] += steps
-    return Request(body, pending.decode())
+    rest, stops = pending.decode(), options.get("stop") or []
+    stops = [stops] if isinstance(stops, str) else stops
+    ours_to_find = tuple(
+        stop for stop in stops if any(stop.startswith(rest[at : at + len(stop)]) for at in range(len(rest)))
+    )
+    if stops:
+        body["stop"] = [stop for stop in stops if stop not in ours_to_find]
+    return Request(body, rest, ours_to_find)
 
 
 @lru_cache(maxsize=4)

@@ -42,7 +42,8 @@ class Chat:
         """
         self._check_shown(conversation)
         messages = self._hidden([turn.message for turn in conversation.turns])
-        options = conversation.template_options | {"tools": self._hidden(conversation.tools)}
+        options = self._hidden(conversation.template_options | {"tools": conversation.tools})
+        options |= {"add_generation_prompt": False, "continue_final_message": False}
         ids: list[int] = []
         learned: list[bool] = []
         for at in (at for at, turn in enumerate(conversation.turns) if at and turn.is_learned):

@@ -155,7 +155,7 @@ def _calls(value: Any) -> Iterator[dict[str, Any]]:
 def _replies(turn: Record, content: Any) -> list[Turn]:
     """Hermes' data has the tags round each reply already, and the template would add them again."""
     is_parts = isinstance(content, list) and all(isinstance(p, dict) and "type" in p for p in content)
-    if isinstance(content, str) or (is_parts and content and content[0]["type"] in _PART_KINDS):
+    if isinstance(content, str) or (is_parts and content and str(content[0]["type"]) in _PART_KINDS):
         text = "".join(_parts(content, "tool")["text"])
     else:
         text = json.dumps(content, ensure_ascii=False, default=str)
