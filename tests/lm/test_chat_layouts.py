@@ -105,7 +105,7 @@ LAYOUTS = {
     ),
     "OpenAI's functions": (
         {
-            "functions": [TOOL["function"]],
+            "functions": [dict(reversed(TOOL["function"].items()))],
             "messages": [
                 user(ASKED),
                 assistant(None, reasoning=THOUGHT, function_call=CALL),
@@ -217,7 +217,9 @@ def test_every_kind_of_file_gives_the_same_rows(chat, tmp_path):
     datasets.Dataset(table).save_to_disk(tmp_path / "saved")
     with (tmp_path / "a.csv").open("w", encoding="utf-8-sig", newline="") as file:
         cells = ([json.dumps(record["tools"]), json.dumps(record["messages"])] for record in records)
-        csv.writer(file, delimiter=";").writerows([["Our chats"], [], ["Tools", "Messages"], *cells])
+        csv.writer(file, delimiter=";").writerows(
+            [["Our chats"], [], ["Tools", "Messages"], *cells, ["", " "]]
+        )
     with tarfile.open(tmp_path / "a.tar.gz", "w:gz") as archive:
         archive.add(tmp_path / "a.jsonl", "a.jsonl")
     for name in ("wide.jsonl", "a.parquet", "saved", "a.csv", "a.tar.gz"):

@@ -50,6 +50,12 @@ def read_conversations(
     `reject` gets the place and the problem of a bad record. `setting` is how the user names a field.
     """
     for place, record in read_records(files, options):
+        if (
+            isinstance(record, dict)
+            and all(isinstance(cell, str) and not cell.strip() for cell in record.values())
+            and record
+        ):
+            continue  # A spreadsheet's empty row.
         try:
             conversation = conversation_of(record, fields, setting)
         except BadRecord as problem:

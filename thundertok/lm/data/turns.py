@@ -21,6 +21,7 @@ _PART_KINDS = {
     **dict.fromkeys(("reasoning", "thinking"), "reasoning"),
     "tool_call": "call",
 }
+_TOOL_KEYS = ("name", "description", "parameters")
 _THOUGHT = re.compile(r"\s*<think>(.*?)</think>(.*)", re.DOTALL)
 _WRAPPED = re.compile(r"\s*<tool_response>\n?(.*?)\n?</tool_response>\s*", re.DOTALL)
 
@@ -78,7 +79,10 @@ def tools_of(value: Any) -> list[dict[str, Any]] | None:
     tools = [parsed(tool, "a tool") for tool in (tools if isinstance(tools, list) else [tools])]
     if not all(isinstance(tool, dict) for tool in tools):
         raise BadRecord("a tool is not an object. Give its name and parameters")
-    return [tool if "function" in tool else {"type": "function", "function": tool} for tool in tools] or None
+    functions = [tool["function"] if isinstance(tool.get("function"), dict) else tool for tool in tools]
+    # Servers put the keys in this order, whichever a client sends.
+    ordered = ({key: each[key] for key in (*_TOOL_KEYS, *each) if key in each} for each in functions)
+    return [{"type": "function", "function": function} for function in ordered] or None
 
 
 def turns_of(value: Any, unused: set[str]) -> list[Turn]:
