@@ -65,7 +65,7 @@ install-dev: .venv/installed-dev .venv-tokenizers1/installed .venv-transformers4
 # gigatoken stays out of .venv: it brings Awkward Array, which every process that uses Numba would import.
 # The last three packages are wanted only for the tokenizers in them.
 install-benchmarks: install-dev
-	$(UV) pip install --quiet --python .venv rustbpe==0.1.0
+	$(UV) pip install --quiet --python .venv gigabpe==0.1.0 rustbpe==0.1.0
 	$(UV) pip install --quiet --python .venv-tokenizers1 gigatoken==0.10.0
 	$(UV) pip install --quiet --python .venv --no-deps --target .venv-peers/published \
 		llama-models==0.3.0 qwen-agent==0.0.34 mistral-common==1.13.1

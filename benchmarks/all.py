@@ -11,7 +11,7 @@ from pathlib import Path
 from common import Bench
 
 SCRIPTS = (
-    "against_rustbpe",
+    "against_bpe",
     "mix",
     "published",
     "fertility",
