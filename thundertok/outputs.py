@@ -94,11 +94,13 @@ def _may_meet(location: str, places: Sequence[Folder]) -> bool:
 def _loaded_files(locations: Sequence[Location | None], places: Sequence[Folder]) -> Iterator[str]:
     for location in (os.fspath(each) for each in locations if each):
         folder, name = split_location(location)
-        if name != TOKENIZER or not (folder.is_local and os.path.isdir(folder.url)):  # noqa: PTH112
-            yield location  # A tiktoken file may have any name.
-        if name != TOKENIZER:
+        if name != TOKENIZER:  # A tiktoken file may have any name.
+            yield location
             continue
-        if os.path.isdir(folder.url) if folder.is_local else _may_meet(folder.url, places):  # noqa: PTH112
+        is_here = folder.is_local and os.path.isdir(folder.url)  # noqa: PTH112
+        if not is_here:
+            yield location
+        if is_here or (not folder.is_local and _may_meet(folder.url, places)):
             weights = [name for name in folder.names() if name.endswith(".safetensors")]
             yield folder.url
             yield from ((folder / name).url for name in (*_LOADED, *weights))

@@ -34,10 +34,12 @@ def completion_request(tokenizer: Tokenizer, prompt: str, **options: Any) -> Req
     """
     ours = _any_of(tokenizer)
     ids = tokenizer.encode(prompt, allowed_special=options.pop("allowed_special", ()))
+    if ours.bos_id is not None and ids[:1] != [ours.bos_id]:
+        ids = [ours.bos_id, *ids]
     if "grammar" in options or "json_schema" in options:  # That rules the text from the end of the prompt on.
-        ids, pending = _opened(ours, ids), b""
+        pending = b""
     else:
-        ids, pending = ours.split_ids(_opened(ours, ids))
+        ids, pending = ours.split_ids(ids)
     body = {"prompt": list(map(in_gguf, ids or [tokenizer.eos_id or 0])), **options}
     if pending:
         body["grammar"], steps = _grammar(ours, pending)
@@ -56,10 +58,6 @@ def completion_request(tokenizer: Tokenizer, prompt: str, **options: Any) -> Req
 @lru_cache(maxsize=4)
 def _any_of(tokenizer: Tokenizer) -> AnyTokenizer:
     return AnyTokenizer(tokenizer, None, {})
-
-
-def _opened(tokenizer: AnyTokenizer, ids: list[int]) -> list[int]:
-    return ids if tokenizer.bos_id is None or ids[:1] == [tokenizer.bos_id] else [tokenizer.bos_id, *ids]
 
 
 def _grammar(tokenizer: AnyTokenizer, pending: bytes) -> tuple[str, int]:

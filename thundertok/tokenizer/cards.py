@@ -13,6 +13,7 @@ import yaml
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder
+from thundertok.tokenizer.vocabulary import ROLES
 
 CARD = "README.md"
 _MOST_TOKENS = 12
@@ -68,7 +69,7 @@ def tokenizer_card(
         more = f" and {len(tokens) - _MOST_TOKENS:,} more" * (len(tokens) > _MOST_TOKENS)
         return ", ".join(tokens[:_MOST_TOKENS]) + more
 
-    roles = [(role.upper(), config.get(f"{role}_token")) for role in ("bos", "eos", "pad")]
+    roles = [(role.upper(), config.get(f"{role}_token")) for role in ROLES]
     rows = [
         *tokenizer_rows(record, size),
         *((f"{role} token", code(token)) for role, token in roles if token),

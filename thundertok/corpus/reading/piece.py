@@ -3,7 +3,7 @@
 import codecs
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
@@ -198,6 +198,20 @@ class FilePiece(Piece):
             reject(self.options, tally, partial(self.place, number), str(problem))
             return None
         return [text, *(label_of(record, name) for name in columns)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RangePiece(FilePiece):
+    """Only a file in UTF-8 that is not compressed has a `start` or a `stop`."""
+
+    start: int = 0
+    stop: int | None = None
+
+    def divide(self, piece_bytes: int) -> list[FilePiece]:
+        if self.compression or self.encoding != "utf-8" or not self.file.has_ranges:
+            return [self]
+        parts = split_evenly(self.size, -(-self.size // piece_bytes))
+        return [replace(self, size=len(part), start=part.start, stop=part.stop) for part in parts]
 
 
 def encoded(text: str | None, read_as: str) -> bytes:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count, islice
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from thundertok.corpus.reading import piece
 from thundertok.corpus.reading.fields import BadRecord
 from thundertok.corpus.reading.head import Head
-from thundertok.corpus.reading.piece import TOO_LONG, FilePiece, ReadOptions, split_evenly
+from thundertok.corpus.reading.piece import TOO_LONG, FilePiece, RangePiece, ReadOptions
 from thundertok.storage.reader import END
 from thundertok.storage.streams import HEAD_BYTES, MARK_INVALID, in_utf8, open_bytes
 
@@ -20,13 +20,7 @@ _LONGEST_TOKEN = 256
 
 
 def pieces(head: Head) -> list[FilePiece] | None:
-    if not is_separated(head):
-        return None
-    whole = SeparatedPiece(**head.piece_fields())
-    if head.compression or head.encoding != "utf-8" or not head.file.has_ranges:
-        return [whole]
-    parts = split_evenly(whole.size, -(-whole.size // head.piece_bytes))
-    return [replace(whole, size=len(part), start=part.start, stop=part.stop) for part in parts]
+    return SeparatedPiece(**head.piece_fields()).divide(head.piece_bytes) if is_separated(head) else None
 
 
 def is_separated(head: Head) -> bool:
@@ -63,9 +57,8 @@ def _token(options: ReadOptions) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeparatedPiece(FilePiece):
+class SeparatedPiece(RangePiece):
     unit = "document"
-    start: int = 0
     stop: int = END
 
     def records(self) -> Iterator[tuple[int, Any]]:

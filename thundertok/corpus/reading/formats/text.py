@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,9 +20,9 @@ from thundertok.corpus.reading.piece import (
     NAME_ENCODING,
     TOO_LONG,
     FilePiece,
+    RangePiece,
     Tally,
     reject,
-    split_evenly,
 )
 from thundertok.storage.reader import END
 from thundertok.storage.streams import in_utf8, open_bytes
@@ -43,18 +43,7 @@ class Lines(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TextPiece(FilePiece):
-    """Only a file in UTF-8 that is not compressed has a `start` or a `stop`."""
-
-    start: int = 0
-    stop: int | None = None
-
-    def divide(self, piece_bytes: int) -> list[FilePiece]:
-        if self.compression or self.encoding != "utf-8" or not self.file.has_ranges:
-            return [self]
-        parts = split_evenly(self.size, -(-self.size // piece_bytes))
-        return [replace(self, size=len(part), start=part.start, stop=part.stop) for part in parts]
-
+class TextPiece(RangePiece):
     def records(self) -> Iterator[tuple[int, Any]]:
         for texts, numbers, problems in self._blocks(BATCH_BYTES):
             records = dict(zip(numbers.tolist(), map(self._record, texts.to_pylist()), strict=True))
