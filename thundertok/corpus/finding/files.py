@@ -55,8 +55,9 @@ def without(files: Sequence[File], others: Sequence[File]) -> list[File]:
 
 def left_out_of(results: Sequence[Found]) -> dict[str, str]:
     """What one location leaves out, another may name."""
-    taken = {file.name for found in results for file in found.files}
-    return {name: cause for found in results for name, cause in found.left_out.items() if name not in taken}
+    left_out = {name: cause for found in results for name, cause in found.left_out.items()}
+    taken = {file.name for found in results for file in found.files} if left_out else ()
+    return {name: cause for name, cause in left_out.items() if name not in taken}
 
 
 def find(locations: Sequence[str], whole_files: bool = False) -> list[Found]:
