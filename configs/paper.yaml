@@ -8,6 +8,7 @@ drop_secrets: false
 max_token_characters: 16
 max_token_bytes: 127
 phrases: words
+shortcuts: false
 score: entropy
 prune_percent: 25
 token_cost: 0

@@ -47,6 +47,11 @@ def paper(**settings):
     return TrainConfig.load("paper", **settings)
 
 
+def one_round(shards, config, seeds, log_probabilities, weights=None, sample=None):
+    stage = "rounds", ""
+    return shards.evaluate(seeds.strings, log_probabilities, config.score, weights, sample, stage).of_seeds()
+
+
 def without_pauses(monkeypatch, attempts):
     monkeypatch.setattr(retrying, "LONGEST_PAUSE", 0)
     monkeypatch.setattr(retrying, "OUTAGE_SECONDS", 0)

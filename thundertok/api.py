@@ -21,6 +21,7 @@ from thundertok.training.config import TrainConfig, record_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.driver import Learned, learn
 from thundertok.training.stages.balance import WeightedGroup
+from thundertok.training.warm_up import compiling_ahead
 from thundertok.training.workers.shards import Shards
 from thundertok.training.workers.team import Team
 from thundertok.training.workers.worker import Worker
@@ -144,6 +145,8 @@ def run_training(
         team = stack.enter_context(closing(Team(cluster, config, run_options.workers, memory)))
         with suppress(WorkersLost):  # The first stage then meets the loss, and forms the team again.
             team.form()
+        if not cluster.is_remote:  # On Ray the workers compile side by side, and leave no core free.
+            stack.enter_context(compiling_ahead(config, team.size - 1))
         if work and work.claim(config, source, base):
             progress.note(f"resuming the run in {work.folder}")
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.tools import Bilingual, StopAt, as_pairs, output_of, paper, shards_of
+from tests.tools import Bilingual, StopAt, as_pairs, one_round, output_of, paper, shards_of
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
 from thundertok.api import RunOptions, run_training
 from thundertok.cli.main import main
@@ -157,7 +157,7 @@ def test_a_weight_scales_counts_and_repeats_nothing(corpus, score):
         with shards_of(tuple(corpus.files), config, workers=2) as shards:
             seeds = seed_vocabulary(shards, config)
             log_probabilities = Candidates.of(seeds, config).log_probabilities()
-            return [shards.evaluate(seeds.strings, log_probabilities, "", weights=each) for each in weights]
+            return [one_round(shards, config, seeds, log_probabilities, weights=each) for each in weights]
 
     [plain] = measure([None])
     even, english, chinese, heavy = measure(

@@ -33,7 +33,7 @@ def test_places_equal_a_brute_force_count(texts, wanted, cuts, workers):
     config = paper(vocab_size=258, seeds=500, min_count=1, min_places=wanted, cuts=cuts)
     with shards_of(texts, config, workers) as shards:
         seeds = seed_vocabulary(shards, config)
-        places = shards.places(seeds.strings).tolist()
+        places = shards.places(seeds.strings)["count"].tolist()
     tokens = [token.decode() for token, _ in as_pairs(seeds)]
     assert places == [
         min(count, wanted) for count in twins.places(texts, tokens, page_of, Pretokenizer(cuts))

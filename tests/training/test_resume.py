@@ -78,6 +78,6 @@ def test_a_damaged_checkpoint_is_named_and_deleting_it_is_enough(finished, train
 def test_a_later_format_or_someone_elses_folder_is_left_alone(finished):
     with pytest.raises(ThunderTokError, match="holds other files"):
         train(finished / "corpus", CONFIG, work_dir=finished / "out")
-    (finished / "work/run.json").write_text(json.dumps({"format": 4}))
-    with pytest.raises(ThunderTokError, match=r"format 4.*Upgrade"):
+    (finished / "work/run.json").write_text(json.dumps({"format": 5}))
+    with pytest.raises(ThunderTokError, match=r"format 5.*Upgrade"):
         run(finished / "corpus", finished, Progress())

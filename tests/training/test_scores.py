@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests import twins
-from tests.tools import KOREAN, as_pairs, paper, shards_of
+from tests.tools import KOREAN, as_pairs, one_round, paper, shards_of
 from thundertok import demo
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.stages.seeding import seed_vocabulary
@@ -25,7 +25,7 @@ def test_scores_equal_the_papers_equations(score, kept, workers, characters):
         rng = random.Random(0)
         alive = np.array([rng.random() < kept for _ in seeds.counts])
         log_probabilities = replace(Candidates.of(seeds, config), alive=alive).log_probabilities()
-        result = shards.evaluate(seeds.strings, log_probabilities, "")
+        result = one_round(shards, config, seeds, log_probabilities)
 
     tokens = {token.decode(): seed for seed, (token, _) in enumerate(as_pairs(seeds)) if alive[seed]}
     chunks = {chunk.decode(): count for chunk, count in twins.count_chunks(TEXTS).items()}
@@ -50,7 +50,7 @@ def test_savings_equal_a_search_without_each_use(workers, token_cost, characters
     with shards_of(texts, config, workers, shards=workers) as shards:
         seeds = seed_vocabulary(shards, config)
         log_probabilities = Candidates.of(seeds, config).log_probabilities()
-        scores = shards.evaluate(seeds.strings, log_probabilities, "")["score"]
+        scores = one_round(shards, config, seeds, log_probabilities)["score"]
 
     tokens = [token.decode() for token, _ in as_pairs(seeds)]
     chunks = {chunk.decode(): count for chunk, count in twins.count_chunks(texts).items()}
@@ -70,7 +70,7 @@ def test_savings_in_one_long_chunk_equal_those_in_its_parts(token_cost):
 
     def usage_in(texts):
         with shards_of(texts, config) as shards:
-            result = shards.evaluate(seeds.strings, log_probabilities, "")
+            result = one_round(shards, config, seeds, log_probabilities)
         return result["count"].tolist(), result["score"].tolist()
 
     whole = "é".join(parts)

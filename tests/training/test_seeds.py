@@ -124,7 +124,7 @@ def test_sieves_of_stems_lose_no_seed(monkeypatch, phrases, partial):
     texts = random_lines([*words, " ", " ", " ", ", "], 150, 14)
     config = settings_of(seeds=1500, min_count=2, phrases=phrases, partial_characters=partial)
     assert seeds_of(texts, config, 2, 5) == twins.seeds(twins.chunks_as_seen(texts), config)
-    assert len({limit for _, limit in sketches} - {NO_LIMIT}) > 1
+    assert len({limit for _, limit, _ in sketches} - {NO_LIMIT}) > 1
 
 
 @pytest.mark.slow

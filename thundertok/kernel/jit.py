@@ -57,7 +57,15 @@ def subroutine(function: Function) -> Function:
 
 def _helper(function: Function, forceinline: bool) -> Function:
     options = _if_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return cast(Function, numba.njit(error_model="numpy", forceinline=forceinline, **options)(function))
+    helper: Any = numba.njit(error_model="numpy", forceinline=forceinline, **options)(function)
+    if typed := getattr(helper, "get_call_template", None):
+        helper.get_call_template = lambda kinds, named: typed(tuple(map(_general, kinds)), named)
+    return cast(Function, helper)
+
+
+def _general(kind: Any) -> Any:
+    """Or a helper is compiled anew for each constant, and for arrays that are writable. `put` takes any."""
+    return kind.copy(readonly=True) if isinstance(kind, numba.types.Array) else numba.types.unliteral(kind)
 
 
 def _if_known(**options: bool) -> dict[str, Any]:

@@ -27,6 +27,7 @@ RECIPE: Record = {
     "base": None, "balance": False, "balance_by": None, "balance_percent": 3.5, "sample_documents": None,
     "sample_bytes": None, "sample_percent": None, "seed": 0, "bos_token": None, "eos_token": "<|endoftext|>",
     "pad_token": None, "special_tokens": [], "added_tokens": [], "reserved_tokens": 0, "chat_template": None,
+    "shortcuts": False,
 }
 _LOOP: Record = {
     "optimizer": "adamw", "muon_learning_rate": 0.02, "embedding_learning_rate": None,
@@ -85,10 +86,9 @@ def run(stored: Record, today: Record) -> Record:
 def begun_with(stored: Record) -> Record:
     """The settings that a work folder's run keeps, though today's config implies others."""
     config = stored.get("config", {})
-    return (
-        {"added_tokens": ()}
-        if config.get("chat_template") == "chatml" and not config.get("added_tokens")
-        else {}
+    had_no_tags = config.get("chat_template") == "chatml" and not config.get("added_tokens")
+    return ({"added_tokens": ()} if had_no_tags else {}) | (
+        {} if "shortcuts" in config else {"shortcuts": False}
     )
 
 

@@ -9,8 +9,8 @@ import re
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel
-from thundertok.kernel.intrinsics import count_bits
+from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, count_bits, trailing_zeros
 from thundertok.kernel.strings import Strings, frozen
 
 _TOP_LEVEL = "com|org|net|edu|gov|mil|io|(?:co|ac|go|or)[.][a-z]{2}"
@@ -82,7 +82,7 @@ def random_spans(texts: Strings, with_capitals: bool) -> np.ndarray:
 
     A run of capitals alone may be a protein, so it counts only `with_capitals`.
     """
-    return _random_spans(Strings.of(*texts), with_capitals, frozen(_KINDS))
+    return _random_spans(Strings.of(*texts), with_capitals, frozen(_KINDS)).copy()
 
 
 @kernel
@@ -90,26 +90,30 @@ def _random_spans(texts: Strings, with_capitals: bool, kinds: np.ndarray) -> np.
     (data, offsets), count = texts, 0
     spans = np.empty(2 * ((offsets[-1] - offsets[0]) // _SHORTEST), np.int64)
     for text in range(len(offsets) - 1):
-        first, last = offsets[text], offsets[text + 1]
+        first, last = at(offsets, text), at(offsets, text + 1)
         start = first
         while start + _SHORTEST <= last:
-            end = back = start + _SHORTEST  # Looking back from here skips most of a text of short words.
-            while back > start and at(kinds, at(data, back - 1)) >= _DIGIT:
-                back -= 1
-            if back > start:
-                start = back
-                continue
+            if start + BYTE_LANES <= last:  # Skips most of a text of short words.
+                runs = bytes_between(data, start, 0x30, 0x39) | bytes_between(data, start, 0x41, 0x5A)
+                runs |= bytes_between(data, start, 0x61, 0x7A)
+                for shift in (1, 2, 4):
+                    runs &= runs >> shift
+                start += trailing_zeros(runs | 1 << BYTE_LANES - _SHORTEST + 1)
+                if not runs:
+                    continue
+            end = start
             while end < last and at(kinds, at(data, end)) >= _DIGIT:
                 end += 1
-            if _is_random(data, start, end, with_capitals, kinds):
+            if end - start >= _SHORTEST and _is_random(data, start, end, with_capitals, kinds):
                 while start > first and at(kinds, at(data, start - 1)) != _OTHER:
                     start -= 1
                 while end < last and at(kinds, at(data, end)) != _OTHER:
                     end += 1
-                spans[count], spans[count + 1] = start, end
+                put(spans, count, start)
+                put(spans, count + 1, end)
                 count += 2
-            start = end
-    return spans[:count].copy()
+            start = end + (end == start)
+    return spans[:count]
 
 
 @inline

@@ -22,7 +22,7 @@ from thundertok.training.config import TrainConfig, record_of
 from thundertok.training.origins import COLUMNS, Chunks
 from thundertok.utils.progress import Progress
 
-FORMAT = 3
+FORMAT = 4
 _DIGEST_BYTES = 32
 
 Result = TypeVar("Result")
@@ -44,10 +44,13 @@ class WorkFolder:
         self.folder = folder
 
     def resumed(self, config: TrainConfig) -> TrainConfig:
-        """The config of a run that may have begun here. It keeps the ids that it set out to make."""
-        if not (set(config.added_tokens) <= set(TAGS) and self.folder.exists(RUN)):
+        """The config of a run that may have begun here. It keeps the ids and rounds that it began with."""
+        if not self.folder.exists(RUN):
             return config
-        return config.model_copy(update=upgrades.begun_with(read_record(self.folder, RUN, FORMAT)))
+        then = upgrades.begun_with(read_record(self.folder, RUN, FORMAT))
+        if not set(config.added_tokens) <= set(TAGS):
+            then.pop("added_tokens", None)
+        return config.model_copy(update=then)
 
     def claim(self, config: TrainConfig, corpus: Corpus, base: Contents | None) -> bool:
         """Start a run here, or check that the run here is this one. Returns whether it resumes."""

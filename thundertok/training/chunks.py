@@ -14,6 +14,17 @@ from thundertok.training.hashing import hash_strings
 HASHES = 1 << 32  # Owners are chosen by the upper half of the hash.
 
 
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """In the smallest type that holds them. None is negative."""
+    return numbers.astype(np.min_scalar_type(numbers.max(initial=0)))
+
+
+def offsets_of(sizes: np.ndarray) -> np.ndarray:
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
+    return offsets
+
+
 class Counted(NamedTuple):
     """Strings, and how often each occurs. `of` and `part` give offsets that start at 0."""
 
@@ -23,6 +34,14 @@ class Counted(NamedTuple):
     @classmethod
     def of(cls, array: pa.Array, counts: np.ndarray) -> "Counted":
         return cls(Strings.from_arrow(array), frozen(counts)).part(0, len(counts))
+
+    def stored(self) -> list[np.ndarray]:
+        """Its arrays, in little room. A chunk of code is often shorter than its numbers would be."""
+        return [self.strings.data, narrowed(np.diff(self.strings.offsets)), narrowed(self.counts)]
+
+    @classmethod
+    def from_stored(cls, data: np.ndarray, sizes: np.ndarray, counts: np.ndarray) -> "Counted":
+        return cls(Strings.of(data, offsets_of(sizes)), frozen(counts.astype(np.int64)))
 
     def part(self, first: int, last: int) -> "Counted":
         data, offsets = self.strings

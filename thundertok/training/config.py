@@ -47,6 +47,7 @@ class TrainConfig(Settings):
     phrases: Literal["none", "words", "punctuation", "boundaries", "inside-words", "any"] = "boundaries"
     punctuation: Literal["anywhere", "after-words", "apart"] = "anywhere"
 
+    shortcuts: bool = True
     score: Score = "savings"
     prune_percent: Annotated[Number, Field(ge=1, lt=100)] = 20.0
     token_cost: Annotated[Number, Field(ge=0, le=64)] = 45.0

@@ -104,7 +104,7 @@ class Cutter:
 
         chunks, first_chunk = self._pretokenizer.chunks_of(texts.strings)
         rows = np.repeat(texts.rows, np.diff(first_chunk))
-        occurrences = Chunks(Counted(chunks, frozen(repeats[rows])), origins[rows])
+        occurrences = Chunks(Counted(chunks, frozen(repeats[rows])), origins.take(rows, 0))
         return merge_occurrences(occurrences, most_pages(self._config))
 
     def _groups_of(self, documents: pa.Array, groups: pa.Array | str) -> tuple[list[str], np.ndarray]:

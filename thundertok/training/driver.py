@@ -1,14 +1,13 @@
 """Algorithm 1 of the paper. The same loop drives threads and Ray actors."""
 
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
-
-import numpy as np
 
 from thundertok.tokenizer.files import Contents
 from thundertok.tokenizer.vocabulary import Vocabulary
 from thundertok.training.checkpoints import StageCache
-from thundertok.training.config import Score, TrainConfig, other_ids_of, sizes_of
+from thundertok.training.config import TrainConfig, other_ids_of, sizes_of
 from thundertok.training.constraints import Constraints
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.stages.balance import (
@@ -18,6 +17,8 @@ from thundertok.training.stages.balance import (
     groups_to_balance,
     seed_weights,
 )
+from thundertok.training.stages.rounds import Rounds, prune
+from thundertok.training.stages.shortcuts import QuickPruning
 from thundertok.training.stages.start import Start
 from thundertok.training.workers.shards import Shards
 
@@ -37,47 +38,32 @@ def learn(
     shards.favour(seed_weights(shards, config, balanced))
     start = Start(shards, config, base, checkpoints)
     start.check_enough(shards.secrets)
-    results = {}
-    # Sizes with the same candidates share their rounds, unless each has weights of its own.
-    for (fixed, places, _), same in groupby(sizes, lambda size: (*start.rules(size), bool(balanced) * size)):
+    results, other_ids, is_alone = {}, other_ids_of(config), bool(balanced) or config.shortcuts
+    # Sizes with the same candidates share their rounds, unless each has weights or samples of its own.
+    for (fixed, places, _), same in groupby(sizes, lambda size: (*start.rules(size), is_alone * size)):
         largest = (together := list(same))[0]
         steps = checkpoints.under(f"size-{largest}") if balanced or largest < sizes[0] else checkpoints
         candidates, weights = start.candidates(fixed, places), None
         if balanced:
-            weights = choose_weights(shards, candidates, largest - other_ids_of(config), balanced, steps)
-        for size, result in _prune(shards, candidates, together, weights, steps).items():
-            groups = [] if weights is None else describe_groups(shards, result, weights, steps)
+            weights = choose_weights(shards, candidates, largest - other_ids, balanced, steps)
+        rounds = Rounds(shards, weights, steps)
+        if config.shortcuts:
+            pruned = [QuickPruning(rounds, largest - other_ids).prune(candidates)]
+        else:
+            pruned = prune(rounds, candidates, [size - other_ids for size in together])
+        for size, left in zip(together, pruned, strict=True):
+            result, groups = _count_last(rounds, left, size)
             tokens = sum(group.tokens for group in groups) or result.token_total()
-            results[size] = Learned(
-                Constraints(config, base, fixed).vocabulary(result), tokens, places, groups
-            )
+            vocabulary = Constraints(config, base, fixed).vocabulary(result)
+            results[size] = Learned(vocabulary, tokens, places, groups)
     return results
 
 
-def _prune(
-    shards: Shards,
-    candidates: Candidates,
-    sizes: list[int],
-    weights: np.ndarray | None,
-    checkpoints: StageCache,
-) -> dict[int, Candidates]:
-    """A size branches off where the next round would pass it."""
-    config, other_ids = candidates.config, other_ids_of(candidates.config)
-
-    def measure(candidates: Candidates, step: str, score: Score = config.score) -> Candidates:
-        seeds, detail = candidates.seeds.strings, f"{len(candidates) + other_ids:,} tokens"
-        usage = checkpoints.arrays(
-            step, lambda: shards.evaluate(seeds, candidates.log_probabilities(), detail, score, weights)
-        )
-        return candidates.measured(**usage)
-
-    results = {}
-    candidates = measure(candidates, "round-1")
-    rounds = 1
-    for size in sizes:
-        while candidates.next_size() > size - other_ids:
-            rounds += 1
-            candidates = measure(candidates.keep_best(candidates.next_size()), f"round-{rounds}")
-        # Only the counts of the last round are used, so it takes a quick score.
-        results[size] = measure(candidates.keep_best(size - other_ids), f"final-{size}", "entropy")
-    return results
+def _count_last(rounds: Rounds, left: Candidates, size: int) -> tuple[Candidates, list[WeightedGroup]]:
+    """One more segmentation gives the tokens their probabilities, and each group its number of tokens."""
+    last = cache(lambda: rounds.run(left, "count"))
+    result = left.measured(**rounds.checkpoints.arrays(f"final-{size}", lambda: last().of_seeds()))
+    if rounds.weights is None:
+        return result, []
+    tokens = rounds.checkpoints.array("tokens", lambda: last().group_tokens)
+    return result, describe_groups(rounds.shards.groups(), rounds.weights, tokens)

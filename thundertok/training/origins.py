@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thundertok.kernel import at, kernel, put
+from thundertok.kernel import at, kernel, prefetch, put
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.training.chunks import Counted, concatenate
+from thundertok.training.chunks import Counted, concatenate, narrowed
 from thundertok.training.counter import StringCounter
 from thundertok.training.hashing import hash_strings
 
@@ -15,6 +15,7 @@ GROUP, PAGE, SEEN = range(3)
 COLUMNS = ("group", "page", "seen")
 SIZE_BITS = 8
 _SIZES_AN_OCTAVE = 4
+_LOOK_AHEAD = 16
 
 
 class Chunks(NamedTuple):
@@ -38,6 +39,20 @@ class Chunks(NamedTuple):
     def arrays(self) -> list[np.ndarray]:
         return [*self.strings, self.counted.counts, self.origins.ravel()]
 
+    def stored(self) -> list[np.ndarray]:
+        """Like `Counted.stored`."""
+        groups, pages, seen = self.origins.T
+        names = np.unique(groups)
+        numbers = narrowed(np.asarray(np.searchsorted(names, groups)))
+        return [*self.counted.stored(), names, numbers, pages.copy(), narrowed(seen)]
+
+    @classmethod
+    def from_stored(cls, *arrays: np.ndarray) -> "Chunks":
+        *counted, names, numbers, pages, seen = arrays
+        origins = np.empty((len(pages), len(COLUMNS)), np.int64)
+        origins[:, GROUP], origins[:, PAGE], origins[:, SEEN] = names[numbers], pages, seen
+        return cls(Counted.from_stored(*counted), origins)
+
     @property
     def strings(self) -> Strings:
         return self.counted.strings
@@ -46,7 +61,7 @@ class Chunks(NamedTuple):
         return Chunks(self.counted.part(first, last), self.origins[first:last])
 
     def take(self, indices: np.ndarray) -> "Chunks":
-        return Chunks(self.counted.take(indices), self.origins[indices])
+        return Chunks(self.counted.take(indices), self.origins.take(indices, 0))
 
     def as_seen(self, weights: Mapping[int, int]) -> Counted:
         """Each chunk of a shard once, with its SEEN times its group's weight, if that has one."""
@@ -81,7 +96,7 @@ def merge_occurrences(chunks: Chunks, most_pages: int) -> Chunks:
     counts, origins = chunks.counted.counts.copy(), chunks.origins.copy()
     keys, order = _with_groups(numbers, origins), np.argsort(origins[:, PAGE])
     kept = np.flatnonzero(_fold(keys, order, most_pages, False, counts, origins))
-    return Chunks(Counted(chunks.counted.take(kept).strings, frozen(counts[kept])), origins[kept])
+    return Chunks(Counted(chunks.counted.take(kept).strings, frozen(counts[kept])), origins.take(kept, 0))
 
 
 def merge_chunks(parts: Iterable[Chunks], most_pages: int) -> Chunks:
@@ -106,7 +121,7 @@ def merge_chunks(parts: Iterable[Chunks], most_pages: int) -> Chunks:
     kept[keys[leaders]] = leaders
     is_first = np.diff(numbers[kept], prepend=-1) != 0
     kept = np.concatenate([kept[is_first], kept[~is_first]])
-    origins = origins[kept]
+    origins = origins.take(kept, 0)
     origins[: len(seen), SEEN], origins[len(seen) :, SEEN] = seen, 0
     strings = distinct.strings if len(kept) == len(seen) else distinct.take(numbers[kept]).strings
     return Chunks(Counted(strings, frozen(counts[kept])), origins)
@@ -128,16 +143,24 @@ def _fold(
 ) -> np.ndarray:
     """Add each row to the first with its key and page, going by rising page. Gives a mask of those firsts."""
     latest, pages = np.empty(len(keys), np.int64), np.zeros(len(keys), np.int64)
-    is_first = np.zeros(len(keys), np.bool_)
-    for row in order:
+    is_first, width = np.zeros(len(keys), np.uint8), len(COLUMNS)
+    for turn in range(len(order)):
+        ahead = at(order, min(turn + 2 * _LOOK_AHEAD, len(order) - 1))
+        prefetch(keys, ahead)
+        ahead = at(keys, at(order, min(turn + _LOOK_AHEAD, len(order) - 1)))
+        prefetch(latest, ahead)
+        prefetch(pages, ahead)
+        row = at(order, turn)
         key = at(keys, row)
         first = at(latest, key)
-        if at(pages, key) == 0 or (at(pages, key) < most and origins[first, PAGE] != origins[row, PAGE]):
+        if at(pages, key) == 0 or (
+            at(pages, key) < most and at(origins, width * first + PAGE) != at(origins, width * row + PAGE)
+        ):
             put(latest, key, row)
             put(pages, key, at(pages, key) + 1)
-            is_first[row] = True
+            put(is_first, row, 1)
         else:
-            counts[first] += counts[row]
-            seen, more = origins[first, SEEN], origins[row, SEEN]
-            origins[first, SEEN] = max(seen, more) if are_copies else seen + more
+            put(counts, first, at(counts, first) + at(counts, row))
+            seen, more = at(origins, width * first + SEEN), at(origins, width * row + SEEN)
+            put(origins, width * first + SEEN, max(seen, more) if are_copies else seen + more)
     return is_first

@@ -20,7 +20,7 @@ _UNSPACED = 0x3000, 0xA000  # Their characters, which are also written straight 
 
 def sentence_ends(texts: Strings) -> np.ndarray:
     """The positions in `texts.data`, rising."""
-    return _find_ends(texts.data, texts.offsets[0], texts.offsets[-1], _signs())
+    return _find_ends(texts.data, texts.offsets[0], texts.offsets[-1], _signs()).copy()
 
 
 @cache
@@ -41,4 +41,4 @@ def _find_ends(data: np.ndarray, position: int, end: int, signs: np.ndarray) -> 
             put(ends, count, position)
             count += 1
         sign, position = at(signs, code), position + size
-    return ends[:count].copy()
+    return ends[:count]

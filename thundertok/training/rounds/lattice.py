@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put, subroutine
-from thundertok.kernel.intrinsics import eight_bytes, put_eight_bytes, unpack_eight
+from thundertok.kernel.intrinsics import put_eight_bytes, unpack_eight
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import (
     FIRST_TOKEN,
@@ -34,22 +34,43 @@ from thundertok.tokenizer.viterbi import (
     next_block,
     with_stand_ins,
 )
-from thundertok.training.chunks import Counted
+from thundertok.training.chunks import Counted, narrowed, offsets_of
 
 DROPPED = 1  # In place of a log-probability.
+_CHUNKS_AHEAD = 8
 LOG_SCALE = 1 << 16  # S(x) is summed in fixed point, so that the order of the terms cannot matter.
 
 
 class Lattice(NamedTuple):
     """The longest seed at each position, in `bits` bits (20 for a million seeds), the lowest first.
 
-    Chunk i has the positions `offsets[i]` to `offsets[i + 1] - 1`, the last of them a SEPARATOR.
+    Chunk i has `offsets[i + 1] - offsets[i]` positions from `starts[i]` on, the last of them a SEPARATOR.
     """
 
     packed: np.ndarray
     offsets: np.ndarray
     counts: np.ndarray
     bits: int
+    starts: np.ndarray
+
+    @classmethod
+    def of(cls, packed: np.ndarray, offsets: np.ndarray, counts: np.ndarray, bits: int) -> "Lattice":
+        """With all the chunks that are packed."""
+        return cls(frozen(packed), frozen(offsets), frozen(counts), bits, frozen(offsets[:-1]))
+
+    def stored(self) -> list[np.ndarray]:
+        """The arrays of one that has all its chunks, in little room."""
+        return [self.packed, narrowed(np.diff(self.offsets)), narrowed(self.counts)]
+
+    @classmethod
+    def from_stored(cls, packed: np.ndarray, sizes: np.ndarray, counts: np.ndarray, bits: int) -> "Lattice":
+        return cls.of(packed, offsets_of(sizes), counts.astype(np.int64), bits)
+
+    def take(self, chunks: np.ndarray) -> "Lattice":
+        """These chunks alone. Their matches are not copied."""
+        offsets = offsets_of(self.offsets[chunks + 1] - self.offsets[chunks])
+        counts, starts = frozen(self.counts[chunks]), frozen(self.starts[chunks])
+        return self._replace(offsets=frozen(offsets), counts=counts, starts=starts)
 
 
 class RoundModel(NamedTuple):
@@ -61,9 +82,10 @@ class RoundModel(NamedTuple):
     model: Model
     token_of: np.ndarray  # For each match, the token that is its longest remaining prefix.
     seed_of: np.ndarray  # For each token after the stand-ins.
+    emitted: np.ndarray  # For each token: 1, or the number of its bytes if it is a dropped character.
 
 
-def build_round_model(links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
+def build_round_model(seeds: Strings, links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
     taking_part = (log_probabilities != DROPPED) | (links.lengths[FIRST_TOKEN:] == 1)
     seed_of = np.flatnonzero(taking_part).astype(np.int32)
     seed_of = seed_of[long_ones_last(links.lengths[FIRST_TOKEN + seed_of])]
@@ -73,9 +95,11 @@ def build_round_model(links: TokenLinks, log_probabilities: np.ndarray) -> Round
     _follow_prefixes(token_of, frozen(links.prefix_link))
 
     lowest, scores = min(int(log_probabilities.min()), 0), log_probabilities[seed_of]
-    scores[scores == DROPPED] = lowest - FALLBACK_PENALTY
+    dropped, emitted = np.flatnonzero(scores == DROPPED), np.ones(len(kept), np.uint8)
+    scores[dropped] = lowest - FALLBACK_PENALTY
+    emitted[FIRST_TOKEN + dropped] = seeds.offsets[seed_of[dropped] + 1] - seeds.offsets[seed_of[dropped]]
     remaining = TokenLinks(token_of[links.prefix_link[kept]], links.lengths[kept])
-    return RoundModel(build_model(remaining, with_stand_ins(scores, lowest)), token_of, seed_of)
+    return RoundModel(build_model(remaining, with_stand_ins(scores, lowest)), token_of, seed_of, emitted)
 
 
 @kernel
@@ -90,19 +114,11 @@ def _follow_prefixes(token_of: np.ndarray, prefix_link: np.ndarray) -> None:
 def build_lattice(chunks: Counted, automaton: Automaton) -> Lattice:
     bits = automaton.last_token.bit_length()
     data, offsets = chunks.strings
-    units = len(data) if len(automaton.symbol_of) == 256 else _count_characters(data)
+    units = len(data) if len(automaton.symbol_of) == 256 else np.count_nonzero(data.view(np.int8) >= -0x40)
     packed = np.zeros((units + len(offsets) + 7) * bits // 8 + 8, np.uint8)  # Eight are read at a time.
     bounds = np.zeros(len(offsets), np.int64)
     _match_chunks(chunks.strings, automaton, bits, packed, bounds)
-    return Lattice(frozen(packed), frozen(bounds), frozen(chunks.counts.copy()), bits)
-
-
-@kernel
-def _count_characters(data: np.ndarray) -> int:
-    count = 0
-    for position in range(len(data)):
-        count += at(data, position) & 0xC0 != 0x80
-    return count
+    return Lattice.of(packed, bounds, chunks.counts, bits)
 
 
 @kernel
@@ -129,20 +145,17 @@ def _match_chunks(
 
 
 @inline
-def match_at(lattice: Lattice, position: int) -> int:
-    bit = position * lattice.bits
-    return eight_bytes(lattice.packed, bit >> 3) >> (bit & 7) & (1 << lattice.bits) - 1
-
-
-@inline
 def unpack_matches(lattice: Lattice, first: int, last: int, matches: np.ndarray, count: int) -> int:
     """Append the longest seed at each position of chunks `first` to `last - 1`. Returns the new count."""
-    start, end = at(lattice.offsets, first), at(lattice.offsets, last)
-    byte, bit = divmod(start * lattice.bits, 8)
-    for place in range(count, count + end - start, 8):  # What is written beyond them is overwritten.
-        unpack_eight(matches, place, lattice.packed, byte, bit, lattice.bits)
-        byte += lattice.bits
-    return count + end - start
+    for chunk in range(first, last):
+        prefetch(lattice.packed, at(lattice.starts, min(chunk + _CHUNKS_AHEAD, last - 1)) * lattice.bits >> 3)
+        byte, bit = divmod(at(lattice.starts, chunk) * lattice.bits, 8)
+        end = count + at(lattice.offsets, chunk + 1) - at(lattice.offsets, chunk)
+        for place in range(count, end, 8):  # What is written beyond them is overwritten.
+            unpack_eight(matches, place, lattice.packed, byte, bit, lattice.bits)
+            byte += lattice.bits
+        count = end
+    return count
 
 
 @inline
@@ -164,26 +177,28 @@ def current_matches(
 
 
 @kernel
-def add_usage(lattice: Lattice, copies: np.ndarray, current: RoundModel, usage: np.ndarray) -> None:
+def add_usage(lattice: Lattice, copies: np.ndarray, current: RoundModel, usage: np.ndarray) -> np.ndarray:
     """For each token x on the best path of a chunk y, add f(y) and f(y)·log f(y) to `usage[x]`.
 
     The lattice's counts may be weighted. The f(y) under the logarithm is never, and is in `copies`.
+    Returns the number of ids that each chunk takes.
     """
     capacity = block_capacity(lattice.offsets)
-    matches, path = np.empty(capacity, np.int32), new_path(capacity)
+    matches, path, ids = np.empty(capacity, np.int32), new_path(capacity), np.empty(len(copies), np.int64)
     chunk = 0
-    while chunk < len(lattice.counts):
+    while chunk < len(ids):
         last = next_block(lattice.offsets, chunk)
         count = current_matches(lattice, chunk, last, current.token_of, matches)
         index = best_path(current.model, matches, count, path)
         while chunk < last:
-            weight, seen = at(lattice.counts, chunk), at(copies, chunk)
+            weight, seen, emitted = at(lattice.counts, chunk), at(copies, chunk), 0
             weighted_log = 0 if seen == 1 else weight * int(math.log(seen) * LOG_SCALE + 0.5)
             while at(path.tokens, index) != SEPARATOR:
                 prefetch(usage, 2 * at(path.tokens, index + TOKENS_AHEAD))
                 token = at(path.tokens, index)
                 put(usage, 2 * token, at(usage, 2 * token) + weight)
                 put(usage, 2 * token + 1, at(usage, 2 * token + 1) + weighted_log)
-                index += 1
-            index += 1
-            chunk += 1
+                index, emitted = index + 1, emitted + at(current.emitted, token)
+            put(ids, chunk, emitted)
+            index, chunk = index + 1, chunk + 1
+    return ids

@@ -5,22 +5,28 @@ ends. A seed has as many places as the fewer of its distinct pages and its disti
 one page are one place, and so are many copies of one line or page. With `min_places: auto`, a document that
 is a large part of the corpus has a page for each line, as a book would otherwise teach nothing.
 
-Counting stops at the number that the recipe demands. Which pages are then held depends on the order, but
-how many does not.
+A first pass gives each seed two *marks* of 64 bits, in which its pages and its lines each set a bit. That
+settles most seeds, and tells which of them a few pages repeat. A second pass counts the others exactly, up to
+the number that the recipe demands. Which pages are then held depends on the order, but how many does not.
 """
+
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from thundertok.kernel import at, inline, kernel, prefetch, put
+from thundertok.kernel.intrinsics import count_bits
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN
+from thundertok.tokenizer.viterbi import block_capacity, next_block
 from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.hashing import hash_bytes
 from thundertok.training.origins import SIZE_BITS, size_class
-from thundertok.training.rounds.lattice import Lattice, match_at
+from thundertok.training.rounds.lattice import Lattice, unpack_matches
 
-_AT_ONCE = 2048
-_LOOK_AHEAD = 32
+_LOOK_AHEAD = 64
+_MOST_BITS = 60  # More say only that there are many.
 _LARGE_PART = 16  # One in so many bytes.
 
 
@@ -31,12 +37,12 @@ def long_page(config: TrainConfig, text_bytes: int) -> int | None:
     return 1 << SIZE_BITS if most_places(config) > 1 else None
 
 
-def new_table(tokens: int, wanted: int) -> np.ndarray:
-    """`table[token, 0]` holds its pages and `table[token, 1]` its lines, as marks. 0 is a free slot."""
-    return np.zeros((tokens, 2, wanted), np.int32)
+def new_table(seeds: int, wanted: int) -> np.ndarray:
+    """`table[row, 0]` holds the keys of a seed's pages and `table[row, 1]` of its lines. 0 is a free slot."""
+    return np.zeros((seeds, 2, wanted), np.int32)
 
 
-def as_marks(hashes: np.ndarray) -> np.ndarray:
+def as_keys(hashes: np.ndarray) -> np.ndarray:
     return hashes.astype(np.int32) | 1
 
 
@@ -52,79 +58,120 @@ def hash_lines(chunks: Strings) -> np.ndarray:
     return hashes
 
 
+@kernel
+def add_marks(lattice: Lattice, pages: np.ndarray, lines: np.ndarray, marks: np.ndarray) -> None:
+    """Set the bits of each chunk's page and line for the longest seed at each of its positions."""
+    matches, chunk = np.empty(block_capacity(lattice.offsets), np.int32), 0
+    while chunk < len(pages):
+        last, start = next_block(lattice.offsets, chunk), at(lattice.offsets, chunk)
+        unpack_matches(lattice, chunk, last, matches, 0)
+        while chunk < last:
+            page, line = 1 << (at(pages, chunk) >> 8 & 63), 1 << (at(lines, chunk) >> 8 & 63)
+            for position in range(at(lattice.offsets, chunk) - start, at(lattice.offsets, chunk + 1) - start):
+                prefetch(marks, 2 * at(matches, position + _LOOK_AHEAD))
+                row = 2 * at(matches, position)
+                put(marks, row, at(marks, row) | page)
+                put(marks, row + 1, at(marks, row + 1) | line)
+            chunk += 1
+
+
+@kernel
+def mark_prefixes(marks: np.ndarray, prefix_link: np.ndarray) -> None:
+    """A seed occurs wherever a longer one does that starts with it."""
+    for token in range(len(marks) - 1, FIRST_TOKEN - 1, -1):  # Most prefixes come earlier.
+        prefetch(marks, 2 * at(prefix_link, max(token - _LOOK_AHEAD, 0)))
+        pages, lines, prefix = at(marks, 2 * token), at(marks, 2 * token + 1), token
+        while prefix >= token:
+            prefix = at(prefix_link, prefix)
+            put(marks, 2 * prefix, at(marks, 2 * prefix) | pages)
+            put(marks, 2 * prefix + 1, at(marks, 2 * prefix + 1) | lines)
+
+
+def merge_marks(parts: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.bitwise_or, parts)
+
+
+@kernel
+def bits_set(marks: np.ndarray) -> np.ndarray:
+    """It is a lower bound on the pages and on the lines."""
+    counts = np.empty((len(marks), 2), np.uint8)
+    for index in range(counts.size):
+        put(counts, index, count_bits(at(marks, index)))
+    return counts
+
+
+def pages_a_line(bits: np.ndarray) -> np.ndarray:
+    """An estimate from `bits_set`. It is low for a seed that a few pages repeat, and 1 for a frequent one."""
+    distinct = -np.log1p(-np.clip(np.arange(65, dtype=np.float32), 1, _MOST_BITS) / 64)
+    return np.minimum(distinct[bits[:, 0]] / distinct[bits[:, 1]], 1)
+
+
 @inline
-def _add(table: np.ndarray, row: int, wanted: int, mark: int) -> bool:
-    """Whether the mark was new to the row, and found a slot."""
+def _add(table: np.ndarray, row: int, wanted: int, key: int) -> bool:
+    """Whether the key was new to the row, and found a slot."""
     for slot in range(row * wanted, (row + 1) * wanted):
-        if at(table, slot) == mark:
+        if at(table, slot) == key:
             return False
         if at(table, slot) == 0:
-            put(table, slot, mark)
+            put(table, slot, key)
             return True
     return False
 
 
-@inline
-def _is_full(table: np.ndarray, token: int) -> bool:
-    return table[token, 0, -1] != 0 and table[token, 1, -1] != 0
+class Unsettled(NamedTuple):
+    """The seeds that are counted exactly, with a row of the table each. Their longer ones are among them."""
+
+    is_open: np.ndarray  # A bit for each token. It fits the cache, and most matches end here.
+    rows: np.ndarray  # For each token, or -1.
+    prefix_link: np.ndarray
+
+    @classmethod
+    def of(cls, seeds: np.ndarray, prefix_link: np.ndarray) -> "Unsettled":
+        rows = np.full(len(prefix_link), -1, np.int32)
+        rows[FIRST_TOKEN + seeds] = np.arange(len(seeds))
+        return cls(np.packbits(rows >= 0, bitorder="little"), rows, frozen(prefix_link))
 
 
 @kernel
 def add_places(
-    lattice: Lattice, pages: np.ndarray, lines: np.ndarray, prefix_link: np.ndarray, table: np.ndarray
+    lattice: Lattice, pages: np.ndarray, lines: np.ndarray, unsettled: Unsettled, table: np.ndarray
 ) -> None:
-    """Give each chunk's page and line to all seeds that match in it.
+    """Give each chunk's page and line to the unsettled seeds that match in it.
 
     A seed's prefixes have had all that it has had, so the walk down them ends where nothing is new.
     """
-    wanted, end = table.shape[2], at(lattice.offsets, len(pages))
-    is_open = np.empty(len(table), np.uint8)  # Fits the cache, and most matches end here.
-    for token in range(len(table)):
-        is_open[token] = token >= FIRST_TOKEN and not _is_full(table, token)
-    tokens, chunks = np.zeros(_AT_ONCE + _LOOK_AHEAD, np.int64), np.empty(_AT_ONCE, np.int64)
-    chunk = 0
-    for start in range(0, end, _AT_ONCE):
+    (is_open, rows, prefix_link), wanted = unsettled, table.shape[2]
+    matches, chunk = np.empty(block_capacity(lattice.offsets), np.int32), 0
+    while chunk < len(pages):
+        last, start = next_block(lattice.offsets, chunk), at(lattice.offsets, chunk)
         size = 0
-        for position in range(start, min(start + _AT_ONCE, end)):
-            put(tokens, position - start, match_at(lattice, position))
-            prefetch(is_open, at(tokens, position - start))
-        for position in range(start, min(start + _AT_ONCE, end)):
-            chunk += position == at(lattice.offsets, chunk + 1)
-            token = at(tokens, position - start)
-            put(tokens, size, token)
-            put(chunks, size, chunk)
-            size += at(is_open, token)
-        while size:  # All go down their prefixes in turns, so that their rows can be fetched ahead.
-            left = 0
-            for turn in range(size):
-                ahead = at(tokens, turn + _LOOK_AHEAD)
-                prefetch(table, 2 * wanted * ahead)
-                prefetch(table, 2 * wanted * (ahead + 1) - 1)
-                prefetch(prefix_link, ahead)
-                token, source = at(tokens, turn), at(chunks, turn)
-                is_new = _add(table, 2 * token, wanted, at(pages, source))
-                if _add(table, 2 * token + 1, wanted, at(lines, source)) or is_new:
-                    put(is_open, token, not _is_full(table, token))
-                    put(tokens, left, at(prefix_link, token))
-                    put(chunks, left, source)
-                    left += at(is_open, at(prefix_link, token))
-            size = left
+        count = unpack_matches(lattice, chunk, last, matches, 0)
+        positions = np.empty(count + 1, np.int64)
+        for position in range(count):
+            put(positions, size, position)
+            size += at(is_open, at(matches, position) >> 3) >> (at(matches, position) & 7) & 1
+        for turn in range(size):
+            prefetch(rows, at(matches, at(positions, min(turn + _LOOK_AHEAD, size - 1))))
+            ahead = at(rows, at(matches, at(positions, min(turn + _LOOK_AHEAD // 2, size - 1))))
+            prefetch(table, 2 * wanted * ahead)
+            prefetch(table, 2 * wanted * (ahead + 1) - 1)
+            while start + at(positions, turn) >= at(lattice.offsets, chunk + 1):
+                chunk += 1
+            token = at(matches, at(positions, turn))
+            is_new = True
+            while is_new and at(rows, token) >= 0:
+                is_new = _add(table, 2 * at(rows, token), wanted, at(pages, chunk))
+                is_new |= _add(table, 2 * at(rows, token) + 1, wanted, at(lines, chunk))
+                token = at(prefix_link, token)
+        chunk = last
 
 
 def merge_places(tables: list[np.ndarray]) -> np.ndarray:
-    """One table from those that several workers have for the same tokens."""
-    merged = np.zeros_like(tables[0])
-    for table in tables:
-        _merge(frozen(np.ascontiguousarray(table).ravel()), merged)
-    return merged
+    """One table from those that several workers have for the same seeds."""
+    keys = np.sort(np.concatenate(tables, axis=2), axis=2)
+    keys[..., 1:] *= keys[..., 1:] != keys[..., :-1]
+    return np.sort(keys.view(np.uint32), axis=2)[..., -tables[0].shape[2] :].view(np.int32)
 
 
 def count_places(table: np.ndarray) -> np.ndarray:
     return np.count_nonzero(table, axis=2).min(axis=1).astype(np.uint8)
-
-
-@kernel
-def _merge(marks: np.ndarray, table: np.ndarray) -> None:
-    for slot in range(len(marks)):
-        if at(marks, slot):
-            _add(table, slot // table.shape[2], table.shape[2], at(marks, slot))

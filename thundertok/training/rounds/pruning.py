@@ -34,6 +34,7 @@ class Candidates:
     fixed: np.ndarray  # The log-probability of each that does not get one from its count, or DROPPED.
     sizes: np.ndarray  # In bytes.
     lowest: int = MIN_SCORE
+    pages_a_line: np.ndarray | None = None  # Known where places are counted.
 
     @classmethod
     def of(cls, seeds: Counted, config: TrainConfig) -> Self:
@@ -63,27 +64,36 @@ class Candidates:
 
     def without(self, unwanted: np.ndarray) -> Self:
         """Single characters and the tokens that are kept stay all the same."""
-        return replace(self, alive=self.alive & (~unwanted | self.kept | self._are_characters()))
-
-    def _are_characters(self) -> np.ndarray:
-        (data, offsets), sizes = self.seeds.strings, self.sizes
-        return (sizes == 1) | (sizes == np.searchsorted([0, 0xC0, 0xE0, 0xF0], data[offsets[:-1]], "right"))
+        going = np.flatnonzero(self.alive & unwanted & ~self.kept)
+        (data, offsets), sizes, alive = self.seeds.strings, self.sizes[going], self.alive.copy()
+        alive[going] = (sizes == 1) | (
+            sizes == np.searchsorted([0, 0xC0, 0xE0, 0xF0], data[offsets[going]], "right")
+        )
+        return replace(self, alive=alive)
 
     def measured(self, count: np.ndarray, score: np.ndarray) -> Self:
         return replace(self, counts=count, scores=score)
 
+    def kept_count(self) -> int:
+        """How many of the learned tokens are never dropped."""
+        return int(np.count_nonzero(self.kept & (self.sizes > 1) if self.byte_level else self.kept))
+
     def next_size(self) -> int:
         """m% fewer of those that may go. Unused tokens cost nothing to drop, so they all go at once."""
         used = int(np.count_nonzero(self.alive & (self.counts > 0) | self.kept))
-        kept = int(np.count_nonzero(self.kept & (self.sizes > 1) if self.byte_level else self.kept))
+        kept = self.kept_count()
         return min(kept + int((len(self) - kept) * (1 - self.config.prune_percent / 100)), used)
 
     def keep_best(self, size: int) -> Self:
         """Unused tokens go first and ASCII characters last. Of equals, the seed that was rarer goes."""
         remaining = np.flatnonzero(self.alive)
+        return self.keep_worthiest(size, np.where(self.counts[remaining], self.scores[remaining], -np.inf))
+
+    def keep_worthiest(self, size: int, worth: np.ndarray) -> Self:
+        """By this `worth` of each that remains."""
+        remaining = np.flatnonzero(self.alive)
         # Single precision hides the last bits, in which the logarithms of two machines may differ.
-        worth = self.scores[remaining].astype(np.float32)
-        worth[self.counts[remaining] == 0] = -np.inf
+        worth = worth.astype(np.float32)
         is_byte = self.sizes[remaining] == 1
         worth[is_byte] = np.inf if self.byte_level else np.finfo(np.float32).max
         worth[self.kept[remaining]] = np.inf

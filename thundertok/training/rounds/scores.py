@@ -11,7 +11,7 @@ N = Σ f and N′ = N + (k − 1)·f(x). Each z gains f(x) and S(x), so
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from thundertok.kernel import at, inline, kernel, prefetch, put
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, SEPARATOR
 from thundertok.tokenizer.viterbi import LOOK_AHEAD, MAX_LENGTH, TOKENS_AHEAD, best_path, new_path, prefix_of
+from thundertok.training.config import Score
 from thundertok.training.rounds.lattice import (
     DROPPED,
     LOG_SCALE,
@@ -28,8 +29,21 @@ from thundertok.training.rounds.lattice import (
     unpack_matches,
 )
 
+Measure = Score | Literal["count"]  # What a round gives each token as its score.
+
 _BLOCK = 4096  # Units that are segmented at once, so that their look-ups overlap.
 _END = -1  # After the pieces of a token.
+
+
+class Measured(NamedTuple):
+    """The result of a round."""
+
+    counts: np.ndarray  # By seed, under the weights of the groups.
+    scores: np.ndarray
+    group_tokens: np.ndarray  # How many the text of each group takes. They are 0 if savings are measured.
+
+    def of_seeds(self) -> dict[str, np.ndarray]:
+        return {"count": self.counts, "score": self.scores}
 
 
 class Usage(NamedTuple):

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thundertok.kernel import at, inline, kernel, put
-from thundertok.kernel.intrinsics import BYTE_LANES, count_bits, eight_bytes, trailing_zeros
+from thundertok.kernel import at, inline, kernel
+from thundertok.kernel.intrinsics import BYTE_LANES, count_bits, eight_bytes, put_eight_bytes, trailing_zeros
 from thundertok.kernel.strings import frozen
 from thundertok.training.chunks import Counted
 from thundertok.training.seeds.filters import (
@@ -28,7 +28,7 @@ from thundertok.training.seeds.texts import END, RUNS_AT_ONCE, SPACE, WINDOW, ch
 _BLOCK = 4096
 _BEYOND_BLOCK = 192  # A phrase takes up to three windows.
 _MOST_OF_A_BLOCK = 3 * _BLOCK + 1
-_ROW = _BLOCK + _BEYOND_BLOCK
+_ROW = _BLOCK + _BEYOND_BLOCK + 64
 _STARTS, _ENDS, _STOPS, _SPACES, _CHARACTERS, _MARKS = (row * _ROW // 8 for row in range(6))
 _IN_WINDOW = (1 << WINDOW) - 1
 
@@ -39,25 +39,26 @@ def phrase_runs(chunks: Counted, text: np.ndarray, rules: Rules, stride: int = 1
     With a `stride`, only one block of the text in that many is read.
     """
     runs, position = np.empty((RUNS_AT_ONCE + _MOST_OF_A_BLOCK, 4), np.int64), 0
+    marks = np.zeros(_MARKS + 8, np.uint8)
     while position < len(chunks.strings.data) + len(chunks.counts):
-        size, position = _list_phrases(chunks, text, position, stride, rules, runs)
+        size, position = _list_phrases(chunks, text, position, stride, rules, marks, runs)
         yield frozen(runs[:size])
 
 
 @inline
 def _mark(text: np.ndarray, first: int, last: int, rules: Rules, marks: np.ndarray) -> None:
-    """`marks` is of uint32 here."""
+    """Each store has four bytes too many, which the next overwrites or no window reaches."""
     before = Before(0, 0, 0)
     if first:
         before = phrase_edges(text, first - BYTE_LANES, before, rules)[2]
     for position in range(first, last + _BEYOND_BLOCK, BYTE_LANES):
         starts, ends, before = phrase_edges(text, position, before, rules)
-        place = (position - first) >> 5
-        put(marks, _STARTS // 4 + place, starts)
-        put(marks, _ENDS // 4 + place, ends)
-        put(marks, _STOPS // 4 + place, bytes_equal(text, position, END))
-        put(marks, _SPACES // 4 + place, bytes_equal(text, position, SPACE))
-        put(marks, _CHARACTERS // 4 + place, character_starts(text, position))
+        place = (position - first) >> 3
+        put_eight_bytes(marks, _STARTS + place, starts)
+        put_eight_bytes(marks, _ENDS + place, ends)
+        put_eight_bytes(marks, _STOPS + place, bytes_equal(text, position, END))
+        put_eight_bytes(marks, _SPACES + place, bytes_equal(text, position, SPACE))
+        put_eight_bytes(marks, _CHARACTERS + place, character_starts(text, position))
 
 
 @inline
@@ -93,14 +94,19 @@ def _put_longer(
 
 @kernel
 def _list_phrases(
-    chunks: Counted, text: np.ndarray, position: int, stride: int, rules: Rules, runs: np.ndarray
+    chunks: Counted,
+    text: np.ndarray,
+    position: int,
+    stride: int,
+    rules: Rules,
+    marks: np.ndarray,
+    runs: np.ndarray,
 ) -> tuple[int, int]:
     """Fill `runs` with the phrases that start from `position` on. Returns how many, and where to go on."""
-    marks, size = np.zeros(_MARKS + 8, np.uint8), 0
-    groups, end = marks.view(np.uint32), len(chunks.strings.data) + len(chunks.counts)
+    size, end = 0, len(chunks.strings.data) + len(chunks.counts)
     while position < end and size + _MOST_OF_A_BLOCK <= len(runs):
         width, chunk = min(_BLOCK, end - position), chunk_at(chunks.strings.offsets, position)
-        _mark(text, position, position + width, rules, groups)
+        _mark(text, position, position + width, rules, marks)
         for first in range(0, width, WINDOW):
             starts = _window(marks, _STARTS, first) & (1 << min(width - first, WINDOW)) - 1
             stops = _window(marks, _STOPS, first)

@@ -5,7 +5,6 @@ text. Phrases are then listed from the shards. Where a phrase may start inside a
 that, and the shards themselves are sorted.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -19,7 +18,7 @@ from thundertok.training.seeds.filters import WHOLE, Rules
 from thundertok.training.seeds.phrases import phrase_runs
 from thundertok.training.seeds.suffixes import find_ranges, runs_of_ranges
 from thundertok.training.seeds.texts import join_chunks
-from thundertok.training.seeds.words import count_characters, sort_roughly, words_of
+from thundertok.training.seeds.words import sort_roughly, words_of
 from thundertok.training.spill import MemoryBudget, SpillList
 
 
@@ -31,7 +30,6 @@ class Runs:
 
     def clear(self) -> None:
         self._words, self.shards_added = StringCounter(), 0
-        self.characters: Counter[int] = Counter()
         self._text_of_lot: list[int] = []
         self._texts.clear()
         self._lots.clear()
@@ -60,10 +58,6 @@ class Runs:
         self._sort(words)
 
     def _sort(self, strings: Counted) -> None:
-        counts = count_characters(strings)
-        self.characters.update(
-            dict(zip(np.flatnonzero(counts).tolist(), counts[counts != 0].tolist(), strict=True))
-        )
         text = join_chunks(strings)
         self._texts.append(text)
         if self._rules.phrases_start_anywhere:

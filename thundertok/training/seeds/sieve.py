@@ -26,7 +26,7 @@ from thundertok.training.counter import Spans
 from thundertok.training.hashing import MIXER, quick_hash
 from thundertok.training.seeds.texts import END, LENGTHS, OCCURRENCES, SHORTEST, START, WINDOW
 
-SATURATED = (1 << 32) - 1
+SATURATED = (1 << 32) - 1  # A wide counter stops here.
 NO_LIMIT = MAX_LENGTH + 1
 BEYOND_ALL = bytes([END])  # Sorts after every candidate.
 CENSUS_STRIDE = 61
@@ -69,9 +69,9 @@ def _as_array(string: bytes) -> np.ndarray:
     return frozen(np.frombuffer(string, np.uint8))
 
 
-def new_sketch(bits: int) -> np.ndarray:
-    """2**bits counters, and then those of the sample."""
-    return np.zeros((1 << bits) + (1 << bits - _SAMPLE_SHIFT), np.uint32)
+def new_sketch(bits: int, highest: int) -> np.ndarray:
+    """2**bits counters that go up to `highest`, and then those of the sample."""
+    return np.zeros((1 << bits) + (1 << bits - _SAMPLE_SHIFT), np.min_scalar_type(highest))
 
 
 @inline
@@ -186,7 +186,7 @@ def _collect(
 
 @inline
 def _add(sketch: np.ndarray, counter: int, count: int) -> None:
-    put(sketch, counter, min(at(sketch, counter) + count, SATURATED))
+    put(sketch, counter, min(at(sketch, counter) + count, (1 << 8 * sketch.itemsize) - 1))
 
 
 @kernel

@@ -52,16 +52,15 @@ def _cut_words(
 
 
 @kernel
-def count_characters(words: Counted) -> np.ndarray:
-    """How often each code point occurs."""
-    (data, offsets), counts = words.strings, np.zeros(CODE_POINTS, np.int64)
+def add_characters(words: Counted, counts: np.ndarray) -> None:
+    """Add to the count of each code point."""
+    data, offsets = words.strings
     for word in range(len(offsets) - 1):
         position, end, weight = at(offsets, word), at(offsets, word + 1), at(words.counts, word)
         while position < end:
             code, size = character_at(data, position)
             put(counts, code, at(counts, code) + weight)
             position += size
-    return counts
 
 
 def sort_roughly(text: np.ndarray, by_bytes: bool) -> np.ndarray:

@@ -19,16 +19,19 @@ import numpy as np
 from thundertok.errors import ThunderTokError
 from thundertok.training.checkpoints import StageCache
 from thundertok.training.config import TrainConfig
-from thundertok.training.rounds.groups import WEIGHT_UNIT
+from thundertok.training.rounds.labels import WEIGHT_UNIT
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.scripts import languages_among
+from thundertok.training.stages.rounds import Rounds, prune
+from thundertok.training.stages.shortcuts import QuickPruning
 from thundertok.training.workers.shards import Shards
 
 # Roughly what the usual BPE allows in a token: letters after one other character, a number, signs, or spaces.
 _WITHIN_A_WORD = r"^(?:[^\r\n\pL\pN]?[\pL\pM]+|\pN+| ?[^\s\pL\pN]+[\r\n/]*|\s+)$"
 _QUICK_PRUNE_PERCENT = 45
-# A group's tokens go as its weight to the power of minus this. Eight languages gave 0.11 to 0.16.
-_ELASTICITY = 0.135
+# A group's tokens go as its weight to the power of minus this. Eight languages gave 0.11 to 0.16, and
+# those that need the most weight answer to it least.
+_ELASTICITY = 0.115
 _HEAVIEST, _HEAVIEST_IN_SEEDS = 8, 3
 _TEXT_A_SEED = 20  # Bytes, for each unit of weight.
 _SOLVER_STEPS = 200
@@ -82,11 +85,11 @@ def choose_weights(
     quick = replace(candidates, config=config.model_copy(update={"prune_percent": _QUICK_PRUNE_PERCENT}))
 
     def tokens_after_pruning(left: Candidates, detail: str, weights: np.ndarray | None = None) -> np.ndarray:
-        while len(left) > size:
-            usage = shards.evaluate(seeds, left.log_probabilities(), detail, None, weights, "balancing")
-            left = left.measured(**usage)
-            left = left.keep_best(max(left.next_size(), size))
-        return shards.group_tokens(seeds, left.log_probabilities(), detail)
+        rounds = Rounds(shards, weights, StageCache(None, shards.progress), detail)
+        pruning = QuickPruning(rounds, size)
+        if len(left) > size:
+            left = pruning.prune(left) if config.shortcuts else prune(rounds, left, [size])[0]
+        return pruning.group_tokens(left)
 
     def solve() -> np.ndarray:
         reference = tokens_after_pruning(quick.without(~seeds.search(_WITHIN_A_WORD)), "words alone")
@@ -124,15 +127,8 @@ def solve_weights(tokens: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return np.rint(weights * WEIGHT_UNIT).astype(np.int64)
 
 
-def describe_groups(
-    shards: Shards, result: Candidates, weights: np.ndarray, checkpoints: StageCache
-) -> list[WeightedGroup]:
-    tokens = checkpoints.array(
-        "tokens", lambda: shards.group_tokens(result.seeds.strings, result.log_probabilities(), "the result")
-    )
+def describe_groups(sizes: dict[str, int], weights: np.ndarray, tokens: np.ndarray) -> list[WeightedGroup]:
     return [
         WeightedGroup(name, size, weight / WEIGHT_UNIT, count)
-        for (name, size), weight, count in zip(
-            shards.groups().items(), weights.tolist(), tokens.tolist(), strict=True
-        )
+        for (name, size), weight, count in zip(sizes.items(), weights.tolist(), tokens.tolist(), strict=True)
     ]

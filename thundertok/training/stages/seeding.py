@@ -28,7 +28,7 @@ def seed_vocabulary(shards: Shards, config: TrainConfig) -> Counted:
     characters = _characters(shards.characters(), with_bytes=config.partial_characters != "none")
     wanted = max(config.seeds - len(characters.counts), 0)
     banned = _spellings_of_specials(config)
-    found = _frequent_candidates(shards, wanted + len(banned), shards.least_count)
+    found = _frequent_candidates(shards, wanted + len(banned), shards.least_count())
     with shards.progress.stage("seeds", "ranking"):
         is_banned = pc.is_in(found.strings.to_arrow(), banned).to_numpy(zero_copy_only=False)
         if is_banned.any():

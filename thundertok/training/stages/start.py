@@ -1,5 +1,8 @@
 """From the seeds to the candidates of the first round."""
 
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import numpy as np
 
 from thundertok.errors import ThunderTokError
@@ -20,28 +23,40 @@ class Start:
         self, shards: Shards, config: TrainConfig, base: Contents | None, checkpoints: StageCache
     ) -> None:
         self._config, self._base = config, base
+        self._fixed: dict[int, Fixed] = {}
         found = checkpoints.strings("seeds", lambda: seed_vocabulary(shards, config))
         # The largest size has all the fixed tokens that any has.
-        seeds = Constraints(config, base, fixed_for(config, sizes_of(config)[0], found)).with_kept(found)
+        size = sizes_of(config)[0]
+        fixed = self._fixed[size] = fixed_for(config, size, found)
+        seeds = Constraints(config, base, fixed).with_kept(found)
         self._seeds, self._found = seeds, len(found.counts)
         self._places = np.ones(len(seeds.counts), np.uint8)
         del found
-        self._allowed: dict[Fixed, Candidates] = {}
-        if most_places(config) > 1:
-            self._places = checkpoints.array("places", lambda: shards.places(seeds.strings))
+        self._pages_a_line: np.ndarray | None = None
+        with ThreadPoolExecutor(1) as pool:  # The automaton is built on one core, so the other is free.
+            first = pool.submit(self._allowed_under, fixed)
+            if most_places(config) > 1:
+                places = checkpoints.arrays("places", lambda: shards.places(seeds.strings))
+                self._places, self._pages_a_line = places["count"], places.get("pages_a_line")
+        self._allowed = {fixed: first.result()}
         if config.min_places == "auto":
             self._places = discount_phrases(seeds, self._places)
 
     def rules(self, size: int) -> tuple[Fixed, int]:
         """The fixed tokens, and the places that every other token needs."""
-        fixed = fixed_for(self._config, size, self._seeds.part(0, self._found))
+        if size not in self._fixed:
+            self._fixed[size] = fixed_for(self._config, size, self._seeds.part(0, self._found))
+        fixed = self._fixed[size]
         return fixed, places_for(self.candidates(fixed, 1), self._places, size)
+
+    def _allowed_under(self, fixed: Fixed) -> Candidates:
+        return Constraints(self._config, self._base, fixed).candidates(self._seeds, self._found)
 
     def candidates(self, fixed: Fixed, places: int) -> Candidates:
         if fixed not in self._allowed:
-            constraints = Constraints(self._config, self._base, fixed)
-            self._allowed[fixed] = constraints.candidates(self._seeds, self._found)
-        return self._allowed[fixed].without(self._places < places) if places > 1 else self._allowed[fixed]
+            self._allowed[fixed] = self._allowed_under(fixed)
+        allowed = replace(self._allowed[fixed], pages_a_line=self._pages_a_line)
+        return allowed.without(self._places < places) if places > 1 else allowed
 
     def check_enough(self, secrets: int) -> None:
         config = self._config

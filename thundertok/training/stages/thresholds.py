@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from thundertok.training.samples import GRAINS, WHOLE
 from thundertok.training.seeds.sieve import CENSUS_STRIDE, NO_LIMIT, SAMPLED, SATURATED, Sieves
 from thundertok.training.workers.shards import Shards
 
@@ -11,6 +12,7 @@ _COUNTERS_A_SEED = 16
 _MOST_SKETCHES = 10
 _LOAD = 0.4  # Candidates for each counter, as a share of the threshold. More, and chance alone reaches it.
 _STRAYS = 2  # So many for each seed still fit the exact count, and cost less there than one more sieve.
+_NARROW, _HEADROOM = 255, 4  # Counters of a byte fit the cache, and serve thresholds well below their top.
 _TEXT_A_COUNT = 10  # The last seed occurs about once in this many bytes of text for each seed.
 
 
@@ -23,16 +25,23 @@ def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: 
     census = shards.census(Sieves.none(10, after))
     counters = min(_COUNTERS_A_SEED * wanted, 4 * CENSUS_STRIDE * int(census.sum()))
     sieves = Sieves.none(max(counters.bit_length(), 10), after)
-    expected = min(shards.tallies()[1].bytes / (_TEXT_A_COUNT * wanted), ceiling)
+    rate = shards.seed_rate()
+    text = shards.tallies()[1].bytes * (1 if rate == WHOLE else GRAINS * rate / WHOLE)
+    expected = min(text / (_TEXT_A_COUNT * wanted), ceiling)
     threshold, lowest_limit = min(least, SATURATED), 2
-    load = _LOAD * (1 << sieves.bits) / CENSUS_STRIDE
+    highest = _NARROW if _HEADROOM * max(expected, threshold) <= _NARROW else SATURATED
+    load = _LOAD * (1 << sieves.bits) / CENSUS_STRIDE / (1 if rate == WHOLE else GRAINS)
     for _ in range(_MOST_SKETCHES):
         fitting = int(np.searchsorted(np.cumsum(census), load * max(expected, threshold), "right"))
         if fitting < NO_LIMIT and not len(sieves.limits):  # Another must follow, so this one may be quick.
             fitting = min(fitting, int(np.searchsorted(np.cumsum(census), census.sum() / 2)))
         limit = max(fitting, lowest_limit)
-        table, sample = np.split(shards.sketch(sieves, limit), [1 << sieves.bits])
-        guess = max(min(_count_of_last(sample, wanted), ceiling), threshold)
+        table, sample = np.split(shards.sketch(sieves, limit, highest), [1 << sieves.bits])
+        count, noise = _last_in(sample, wanted)
+        if count == highest == _NARROW:
+            highest = SATURATED
+            continue
+        guess = max(min(round(count - 2 * noise), ceiling), threshold)
         some = table[: 1 << 18]  # Counters are filled at random, so any stretch stands for all.
         frequent = SAMPLED * int(np.count_nonzero(sample >= guess))
         # No sieve tells ties apart. But in a crowded sample, two that merely met look like a frequent one.
@@ -53,13 +62,11 @@ def make_sieves(shards: Shards, after: bytes, wanted: int, least: int, ceiling: 
     return sieves, threshold
 
 
-def _count_of_last(sample: np.ndarray, wanted: int) -> int:
-    """A count that `wanted` candidates very probably reach."""
-    ordered, share = np.sort(sample), wanted / SAMPLED
+def _last_in(sample: np.ndarray, wanted: int) -> tuple[int, float]:
+    """A counter that `wanted` candidates very probably reach, and what the rare candidates add to one."""
+    ordered, share = np.sort(sample, kind="stable"), wanted / SAMPLED
     rank = min(int(1.03 * share + 4 * math.sqrt(share)) + 4, len(sample))
-    # Counters overstate, by what the rare candidates add to them.
-    noise = ordered[: len(sample) - rank + 1].mean()
-    return round(int(ordered[-rank]) - 2 * noise)
+    return int(ordered[-rank]), ordered[: len(sample) - rank + 1].mean()
 
 
 def _strays(table: np.ndarray, sample: np.ndarray, threshold: int, frequent: int) -> float:

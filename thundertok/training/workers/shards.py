@@ -22,10 +22,11 @@ from thundertok.storage import upgrades
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted
-from thundertok.training.config import Score, TrainConfig
+from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.cutting import check_group_count, group_ids
-from thundertok.training.rounds.places import long_page
-from thundertok.training.rounds.scores import total_usage
+from thundertok.training.rounds.places import long_page, pages_a_line
+from thundertok.training.rounds.scores import Measure, Measured, total_usage
+from thundertok.training.samples import WHOLE, ChunkSample, most_thinned, rate_for
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import best_of_partitions
 from thundertok.training.workers.intake import Division
@@ -36,6 +37,9 @@ from thundertok.training.workers.worker import Matcher, Worker
 from thundertok.utils.progress import Progress
 
 _ATTEMPTS = 6
+# The last seed is then seen four times or more in the sample.
+_TEXT_A_SEED, _LEAST_SHARE_FOR_SEEDS = 36, 1 / 16
+_SEEN_TWICE = 2
 _CHUNKS = "chunks.json"
 # A larger team begins again, so the more has been done, the larger it must be. In the rounds it never pays.
 _GROWTH_IN_READING, _GROWTH_BEFORE_ROUNDS = 1.2, 2.0
@@ -88,8 +92,8 @@ class Shards:
         self._groups: dict[str, int] = self._stored["groups"] if self._stored else {}
         self.secrets: int = self._stored["secrets"] if self._stored else 0  # Left out of the text.
         self.count = 0  # Of the shards.
-        self._seed_weights: dict[int, int] = {}
-        self.least_count = config.min_count  # Of a seed, under those weights.
+        self._favoured: dict[str, int] = {}
+        self._distinct_bytes = 0
         # The same weight for all says nothing about any of them. Below 1 it still draws a sample.
         weights = {piece.weight for piece in corpus.pieces}
         self.has_weights = len(weights) > 1
@@ -108,9 +112,35 @@ class Shards:
         return self._groups
 
     def favour(self, weights: dict[str, int]) -> None:
-        """Weight these groups in the seeds' counts. What is rarer than `min_count` still cannot pass."""
-        self._seed_weights = dict(zip(group_ids(weights).tolist(), weights.values(), strict=True))
-        self.least_count = (self._config.min_count - 1) * max(weights.values(), default=1) + 1
+        """Weight these groups in the seeds' counts, and take so many times as much of them in a sample."""
+        self._favoured = weights
+
+    @_despite_losses
+    def rate_for(self, wanted_bytes: float, least: float) -> int:
+        """That of a sample of so much of the distinct text, and of at least that share."""
+        if not self._config.shortcuts:
+            return WHOLE
+        self._need_chunks()
+        return rate_for(wanted_bytes, self._distinct_bytes, least)
+
+    def sample(self, rate: int, turn: int) -> ChunkSample | None:
+        return ChunkSample.of(rate, turn, self.groups(), self._favoured) if rate < WHOLE else None
+
+    def seed_rate(self) -> int:
+        """That of the sample in which the seeds are counted, for a group without a weight."""
+        if self._config.min_count > _SEEN_TWICE:  # A sample could not tell which strings reach it.
+            return WHOLE
+        sizes = self.groups()
+        weighted = sum(size * self._favoured.get(name, 1) for name, size in sizes.items())
+        share = sum(sizes.values()) / weighted if weighted else 1
+        return self.rate_for(_TEXT_A_SEED * self._config.seeds * share, _LEAST_SHARE_FOR_SEEDS)
+
+    def least_count(self) -> int:
+        """Of a seed. Whatever its weight and its lot, what is rarer than `min_count` stays below it."""
+        heaviest, rate = max(self._favoured.values(), default=1), self.seed_rate()
+        return (self._config.min_count - 1) * (
+            heaviest if rate == WHOLE else most_thinned(heaviest, rate)
+        ) + 1
 
     @_despite_losses
     def characters(self) -> Counter[int]:
@@ -127,11 +157,11 @@ class Shards:
             return self._team.total(Worker.take_census, self._team.share(sieves))
 
     @_despite_losses
-    def sketch(self, sieves: Sieves, limit: int) -> np.ndarray:
+    def sketch(self, sieves: Sieves, limit: int, highest: int) -> np.ndarray:
         """The global sketch of the candidates that pass `sieves`, each cut to `limit` bytes."""
         self._need_runs()
         with self.progress.stage("seeds", f"sieve {len(sieves.bitmaps) + 1}"):
-            return np.concatenate(self._on_shards(Worker.sketch, sieves, limit))
+            return np.concatenate(self._on_shards(Worker.sketch, sieves, limit, highest))
 
     @_despite_losses
     def survivors(self, sieves: Sieves, wanted: int) -> tuple[Counted, bytes]:
@@ -140,7 +170,7 @@ class Shards:
         team = self._team
         with self.progress.stage("seeds", "exact counts"):
             last = self._on_shards(Worker.collect_survivors, sieves)[0]
-            team.everyone(Worker.rank_survivors, wanted, self.least_count, last)
+            team.everyone(Worker.rank_survivors, wanted, self.least_count(), last)
             best = best_of_partitions(partial(team.everyone, Worker.best_survivors), team.size, wanted)
             team.everyone(Worker.drop_survivors)
             return best, last
@@ -152,36 +182,39 @@ class Shards:
         self._team.everyone(Worker.make_room_for_seeds, needed)
 
     @_despite_losses
-    def places(self, seeds: Strings) -> np.ndarray:
-        """In how many places each seed occurs, up to `min_places`."""
+    def places(self, seeds: Strings) -> dict[str, np.ndarray]:
+        """In how many places each seed occurs, up to `min_places` ("count"), and its "pages_a_line"."""
         self._need_lattices(seeds)
         with self.progress.stage("places"):
-            return np.concatenate(self._on_shards(Worker.places))
-
-    @_despite_losses
-    def group_tokens(self, seeds: Strings, log_probabilities: np.ndarray, detail: str) -> np.ndarray:
-        """How many tokens the text of each group takes."""
-        self._need_lattices(seeds)
-        with self.progress.stage("balancing", detail):
-            return self._on_shards(Worker.count_tokens, log_probabilities, len(self._groups))[0]
+            bits = np.concatenate(self._on_shards(Worker.marks))
+            places = np.minimum(np.minimum(bits[:, 0], bits[:, 1]), most := most_places(self._config))
+            unsettled = np.flatnonzero(places < most)
+            places[unsettled] = np.concatenate(self._on_shards(Worker.places, unsettled))
+            return {"count": places, "pages_a_line": pages_a_line(bits)}
 
     @_despite_losses
     def evaluate(
         self,
         seeds: Strings,
         log_probabilities: np.ndarray,
-        detail: str,
-        score: Score | None = None,
-        weights: np.ndarray | None = None,
-        stage: str = "rounds",
-    ) -> dict[str, np.ndarray]:
-        """One round: segment the corpus, and give each seed's "count" and "score" under the weights."""
+        measure: Measure,
+        weights: np.ndarray | None,
+        sample: ChunkSample | None,
+        stage: tuple[str, str],
+    ) -> Measured:
+        """One round: segment the corpus or a sample, and measure each seed."""
         self._need_lattices(seeds)
-        with self.progress.stage(stage, detail):
-            score = score or self._config.score
-            counts = _interleave(self._on_shards(Worker.segment, log_probabilities, score, weights))
+        with self.progress.stage(*stage):
+            parts = self._on_shards(Worker.segment, log_probabilities, measure, weights, sample)
+            counts, tokens = _interleave([counts for counts, _ in parts]), parts[0][1]
+            del parts
+            if measure == "count":
+                return Measured(counts, counts.copy(), tokens)
+            if measure == "savings":
+                return Measured(counts, _interleave(self._team.everyone(Worker.savings)), tokens)
             usage = self._team.share(total_usage(seeds, log_probabilities, counts))
-            return {"count": counts, "score": _interleave(self._team.everyone(Worker.score, usage))}
+            scores = self._team.everyone(Worker.score, usage, measure == "entropy")
+            return Measured(counts, _interleave(scores), tokens)
 
     def _on_shards(self, method: Method, *arguments: Any) -> list[Any]:
         return self._team.everyone(method, *map(self._team.share, arguments), shows_progress=True)
@@ -198,6 +231,7 @@ class Shards:
         self._need_chunks()
         if not self._has_lattices:
             with self.progress.stage("matching"):
+                self._team.everyone(Worker.drop_runs)
                 self._team.everyone(Worker.make_room_for_seeds, matching_bytes(seeds, self._config))
                 automaton, links = build_automaton(seeds, self._config.partial_characters != "none")
                 labels = group_ids(self._groups), long_page(self._config, self._tallies[1].bytes)
@@ -209,7 +243,8 @@ class Shards:
         self._need_chunks()
         if not self._has_runs:
             with self.progress.stage("suffix arrays", f"{self.count:,} shards"):
-                self._on_shards(Worker.sort_suffixes, self._seed_weights)
+                weights = dict(zip(group_ids(self._favoured).tolist(), self._favoured.values(), strict=True))
+                self._on_shards(Worker.sort_suffixes, weights, self.seed_rate())
             self._has_runs = True
 
     def _need_chunks(self) -> None:
@@ -231,7 +266,9 @@ class Shards:
                     check_group_count(len(reading.group_bytes), self._config)
                     self._tallies, self.secrets = [reading.tally, reading.chosen], reading.secrets
                     self._groups = dict(sorted(reading.group_bytes.items()))
-                self.count = sum(team.everyone(Worker.close_inbox, division))
+                self.count, self._distinct_bytes = map(
+                    sum, zip(*team.everyone(Worker.close_inbox, division), strict=True)
+                )
             self._has_chunks = True
             team.grow_at(_GROWTH_BEFORE_ROUNDS)
 

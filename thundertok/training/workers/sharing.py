@@ -12,7 +12,6 @@ from thundertok.distributed.exchange import Peers
 from thundertok.kernel import at, inline, kernel, put
 from thundertok.kernel.strings import frozen
 from thundertok.training.chunks import HASHES, Counted, merge, split_by_hash
-from thundertok.training.seeds.sieve import SATURATED
 
 
 def total(peers: Peers, value: Any) -> Any:
@@ -34,18 +33,12 @@ def own_slice(
 
 
 def add_sketches(parts: list[np.ndarray]) -> np.ndarray:
+    """A counter that is full stays so."""
     total, *others = parts
     for part in others:
-        sums = np.empty_like(part)
-        _add_saturating(frozen(total), frozen(part), sums)
-        total = sums
+        room = np.invert(total)
+        total = np.add(total, np.minimum(room, part, out=room), out=room)
     return total
-
-
-@kernel
-def _add_saturating(left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
-    for index in range(len(sums)):
-        put(sums, index, min(at(left, index) + at(right, index), SATURATED))
 
 
 def own_strings(peers: Peers, counted: Counted) -> Counted:
@@ -72,13 +65,13 @@ def own_sums(peers: Peers, seeds: np.ndarray, sums: np.ndarray, seed_count: int)
             return (filled or parts)[0]
         first = min(part[0, 0] for part in filled) // most * most
         end = (max(part[-1, 0] for part in filled) // most + 1) * most
-        return _rows_of(_add_rows(filled, first, end - first), first)
+        return rows_of(add_rows(filled, first, end - first), first)
 
-    rows = peers.exchange(_rows_by_owner(frozen(seeds), sums, peers.size, most), split, combine)
-    return _add_rows([rows], peers.rank * most, len(range(peers.rank, seed_count, peers.size)))
+    rows = peers.exchange(rows_by_owner(frozen(seeds), sums, peers.size, most), split, combine)
+    return add_rows([rows], peers.rank * most, len(range(peers.rank, seed_count, peers.size)))
 
 
-def _add_rows(parts: list[np.ndarray], first: int, size: int) -> np.ndarray:
+def add_rows(parts: list[np.ndarray], first: int, size: int) -> np.ndarray:
     """A pair for each of `size` keys from `first`."""
     sums = np.zeros((size, 2), np.int64)
     for rows in parts:
@@ -102,7 +95,7 @@ def _put_row(rows: np.ndarray, row: int, key: int, sums: np.ndarray, index: int)
 
 
 @kernel
-def _rows_of(sums: np.ndarray, first: int) -> np.ndarray:
+def rows_of(sums: np.ndarray, first: int) -> np.ndarray:
     rows, size = np.empty((len(sums) + 1, 3), np.int64), 0
     for index in range(len(sums)):
         _put_row(rows, size, first + index, sums, index)
@@ -111,7 +104,7 @@ def _rows_of(sums: np.ndarray, first: int) -> np.ndarray:
 
 
 @kernel
-def _rows_by_owner(seeds: np.ndarray, sums: np.ndarray, owners: int, most: int) -> np.ndarray:
+def rows_by_owner(seeds: np.ndarray, sums: np.ndarray, owners: int, most: int) -> np.ndarray:
     places = np.zeros(owners + 1, np.int64)
     for index in range(len(seeds)):
         places[at(seeds, index) % owners + 1] += at(sums, 2 * index) != 0

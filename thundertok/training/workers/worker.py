@@ -17,13 +17,14 @@ from thundertok.corpus import Piece, Sample, Selection, Survey, survey
 from thundertok.distributed.exchange import Peers
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
+from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.checkpoints import ShardFile, WorkFolder
 from thundertok.training.chunks import Counted, split_by_hash
-from thundertok.training.config import Score, TrainConfig, most_places
+from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.cutting import most_pages
 from thundertok.training.origins import Chunks
-from thundertok.training.rounds.groups import WEIGHT_UNIT, Labels, add_group_tokens, ids_emitted
+from thundertok.training.rounds.labels import WEIGHT_UNIT, Labels
 from thundertok.training.rounds.lattice import (
     Lattice,
     RoundModel,
@@ -31,9 +32,20 @@ from thundertok.training.rounds.lattice import (
     build_lattice,
     build_round_model,
 )
-from thundertok.training.rounds.places import add_places, count_places, merge_places, new_table
+from thundertok.training.rounds.places import (
+    Unsettled,
+    add_marks,
+    add_places,
+    bits_set,
+    count_places,
+    mark_prefixes,
+    merge_marks,
+    merge_places,
+    new_table,
+)
 from thundertok.training.rounds.savings import add_savings
-from thundertok.training.rounds.scores import Partition, Usage, score_partition
+from thundertok.training.rounds.scores import Measure, Partition, Usage, score_partition
+from thundertok.training.samples import WHOLE, ChunkSample, lots_of, thinned, whole
 from thundertok.training.seeds.filters import Rules
 from thundertok.training.seeds.ranking import most_frequent
 from thundertok.training.seeds.runs import Runs
@@ -46,6 +58,7 @@ from thundertok.training.seeds.sieve import (
     new_sketch,
 )
 from thundertok.training.seeds.survivors import Survivors, up_to
+from thundertok.training.seeds.words import add_characters
 from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers import sharing
 from thundertok.training.workers.intake import Division, Inbox, Reading, Wave, join_waves, read_waves
@@ -69,11 +82,11 @@ class Shared:
         self._lock = threading.Lock()
         self._built: tuple[np.ndarray, RoundModel] | None = None
 
-    def round_model(self, links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
+    def round_model(self, seeds: Strings, links: TokenLinks, log_probabilities: np.ndarray) -> RoundModel:
         with self._lock:
             if self._built is None or self._built[0] is not log_probabilities:
                 self._built = None  # Frees the last round's before this one's is made.
-                self._built = log_probabilities, build_round_model(links, log_probabilities)
+                self._built = log_probabilities, build_round_model(seeds, links, log_probabilities)
             return self._built[1]
 
 
@@ -82,13 +95,16 @@ class Worker:
         self.peers, self._config, self._plan, self._shared = peers, config, plan, shared
         self.fraction_done = 0.0  # Of the method that runs.
         self._budget = MemoryBudget(plan.resident_bytes)
-        self._chunks, self._lattices, self._labels = (SpillList(self._budget) for _ in range(3))
+        self._chunks, self._samples, self._lattices, self._labels = (
+            SpillList(self._budget) for _ in range(4)
+        )
         self._runs = Runs(Rules.of(config), self._budget, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
+        self._model: RoundModel | None = None
 
     def forget(self) -> None:
-        for store in (self._chunks, self._runs, self._lattices, self._labels, self._inbox):
+        for store in (self._chunks, self._samples, self._runs, self._lattices, self._labels, self._inbox):
             if store is not None:
                 store.clear()
 
@@ -110,7 +126,7 @@ class Worker:
         return_free_memory()  # and then for its work.
 
     def _shard(self, shard: int) -> Chunks:
-        return Chunks.of_arrays(*self._chunks[shard])
+        return Chunks.from_stored(*self._chunks[shard])
 
     # Documents to shards.
 
@@ -147,32 +163,49 @@ class Worker:
             self.fraction_done = number / len(files)
             inbox.add(*split_by_hash(work.read_shard(file), [inbox.start, inbox.end]))
 
-    def close_inbox(self, division: Division) -> int:
+    def close_inbox(self, division: Division) -> tuple[int, int]:
+        """Gives the number of shards, and the bytes of their chunks."""
         assert self._inbox is not None
+        size = 0
         shards = self._inbox.shards(division.shards_of(self.peers.rank), self._plan, most_pages(self._config))
         for start, end, chunks in self._until_stopped(shards):
             self._budget.set_aside("shards", room_for_shard(chunks.counted, self._config, self._plan))
             self._ranges.append(ShardFile(start, end))
-            self._chunks.append(*chunks.arrays())
+            self._chunks.append(*chunks.stored())
+            size += len(chunks.strings.data)
         self._inbox = None
-        return len(self._ranges)
+        return len(self._ranges), size
 
     def save_chunks(self, work: WorkFolder) -> list[ShardFile]:
         return [work.write_shard(self._ranges[shard], self._shard(shard)) for shard in self._shards()]
 
     # Shards to seeds.
 
-    def sort_suffixes(self, weights: dict[int, int]) -> None:
-        self._seed_weights = weights
+    def sort_suffixes(self, weights: dict[int, int], rate: int) -> None:
+        """The seeds are to be counted under these weights of groups, in a sample with that rate."""
+        self._seed_weights, self._characters = weights, np.zeros(CODE_POINTS, np.int64)
         for shard in self._shards():
-            self._runs.add(self._shard(shard).as_seen(weights), is_last=shard == len(self._ranges) - 1)
+            chunks = self._shard(shard).as_seen(weights)
+            add_characters(chunks, self._characters)
+            if rate < WHOLE:
+                counts = thinned(chunks.counts, lots_of(chunks.strings), rate)
+                chunks = Counted(chunks.strings, counts).take(np.flatnonzero(counts))
+                self._samples.append(*chunks.stored())
+            self._runs.add(chunks, is_last=shard == len(self._ranges) - 1)
 
     def count_characters(self) -> Counter[int] | None:
-        return sharing.total(self.peers, self._runs.characters)
+        codes = np.flatnonzero(self._characters)
+        counts = Counter(dict(zip(codes.tolist(), self._characters[codes].tolist(), strict=True)))
+        return sharing.total(self.peers, counts)
+
+    def _for_seeds(self, shard: int) -> Counted:
+        if not len(self._samples):
+            return self._shard(shard).as_seen(self._seed_weights)
+        return Counted.from_stored(*self._samples[shard])
 
     def _candidates(self, stride: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for shard in self._shards():
-            yield from self._runs.of_shard(shard, self._shard(shard).as_seen(self._seed_weights), stride)
+            yield from self._runs.of_shard(shard, self._for_seeds(shard), stride)
 
     def take_census(self, sieves: Sieves) -> np.ndarray | None:
         census = np.zeros(NO_LIMIT, np.int64)
@@ -180,9 +213,9 @@ class Worker:
             add_to_census(text, runs, sieves, census)
         return sharing.total(self.peers, census)
 
-    def sketch(self, sieves: Sieves, limit: int) -> np.ndarray:
+    def sketch(self, sieves: Sieves, limit: int, highest: int) -> np.ndarray:
         """This worker's slice of the global sketch."""
-        sketch = new_sketch(sieves.bits)
+        sketch = new_sketch(sieves.bits, highest)
         for text, runs in self._candidates():
             add_to_sketch(text, runs, sieves, limit, sketch)
         return sharing.own_slice(self.peers, sketch, sharing.add_sketches)
@@ -210,6 +243,10 @@ class Worker:
         del self._ranked
         return_free_memory()
 
+    def drop_runs(self) -> None:
+        self._runs.clear()
+        self._samples.clear()
+
     def make_room_for_seeds(self, needed: int) -> None:
         self._budget.set_aside("seeds", room_for_seeds(needed, self._config, self._plan))
 
@@ -217,74 +254,86 @@ class Worker:
 
     def match(self, matcher: Matcher) -> None:
         """Each shard's lattice takes the place of its text."""
-        self._runs.clear()
-        self._seeds, self._links = matcher.seeds, matcher.links
-        members = np.arange(self.peers.rank, len(matcher.seeds.offsets) - 1, self.peers.size)
-        own = Counted.of(matcher.seeds.to_arrow().take(members), members)
-        self._partition = Partition(members, build_lattice(own, matcher.automaton))
+        self._seeds, self._links, self._group_count = matcher.seeds, matcher.links, len(matcher.group_ids)
+        if self._config.score != "savings":
+            members = np.arange(self.peers.rank, len(matcher.seeds.offsets) - 1, self.peers.size)
+            own = Counted.of(matcher.seeds.to_arrow().take(members), members)
+            self._partition = Partition(members, build_lattice(own, matcher.automaton))
         for shard in self._shards():
-            packed, offsets, counts, self._bits = build_lattice(self._shard(shard).counted, matcher.automaton)
-            labels = Labels.of(self._shard(shard), matcher.group_ids, matcher.long_page)
+            chunks = self._shard(shard)
+            lattice = build_lattice(chunks.counted, matcher.automaton)
+            labels = Labels.of(chunks, matcher.group_ids, matcher.long_page)
+            del chunks
             self._chunks.release(shard)
-            self._lattices.append(packed, offsets, counts)
+            self._lattices.append(*lattice.stored())
+            self._bits = lattice.bits
             self._labels.append(*labels)
         self._chunks.clear()  # Closes the file of those that were spilled.
 
     def _all_lattices(self) -> Iterator[tuple[Lattice, Labels]]:
         for shard in self._shards():
-            packed, offsets, counts = self._lattices[shard]
-            yield Lattice(packed, offsets, counts, self._bits), Labels(*self._labels[shard])
+            packed, sizes, counts = self._lattices[shard]
+            yield Lattice.from_stored(packed, sizes, counts, self._bits), Labels(*self._labels[shard])
 
-    def places(self) -> np.ndarray:
-        """Of this worker's slice of the seeds."""
-        table = new_table(len(self._links.lengths), most_places(self._config))
+    def marks(self) -> np.ndarray:
+        """How many bits the marks have, for this worker's slice of the seeds."""
+        marks = np.zeros((len(self._links.lengths), 2), np.int64)
         for lattice, labels in self._all_lattices():
-            add_places(lattice, labels.pages, labels.lines, frozen(self._links.prefix_link), table)
-        return count_places(sharing.own_slice(self.peers, table[FIRST_TOKEN:], merge_places))
+            add_marks(lattice, labels.pages, labels.lines, marks)
+        mark_prefixes(marks, frozen(self._links.prefix_link))
+        return bits_set(frozen(sharing.own_slice(self.peers, marks[FIRST_TOKEN:], merge_marks)))
 
-    def _start_round(self, log_probabilities: np.ndarray) -> RoundModel:
-        self._log_probabilities = frozen(log_probabilities)
-        self._model: RoundModel | None = None
-        self._model = self._shared.round_model(self._links, log_probabilities)
-        return self._model
-
-    def count_tokens(self, log_probabilities: np.ndarray, groups: int) -> np.ndarray | None:
-        model, tokens = self._start_round(log_probabilities), np.zeros(groups, np.int64)
-        emitted = ids_emitted(self._seeds, log_probabilities, model)
+    def places(self, seeds: np.ndarray) -> np.ndarray:
+        """Of this worker's slice of these seeds."""
+        table = new_table(len(seeds), most_places(self._config))
+        unsettled = Unsettled.of(seeds, self._links.prefix_link)
         for lattice, labels in self._all_lattices():
-            add_group_tokens(lattice, labels.groups, model, emitted, tokens)
-        return sharing.total(self.peers, tokens)
+            add_places(lattice, labels.pages, labels.lines, unsettled, table)
+        return count_places(sharing.own_slice(self.peers, table, merge_places))
 
-    def segment(self, log_probabilities: np.ndarray, score: Score, weights: np.ndarray | None) -> np.ndarray:
+    def segment(
+        self,
+        log_probabilities: np.ndarray,
+        measure: Measure,
+        weights: np.ndarray | None,
+        sample: ChunkSample | None,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Gives the global counts of this worker's partition, and keeps the sums that their scores need.
 
-        `weights` has one for each group, in WEIGHT_UNIT. The sums are then in that unit too.
+        `weights` has one for each group, in WEIGHT_UNIT. The first worker also gives the groups' tokens.
         """
-        model = self._start_round(log_probabilities)
-        usage = np.zeros((len(model.model.rows), 2), np.int64)
-        self._score, self._unit = score, 1 if weights is None else WEIGHT_UNIT
+        self._log_probabilities, self._model = frozen(log_probabilities), None
+        self._model = model = self._shared.round_model(self._seeds, self._links, log_probabilities)
+        usage, tokens = np.zeros((len(model.model.rows), 2), np.int64), np.zeros(self._group_count, np.int64)
         for lattice, labels in self._all_lattices():
-            copies = labels.copies if len(labels.copies) else lattice.counts
-            if weights is not None:
-                lattice = lattice._replace(counts=frozen(lattice.counts * weights[labels.groups]))
-            if score == "savings":
+            groups, copies = labels.groups, labels.copies if len(labels.copies) else lattice.counts
+            times: np.ndarray | int = 1
+            if sample is not None:
+                taken, times = sample.draw(lattice.counts, labels.lots, groups)
+                lattice, copies, groups = lattice.take(taken), copies[taken], groups[taken[: len(groups)]]
+            counts = lattice.counts * times
+            weighted = counts * (WEIGHT_UNIT if weights is None else weights[groups])
+            lattice = lattice._replace(counts=frozen(whole(weighted)))
+            if measure == "savings":
                 add_savings(lattice, model, usage)
             else:
-                add_usage(lattice, copies, model, usage)
+                ids = add_usage(lattice, frozen(copies.astype(np.int64)), model, usage)
+                np.add.at(tokens, groups, whole(ids * counts)[: len(groups)])
         sums = sharing.own_sums(self.peers, model.seed_of, usage[FIRST_TOKEN:], len(log_probabilities))
-        self._sums = sums[:, 1].copy()
-        return sums[:, 0] / self._unit
+        self._sums = sums[:, 1] / WEIGHT_UNIT
+        return sums[:, 0] / WEIGHT_UNIT, sharing.total(self.peers, tokens)
 
-    def score(self, usage: Usage) -> np.ndarray:
+    def savings(self) -> np.ndarray:
+        return self._sums / SCORE_SCALE
+
+    def score(self, usage: Usage, with_entropy: bool) -> np.ndarray:
         assert self._model is not None
-        if self._score == "savings":
-            return self._sums / (SCORE_SCALE * self._unit)
         return score_partition(
             self._partition,
             self._seeds,
             self._model,
             self._log_probabilities,
             usage,
-            self._sums / self._unit,
-            self._score == "entropy",
+            self._sums,
+            with_entropy,
         )
