@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from thundertok.analysis.measuring import Measurement
 from thundertok.analysis.results import Comparison, TokenDetail, VocabularyFacts
@@ -51,7 +50,7 @@ def compare(
         loaded = {name: load_tokenizer(location) for name, location in locations.items()}
         vocabularies = {name: TokenKinds(tokenizer) for name, tokenizer in loaded.items()}
         for tokenizer in loaded.values():  # Compiling and building tables is no part of the speed.
-            tokenizer.encode_flat(pa.array(["a"], pa.large_string()))
+            tokenizer.warm_up()
 
         results = []
         uses = {name: np.zeros(len(vocabulary), np.int64) for name, vocabulary in vocabularies.items()}

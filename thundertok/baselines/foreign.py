@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from thundertok.baselines.bulk import BulkEncoder, bulk_spec
 from thundertok.baselines.morphemes import MECAB_STEP, split_morphemes
 from thundertok.errors import ThunderTokError, require
 from thundertok.tokenizer.boundary import PromptSplit, TokenIndex, backed_up
 from thundertok.tokenizer.spelling import from_byte_level
 
+BULK_CHARACTERS = 20_000  # For less, loading the faster encoder would not pay.
 _BYTE_PIECE = re.compile(r"<0x([0-9A-Fa-f]{2})>")
 
 _STAND_IN = "\U0010fffe{}\U0010ffff"  # Between two code points that are not characters.
@@ -100,14 +102,25 @@ class ForeignTokenizer:
 
     def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """All the ids in one array, and where each text's ids start and end."""
-        strings = texts.to_pylist() if isinstance(texts, pa.Array | pa.ChunkedArray) else texts
-        if threads > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                rows = list(pool.map(self.encode, strings))
+        strings = texts.to_pylist() if isinstance(texts, pa.Array | pa.ChunkedArray) else list(texts)
+        rows: Sequence[Any]
+        if sum(map(len, strings)) >= BULK_CHARACTERS and self._bulk:
+            rows = self._bulk.encode(strings, self.encode, threads)
+            ids = np.concatenate(rows, dtype=np.uint32)
         else:
-            rows = list(map(self.encode, strings))
-        offsets = np.cumsum([0, *map(len, rows)], dtype=np.int64)
-        return np.fromiter(chain.from_iterable(rows), np.uint32, offsets[-1]), offsets
+            with ThreadPoolExecutor(threads) as pool:
+                rows = list((pool.map if threads > 1 else map)(self.encode, strings))
+            ids = np.fromiter(chain.from_iterable(rows), np.uint32)
+        return ids, np.cumsum([0, *map(len, rows)], dtype=np.int64)
+
+    @cached_property
+    def _bulk(self) -> BulkEncoder | None:
+        spec = None if self._uses_mecab else bulk_spec(json.loads(self._library.to_str()))
+        added = [token for token in self._library.get_added_tokens_decoder().values() if not token.special]
+        normalizer = self._library.normalizer
+        spellings = {token.content for token in added}
+        spellings |= set(map(normalizer.normalize_str, spellings)) if normalizer else set()
+        return BulkEncoder.of(spec, sorted(spellings), bool(normalizer)) if spec else None
 
     def decode(self, ids: Sequence[int] | np.ndarray) -> str:
         ids = np.asarray(ids).tolist()

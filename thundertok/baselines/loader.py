@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from thundertok.baselines.foreign import ForeignTokenizer
+from thundertok.baselines.foreign import BULK_CHARACTERS, ForeignTokenizer
 from thundertok.baselines.locating import converted, locate
 from thundertok.storage import upgrades
 from thundertok.storage.records import read_json
@@ -72,6 +72,10 @@ class AnyTokenizer:
     def encode_flat(self, texts: Iterable[str] | pa.Array, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Text i has the uint32 ids `ids[offsets[i] : offsets[i + 1]]`."""
         return self._inner.encode_flat(texts, threads=threads)
+
+    def warm_up(self) -> None:
+        """Compile and build what encoding much text needs."""
+        self.encode_flat(pa.array(["a " * BULK_CHARACTERS], pa.large_string()))
 
     def decode(self, ids: Sequence[int] | np.ndarray) -> str:
         return self._inner.decode(ids)

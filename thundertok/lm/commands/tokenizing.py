@@ -258,6 +258,6 @@ def _encode_all(
             partial(_encode_remotely, digest=copy.digest, banned=cluster.stash(banned)), tasks, workers
         )
     threads = max(1, cluster.cpus() // max(1, len(tasks)))
-    copy.tokenizer.encode("")  # Builds the encoder once, before the threads would each build their own.
+    copy.tokenizer.warm_up()  # Builds the encoder once, before the threads would each build their own.
     tasks = [replace(task, threads=threads) for task in tasks]
     return cluster.map(lambda task: _encode_piece(task, copy.tokenizer, banned), tasks, 2 * cluster.cpus())
