@@ -22,15 +22,14 @@ Contestant = tuple[str, Path, str]
 class Case(NamedTuple):
     folder: str
     timed: str  # A pattern for the files of that folder.
-    recipe: str = ""  # Of the mix. Without one, `paper` is trained on the folder's other files.
+    recipe: str = ""  # Of the mix. Without one, the default is trained on the folder's other files.
 
 
 CASES = {
     "en": Case("en", "train-007.parquet"),
-    "ko": Case("ko", "train-003.parquet", "`paper`"),
-    "code": Case("code", "train-001.parquet", "`paper`"),
-    "world": Case("world", "train-*.parquet", "`paper`"),
-    "en-default": Case("en", "train-007.parquet", "Default"),
+    "ko": Case("ko", "train-003.parquet", "Default"),
+    "code": Case("code", "train-001.parquet", "Default"),
+    "world": Case("world", "train-*.parquet", "Default"),
 }
 
 
@@ -55,7 +54,7 @@ def tokenizers_of(bench: Bench, case: Case, timed: list[Path]) -> list[Path]:
     others = [file for file in bench.training_files(case.folder) if file not in timed]
     return [
         bench.tokenizer(case.folder, name, corpus=others, saved_as=f"{name}-held-out")
-        for name in ("paper", "bpe")
+        for name in ("default", "bpe")
     ]
 
 

@@ -11,6 +11,7 @@ from thundertok import ThunderTokError
 from thundertok.kernel.strings import Strings
 from thundertok.tokenizer import trie
 from thundertok.tokenizer.automaton import FIRST_TOKEN
+from thundertok.tokenizer.repeats import without_repeats
 from thundertok.tokenizer.trie import build_automaton
 from thundertok.training.chunks import Counted
 from thundertok.training.rounds.lattice import build_lattice
@@ -100,3 +101,24 @@ def test_a_chunk_of_many_megabytes_round_trips(trained, unit):
     text = unit * (20_000_000 // len(unit))
     ids, _ = trained.encode_flat([text])
     assert trained.decode(ids) == text
+
+
+@settings(max_examples=100, deadline=None)
+@given(st.randoms(use_true_random=False))
+def test_lines_that_repeat_or_nearly_do_get_the_ids_that_each_has_alone(rng):
+    tokens = {"".join(rng.choices("ab \0서", k=rng.randint(1, 5))): -rng.randint(1, 9) for _ in range(60)}
+    tokenizer = tokenizer_of(tokens)
+    lines = ["".join(rng.choices("ab\0서", k=rng.choice([0, 1, 6, 7, 8, 30, 63, 64, 90]))) for _ in range(6)]
+    for line in lines[:]:  # The hash reads only some of a line's bytes.
+        place = rng.randint(0, len(line))
+        lines += [line[:place] + letter + line[place:] for letter in "ab"]
+    chosen = [f"a{line}\n" for line in rng.choices([*lines, *[""] * 20], k=200)]
+    assert tokenizer.encode("".join(chosen)) == [id_ for line in chosen for id_ in tokenizer.encode(line)]
+    assert tokenizer.encode_batch(chosen) == list(map(tokenizer.encode, chosen))
+
+
+def test_a_line_that_repeats_is_searched_once():
+    lines = [b"}\n", b"    return None\n", b"#" * 70 + b"\n"] * 50
+    data, offsets, numbers = without_repeats(Strings.from_list([*lines, b"-" * 64]))
+    assert data[: offsets[3]].tobytes() == b"".join(lines[:3])
+    assert numbers.tolist() == [0, 1, 2] * 50 + [3]

@@ -72,11 +72,11 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
 
 @intrinsic
 def load_row(typing_context: Any, array: Any, index: Any) -> Any:
-    """From a flat index of an int32 array on."""
+    """The 64 bytes from a flat index on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _addresses(context, builder, signature, arguments)
-        return _joined(builder, (builder.load(address, align=4) for address in addresses))
+        return _joined(builder, (builder.load(address, align=1) for address in addresses))
 
     return _lanes(array, types.int64), build
 
@@ -86,7 +86,7 @@ def store_row(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _addresses(context, builder, signature, arguments)
         for register, address in zip(_registers(builder, arguments[2]), addresses, strict=True):
-            builder.store(register, address, align=4)
+            builder.store(register, address, align=1)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, _lanes), build

@@ -31,7 +31,7 @@ SYMBOL, LONGEST, BASE, FAIL = range(4)
 STATE_SHIFT = 2  # States, bases and symbols are stored times four, as indices into the flat table.
 ROOT = 0
 _PLAIN = 4  # So many ASCII characters are worth reading as a whole vector.
-_FEWEST_STREAMS, _STREAMS = 8, 64
+_FEWEST_STREAMS, _STREAMS = 8, 128
 # What each has in the scratch space, as uint32. A position and a goal take two, as a chunk may be any size.
 _CHILD, _FAIL, _POSITION, _GOAL, _STREAM = 0, 1, 2, 4, 6
 
@@ -107,8 +107,8 @@ def find_matches(
 
     One walk waits for memory at every step and mispredicts every failure link. So several stretches
     of the text are walked in turns, without a branch, and their cache misses overlap. A stretch starts
-    from the root, which is wrong for one token's length at most; its right neighbour walks on over that.
-    `streams` is scratch space from `new_streams`.
+    from the root. That is right at a separator, and elsewhere wrong for one token's length at most, which
+    its right neighbour then walks on over. `streams` is scratch space from `new_streams`.
     """
     states, overlap = automaton.states, automaton.longest_token
     walking = min(count // (2 * overlap), _STREAMS)
@@ -116,27 +116,32 @@ def find_matches(
         _walk(states, symbols, count, count, matches)
         return
 
-    stretch = count // walking
+    stretch, position = count // walking, count - 1
     for stream in range(walking):
-        position = (count if stream == walking - 1 else (stream + 1) * stretch) - 1
         put(streams, stream * _STREAM + _CHILD, at(states, ROOT + BASE) + at(symbols, position))
         put(streams, stream * _STREAM + _FAIL, ROOT)
         put_eight_bytes(streams, stream * _STREAM + _POSITION, position)
-        put_eight_bytes(streams, stream * _STREAM + _GOAL, max(stream * stretch - overlap, 1))
-    safe_steps = stretch - 1
+        position = (walking - 1 - stream) * stretch - 1
+        goal, lowest = position, max(position + 1 - overlap, 1)
+        while goal >= lowest and at(symbols, goal) != SEPARATOR_SYMBOL << STATE_SHIFT:
+            goal -= 1
+        put_eight_bytes(streams, stream * _STREAM + _GOAL, max(goal + 1, 1))
+        if goal >= lowest:
+            position = goal
+    safe_steps = stretch - overlap - 1
     while walking:
         for _ in range(safe_steps):
             for stream in range(walking):
                 _advance(states, symbols, matches, streams, stream * _STREAM)
-        unfinished, safe_steps = 0, count
-        for stream in range(walking):
-            row = stream * _STREAM
+        safe_steps = count
+        for row in range((walking - 1) * _STREAM, -1, -_STREAM):
             left = eight_bytes(streams, row + _POSITION) + 1 - eight_bytes(streams, row + _GOAL)
-            for column in range(_STREAM):
-                put(streams, unfinished * _STREAM + column, at(streams, row + column))
-            unfinished += left > 0
-            safe_steps = min(safe_steps, left or safe_steps)
-        walking = unfinished
+            if left:
+                safe_steps = min(safe_steps, left)
+            else:  # The last takes its place.
+                walking -= 1
+                for column in range(0, _STREAM, 2):
+                    put_eight_bytes(streams, row + column, eight_bytes(streams, walking * _STREAM + column))
     _walk(states, symbols, overlap, 1, matches)  # No stream takes position 0, as a step looks one further.
 
 

@@ -17,7 +17,7 @@ from thundertok.utils.resources import usable_cores
 Slice = Callable[[], Strings]
 
 # Or characters, of a str. A few milliseconds of work are far above a task's cost, and still share out evenly.
-_SLICE_BYTES = 1 << 18
+_SLICE_BYTES = 1 << 19
 
 
 def to_utf8(text: str, name: str = "the text") -> bytes:

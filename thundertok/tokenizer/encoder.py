@@ -16,6 +16,7 @@ from thundertok.tokenizer.automaton import (
     new_streams,
     read_symbols,
 )
+from thundertok.tokenizer.repeats import are_worth_finding, with_repeats, without_repeats
 from thundertok.tokenizer.scanner import character_at, cut_texts
 from thundertok.tokenizer.trie import build_automaton, lengths_in_units
 from thundertok.tokenizer.viterbi import (
@@ -82,7 +83,12 @@ def _encode_texts(
     classes, automaton, model, outputs = plain_tables
     tables = Tables(classes, Automaton(*automaton), Model(*model), outputs)
     cuts, first_chunk = cut_texts(Strings(data, offsets), classes)
+    has_repeats, numbers = are_worth_finding(cuts), cuts
+    if has_repeats:
+        data, cuts, numbers = without_repeats(Strings(data, cuts))
     ids, first_id = _encode_chunks(Strings(data, cuts), tables)
+    if has_repeats:
+        ids, first_id = with_repeats(ids, first_id, numbers)
     for text in range(len(first_chunk)):
         put(first_chunk, text, at(first_id, at(first_chunk, text)))
     return ids, first_chunk

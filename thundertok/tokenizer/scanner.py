@@ -91,6 +91,18 @@ def _last_plain_byte(data: np.ndarray, position: int, end: int) -> int:
 
 
 @inline
+def _next_digit_or_line_end(data: np.ndarray, position: int, end: int) -> int:
+    """Or the next character outside ASCII, which may be a digit. Near the end it stops earlier."""
+    while position + BYTE_LANES <= end:
+        stops = bytes_between(data, position, 0x30, 0x39) | bytes_between(data, position, 0x0A, 0x0A)
+        stops |= bytes_between(data, position, 0x80, 0xFF)
+        if stops:
+            return position + trailing_zeros(stops)
+        position += BYTE_LANES
+    return position
+
+
+@inline
 def _cut(cuts: np.ndarray, count: int, position: int) -> int:
     put(cuts, count + 1, position)
     return count + (position > at(cuts, count))
@@ -102,10 +114,14 @@ def cut_text(
 ) -> int:
     """Append the ends of the chunks of `data[position:end]` after `cuts[count]`; return the new count."""
     previous, previous_start = LETTER, position
+    by_lines = at(classes, 0x0A) == LINE_END  # Then all but digits and newlines are letters.
     while position < end:
         code, size = character_at(data, position)
         current = at(classes, code)
         if not _STOPS >> 9 * previous + current & 1:
+            if by_lines and size == 1:
+                position = _next_digit_or_line_end(data, position + 1, end)
+                continue
             if 0x61 <= code <= 0x7A:
                 position = _last_plain_byte(data, position, end)
                 current = at(classes, at(data, position))
