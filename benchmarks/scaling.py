@@ -37,7 +37,7 @@ def workers(bench: Bench) -> None:
     }
     seconds, tokenizers = {name: [] for name in ways}, set()
     for name, flags in [*ways.items()] * TURNS:
-        run = partial(train, bench, bench.training_files("en"), "--config", "paper", *flags)
+        run = partial(train, bench, bench.training_files("en"), *flags)
         with ThreadPoolExecutor() as pool:
             others = [pool.submit(run, folder="scaling-beside")] if "beside" in name else []
             cost, tokenizer = run()
@@ -89,13 +89,15 @@ def memory(bench: Bench) -> None:
     if not large.exists():
         derive_corpus(bench, large.with_suffix(".draft"), small)
         large.with_suffix(".draft").rename(large)
-    flags = "--config", "paper", "--memory", "2GB", "--workers", 2
-    costs = {file: train(bench, [file], *flags)[0] for file in (small, large)}
+    costs = {small: [], large: []}
+    for file in [*costs] * TURNS:
+        costs[file].append(train(bench, [file], "--memory", "2GB", "--workers", 2)[0])
     rows = []
-    for file, cost in costs.items():
-        print(file.name, *cost.output.splitlines()[-4:], sep="\n  ")
-        size, ratio = f"{file.stat().st_size / 1e6:,.0f} MB", cost.seconds / costs[small].seconds
-        rows.append([size, f"{cost.seconds:.0f}", f"{ratio:.1f}", f"{cost.peak_bytes / 1e9:.2f}"])
+    for file, runs in costs.items():
+        print(file.name, *(line for line in runs[-1].output.splitlines() if line[:1].isalpha()), sep="\n  ")
+        times, least = ([cost.seconds for cost in costs[each]] for each in (file, small))
+        size, peak = f"{file.stat().st_size / 1e6:,.0f} MB", max(cost.peak_bytes for cost in runs) / 1e9
+        rows.append([size, spread(times, ".0f"), spread(np.divide(times, least), ".1f"), f"{peak:.2f}"])
     print_table("Under --memory 2GB", ["Text", "Time, s", "Ratio", "Peak, GB"], rows)
 
 

@@ -8,7 +8,9 @@ import timeit
 from functools import partial
 from statistics import median
 
-from common import THUNDERTOK, Bench, print_table
+from common import THUNDERTOK, Bench, print_table, spread
+
+TURNS = 3
 
 
 def seconds(command: list[object], repeat: int = 1) -> float:
@@ -27,9 +29,14 @@ if __name__ == "__main__":
         "`train` on 3 MB": ["train", bench.validation_file("en"), "--output", output, "--vocab-size", 1000],
         "`show`, after that": ["show", output, "one of the"],
     }
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["THUNDERTOK_CACHE"] = cache
-        for name, command in commands.items():
-            first, second = (seconds([*THUNDERTOK, *command]) for _ in range(2))
-            rows.append([f"The first {name}", f"{first:.1f}", f"{second:.1f} (the second)"])
+    turns = {name: [] for name in commands}
+    for _ in range(TURNS):
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["THUNDERTOK_CACHE"] = cache
+            for name, command in commands.items():
+                turns[name].append([seconds([*THUNDERTOK, *command]) for _ in range(2)])
+    for name, pairs in turns.items():
+        first, second = (spread(times, ".1f") for times in zip(*pairs, strict=True))
+        longer = spread([first - second for first, second in pairs], ".1f")
+        rows.append([f"The first {name}", first, f"{second}, the second: {longer} less"])
     print_table("Start-up", ["", "Time, s", "Beside"], rows)

@@ -61,6 +61,13 @@ def test_a_stored_work_folder_of_the_default_resumes(tmp_path):
     assert resumed.encode_batch(TEXTS) == Tokenizer.load(STORED / "tokenizer-3").encode_batch(TEXTS)
 
 
+def test_a_stored_work_folder_with_shortcuts_resumes(tmp_path):
+    """It stopped before the count that follows its last round."""
+    shutil.copytree(STORED / "work-4", tmp_path / "work")
+    resumed = train(iter(TEXTS), TrainConfig(vocab_size=310, seeds=1000), work_dir=tmp_path / "work")
+    assert resumed.encode_batch(TEXTS) == json.loads((STORED / "work-4-ids.json").read_text())
+
+
 def test_a_work_folder_of_the_earlier_default_is_told_to_name_the_papers_recipe(tmp_path):
     shutil.copytree(STORED / "work-1", tmp_path / "work")
     with pytest.raises(ThunderTokError, match="Add --config paper to resume it"):

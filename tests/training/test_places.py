@@ -70,3 +70,16 @@ def test_what_stands_in_several_places_is_learned():
 def test_a_corpus_of_one_page_is_told_to_lower_the_demand():
     with pytest.raises(ThunderTokError, match="lower min_places from 3"):
         train(iter(["".join(PARAGRAPHS)]), TrainConfig(vocab_size=1000, min_places=3))
+
+
+def test_a_seed_that_few_pages_repeat_has_few_pages_a_line():
+    names = ["".join(letters) for letters in combinations("abcdefghij", 3)]
+    texts = [f"{name} spread\n" for name in names[:40]]
+    texts += ["".join(f"{name} clustered\n" for name in names[page::4][:10]) for page in range(4)]
+    config = paper(vocab_size=258, min_places=2)
+    with shards_of(texts, config, workers=2) as shards:
+        seeds = seed_vocabulary(shards, config)
+        shares = shards.places(seeds.strings)["pages_a_line"]
+    found = {token: share for (token, _), share in zip(as_pairs(seeds), shares, strict=True)}
+    assert found[b" spread"] > 0.75
+    assert found[b" clustered"] == pytest.approx(0.1, abs=0.04)

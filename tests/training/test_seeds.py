@@ -176,3 +176,12 @@ def test_a_chunk_seen_very_often_is_counted_right(tmp_path, weight):
     chunks = dict(twins.count_chunks(pages)) | {b"it is so\n": weight}
     config = settings_of(seeds=14)
     assert seeds_of(corpus, config, workers=2) == twins.seeds(chunks, config)
+
+
+def test_narrow_counters_that_fill_up_are_made_wide(monkeypatch):
+    monkeypatch.setattr(thresholds, "_TEXT_A_COUNT", 10**6)  # So that the last seed is expected to be rare.
+    sketches = calls_of(monkeypatch, "sketch")
+    texts = [f"{line}\n" * 40 for line in random_lines("abc", 3000, 30)]
+    config = settings_of(seeds=300, phrases="none", max_token_characters=8)
+    assert seeds_of(texts, config, 2, 2) == twins.seeds(twins.chunks_as_seen(texts), config)
+    assert [highest for _, _, highest in sketches][:2] == [255, 2**32 - 1]

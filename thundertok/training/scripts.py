@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from thundertok.kernel import at, inline, kernel, put
+from thundertok.kernel.intrinsics import BYTE_LANES, bytes_between, count_bits
 from thundertok.kernel.strings import Strings, frozen
 from thundertok.tokenizer.scanner import character_at
 
@@ -93,10 +94,16 @@ def _classify(documents: Strings, tables: _Tables) -> np.ndarray:
     groups = np.empty(len(offsets) - 1, np.int32)
     sizes, votes = np.zeros(_NO_LETTER + 1, np.int32), np.zeros(16, np.int32)
     for document in range(len(groups)):
-        position, end = offsets[document], min(offsets[document + 1], offsets[document] + _LONGEST_SAMPLE)
+        position = at(offsets, document)
+        end = min(at(offsets, document + 1), position + _LONGEST_SAMPLE)
         plain = others = recent = 0
         is_english = False
         while position < end:
+            if is_english and position + BYTE_LANES <= end and not bytes_between(data, position, 0x80, 0xFF):
+                plain += count_bits(bytes_between(data, position, 0x41, 0x5A))
+                plain += count_bits(bytes_between(data, position, 0x61, 0x7A))
+                position += BYTE_LANES
+                continue
             code, size = character_at(data, position)
             position += size
             if size == 1:

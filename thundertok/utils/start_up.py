@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from functools import cache
 
@@ -12,6 +13,8 @@ def start_quickly() -> None:
     # Loading Numba makes many objects that live to the end, and walking them takes a second of each run.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # On one heap, NumPy reuses the pages that Arrow has freed. Fresh ones take a tenth of a run.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     _spare_arrow_the_import_of_pandas()
 
 

@@ -22,7 +22,7 @@ from thundertok.tokenizer.automaton import FIRST_TOKEN
 from thundertok.tokenizer.viterbi import block_capacity, next_block
 from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.hashing import hash_bytes
-from thundertok.training.origins import SIZE_BITS, size_class
+from thundertok.training.origins import PAGE, SIZE_BITS, Chunks, size_class
 from thundertok.training.rounds.lattice import Lattice, unpack_matches
 
 _LOOK_AHEAD = 64
@@ -31,7 +31,7 @@ _LARGE_PART = 16  # One in so many bytes.
 
 
 def long_page(config: TrainConfig, text_bytes: int) -> int | None:
-    """As `Labels.of` takes it."""
+    """The size class from which each line of a document is a page. None if places are not counted."""
     if config.min_places == "auto":
         return int(size_class(text_bytes // _LARGE_PART))
     return 1 << SIZE_BITS if most_places(config) > 1 else None
@@ -42,8 +42,11 @@ def new_table(seeds: int, wanted: int) -> np.ndarray:
     return np.zeros((seeds, 2, wanted), np.int32)
 
 
-def as_keys(hashes: np.ndarray) -> np.ndarray:
-    return hashes.astype(np.int32) | 1
+def keys_of(chunks: Chunks, long_page: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each chunk's page and line. None is 0."""
+    lines, pages = hash_lines(chunks.strings), chunks.origins[:, PAGE]
+    pages = np.where(pages % (1 << SIZE_BITS) < long_page, pages >> SIZE_BITS, lines)
+    return pages.astype(np.int32) | 1, lines.astype(np.int32) | 1
 
 
 @kernel

@@ -15,6 +15,7 @@ import numpy as np
 from thundertok.training.rounds.pruning import Candidates
 from thundertok.training.samples import WHOLE
 from thundertok.training.stages.rounds import Rounds
+from thundertok.utils.allocator import return_free_memory
 
 # A sample has so many bytes for each id or for each candidate, and at least that share of the text.
 _TEXT_AN_ID, _TEXT_A_CANDIDATE, _LEAST_SHARE = 320, 32, 0.1
@@ -52,6 +53,7 @@ class QuickPruning:
             estimate = partial(self._estimate, left, index, distance, is_hopeless)
             left = left.measured(**self.rounds.checkpoints.arrays(f"round-{index + 1}", estimate))
             left = left.keep_worthiest(kept + free, self._worth(left, common, distance))
+            return_free_memory()
         return left
 
     def group_tokens(self, left: Candidates) -> np.ndarray:

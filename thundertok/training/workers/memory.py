@@ -25,7 +25,7 @@ _SMALLEST_SHARD = 4_000_000
 # Larger shards sort more slowly, since their suffix arrays leave the cache.
 _LARGEST_SHARD = 8 << 20
 _BYTES_A_SHARD_BYTE = 24
-_SLACK = 64 << 20  # A process may keep so much for each worker, if that leaves most of what is spare.
+_SLACK = 32 << 20  # A process may keep so much for each worker, if that leaves most of what is spare.
 _BYTES_AN_UNSORTED_BYTE = 6  # A shard is sorted in parts, but merged and matched whole.
 # The planned costs cover this much beside a long chunk. Only other long chunks in its shard need more.
 _ORDINARY_REST = 2 * _LARGEST_SHARD * _BYTES_AN_UNSORTED_BYTE

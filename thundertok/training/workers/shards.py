@@ -30,10 +30,11 @@ from thundertok.training.samples import WHOLE, ChunkSample, most_thinned, rate_f
 from thundertok.training.seeds.sieve import Sieves
 from thundertok.training.seeds.survivors import best_of_partitions
 from thundertok.training.workers.intake import Division
+from thundertok.training.workers.lattices import Matcher
 from thundertok.training.workers.memory import matching_bytes
 from thundertok.training.workers.reading import draw_sample, load_chunks, read_corpus
 from thundertok.training.workers.team import Method, Team, TeamOutgrown
-from thundertok.training.workers.worker import Matcher, Worker
+from thundertok.training.workers.worker import Worker
 from thundertok.utils.progress import Progress
 
 _ATTEMPTS = 6

@@ -9,14 +9,14 @@ import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from thundertok.corpus import Piece, Sample, Selection, Survey, survey
 from thundertok.distributed.exchange import Peers
 from thundertok.kernel.strings import Strings, frozen
-from thundertok.tokenizer.automaton import FIRST_TOKEN, Automaton, TokenLinks
+from thundertok.tokenizer.automaton import TokenLinks
 from thundertok.tokenizer.scanner import CODE_POINTS
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.training.checkpoints import ShardFile, WorkFolder
@@ -24,28 +24,20 @@ from thundertok.training.chunks import Counted, split_by_hash
 from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.cutting import most_pages
 from thundertok.training.origins import Chunks
-from thundertok.training.rounds.labels import WEIGHT_UNIT, Labels
+from thundertok.training.rounds.labels import WEIGHT_UNIT
 from thundertok.training.rounds.lattice import (
-    Lattice,
     RoundModel,
-    add_usage,
     build_lattice,
     build_round_model,
 )
 from thundertok.training.rounds.places import (
-    Unsettled,
-    add_marks,
-    add_places,
     bits_set,
     count_places,
-    mark_prefixes,
     merge_marks,
     merge_places,
-    new_table,
 )
-from thundertok.training.rounds.savings import add_savings
 from thundertok.training.rounds.scores import Measure, Partition, Usage, score_partition
-from thundertok.training.samples import WHOLE, ChunkSample, lots_of, thinned, whole
+from thundertok.training.samples import WHOLE, ChunkSample, lots_of, thinned
 from thundertok.training.seeds.filters import Rules
 from thundertok.training.seeds.ranking import most_frequent
 from thundertok.training.seeds.runs import Runs
@@ -62,17 +54,10 @@ from thundertok.training.seeds.words import add_characters
 from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers import sharing
 from thundertok.training.workers.intake import Division, Inbox, Reading, Wave, join_waves, read_waves
+from thundertok.training.workers.lattices import Lattices, Matcher
 from thundertok.training.workers.memory import MemoryPlan, check_chunks, room_for_seeds, room_for_shard
 from thundertok.utils.allocator import return_free_memory
 from thundertok.utils.resources import peak_memory
-
-
-class Matcher(NamedTuple):
-    seeds: Strings
-    automaton: Automaton
-    links: TokenLinks
-    group_ids: np.ndarray
-    long_page: int | None
 
 
 class Shared:
@@ -89,22 +74,26 @@ class Shared:
                 self._built = log_probabilities, build_round_model(seeds, links, log_probabilities)
             return self._built[1]
 
+    def forget_model(self) -> None:
+        """It lives on in the workers that still use it."""
+        with self._lock:
+            self._built = None
+
 
 class Worker:
     def __init__(self, peers: Peers, config: TrainConfig, plan: MemoryPlan, shared: Shared) -> None:
         self.peers, self._config, self._plan, self._shared = peers, config, plan, shared
         self.fraction_done = 0.0  # Of the method that runs.
         self._budget = MemoryBudget(plan.resident_bytes)
-        self._chunks, self._samples, self._lattices, self._labels = (
-            SpillList(self._budget) for _ in range(4)
-        )
+        self._chunks, self._samples = SpillList(self._budget), SpillList(self._budget)
+        self._lattices = Lattices(self._budget)
         self._runs = Runs(Rules.of(config), self._budget, plan.shard_bytes)
         self._inbox: Inbox | None = None
         self._ranges: list[ShardFile] = []
         self._model: RoundModel | None = None
 
     def forget(self) -> None:
-        for store in (self._chunks, self._samples, self._runs, self._lattices, self._labels, self._inbox):
+        for store in (self._chunks, self._samples, self._runs, self._lattices, self._inbox):
             if store is not None:
                 store.clear()
 
@@ -230,11 +219,15 @@ class Worker:
     def _take_survivors(self, last: bytes) -> Counted:
         totals = self._survivors.totals()
         del self._survivors
+        return_free_memory()
         return up_to(totals, last)
 
     def rank_survivors(self, wanted: int, least: int, last: bytes) -> None:
         merged = sharing.own_strings(self.peers, self._take_survivors(last))
+        return_free_memory()
         self._ranked = most_frequent(merged, wanted, least)
+        del merged
+        return_free_memory()
 
     def best_survivors(self, count: int) -> Counted:
         return self._ranked.part(0, min(count, len(self._ranked.counts)))
@@ -260,35 +253,19 @@ class Worker:
             own = Counted.of(matcher.seeds.to_arrow().take(members), members)
             self._partition = Partition(members, build_lattice(own, matcher.automaton))
         for shard in self._shards():
-            chunks = self._shard(shard)
-            lattice = build_lattice(chunks.counted, matcher.automaton)
-            labels = Labels.of(chunks, matcher.group_ids, matcher.long_page)
-            del chunks
+            self._lattices.add(self._shard(shard), matcher)
             self._chunks.release(shard)
-            self._lattices.append(*lattice.stored())
-            self._bits = lattice.bits
-            self._labels.append(*labels)
+            return_free_memory()  # A lattice is too large for the gap that its text leaves.
         self._chunks.clear()  # Closes the file of those that were spilled.
-
-    def _all_lattices(self) -> Iterator[tuple[Lattice, Labels]]:
-        for shard in self._shards():
-            packed, sizes, counts = self._lattices[shard]
-            yield Lattice.from_stored(packed, sizes, counts, self._bits), Labels(*self._labels[shard])
 
     def marks(self) -> np.ndarray:
         """How many bits the marks have, for this worker's slice of the seeds."""
-        marks = np.zeros((len(self._links.lengths), 2), np.int64)
-        for lattice, labels in self._all_lattices():
-            add_marks(lattice, labels.pages, labels.lines, marks)
-        mark_prefixes(marks, frozen(self._links.prefix_link))
-        return bits_set(frozen(sharing.own_slice(self.peers, marks[FIRST_TOKEN:], merge_marks)))
+        marks = self._lattices.marks(self._shards(), self._links)
+        return bits_set(frozen(sharing.own_slice(self.peers, marks, merge_marks)))
 
     def places(self, seeds: np.ndarray) -> np.ndarray:
         """Of this worker's slice of these seeds."""
-        table = new_table(len(seeds), most_places(self._config))
-        unsettled = Unsettled.of(seeds, self._links.prefix_link)
-        for lattice, labels in self._all_lattices():
-            add_places(lattice, labels.pages, labels.lines, unsettled, table)
+        table = self._lattices.places(self._shards(), self._links, seeds, most_places(self._config))
         return count_places(sharing.own_slice(self.peers, table, merge_places))
 
     def segment(
@@ -303,23 +280,15 @@ class Worker:
         `weights` has one for each group, in WEIGHT_UNIT. The first worker also gives the groups' tokens.
         """
         self._log_probabilities, self._model = frozen(log_probabilities), None
-        self._model = model = self._shared.round_model(self._seeds, self._links, log_probabilities)
-        usage, tokens = np.zeros((len(model.model.rows), 2), np.int64), np.zeros(self._group_count, np.int64)
-        for lattice, labels in self._all_lattices():
-            groups, copies = labels.groups, labels.copies if len(labels.copies) else lattice.counts
-            times: np.ndarray | int = 1
-            if sample is not None:
-                taken, times = sample.draw(lattice.counts, labels.lots, groups)
-                lattice, copies, groups = lattice.take(taken), copies[taken], groups[taken[: len(groups)]]
-            counts = lattice.counts * times
-            weighted = counts * (WEIGHT_UNIT if weights is None else weights[groups])
-            lattice = lattice._replace(counts=frozen(whole(weighted)))
-            if measure == "savings":
-                add_savings(lattice, model, usage)
-            else:
-                ids = add_usage(lattice, frozen(copies.astype(np.int64)), model, usage)
-                np.add.at(tokens, groups, whole(ids * counts)[: len(groups)])
-        sums = sharing.own_sums(self.peers, model.seed_of, usage[FIRST_TOKEN:], len(log_probabilities))
+        self._model = self._shared.round_model(self._seeds, self._links, log_probabilities)
+        tokens, seed_of = np.zeros(self._group_count, np.int64), self._model.seed_of
+        usage = self._lattices.usage(
+            self._shards(), self._model, measure == "savings", weights, sample, tokens
+        )
+        self._shared.forget_model()
+        if measure in ("count", "savings"):  # No score needs it, and the exchange takes as much memory.
+            self._model = None
+        sums = sharing.own_sums(self.peers, seed_of, usage, len(log_probabilities))
         self._sums = sums[:, 1] / WEIGHT_UNIT
         return sums[:, 0] / WEIGHT_UNIT, sharing.total(self.peers, tokens)
 
