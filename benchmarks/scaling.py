@@ -89,9 +89,10 @@ def memory(bench: Bench) -> None:
     if not large.exists():
         derive_corpus(bench, large.with_suffix(".draft"), small)
         large.with_suffix(".draft").rename(large)
-    costs = {small: [], large: []}
+    # Shifted words look like keys, and millions would be left out.
+    flags, costs = ("--memory", "2GB", "--workers", 2, "--set", "drop_secrets=false"), {small: [], large: []}
     for file in [*costs] * TURNS:
-        costs[file].append(train(bench, [file], "--memory", "2GB", "--workers", 2)[0])
+        costs[file].append(train(bench, [file], *flags)[0])
     rows = []
     for file, runs in costs.items():
         print(file.name, *(line for line in runs[-1].output.splitlines() if line[:1].isalpha()), sep="\n  ")

@@ -8,10 +8,11 @@ whole.
 import json
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from common import LANGUAGES, ROOT, Bench, print_table, spread, texts_of
+from common import LANGUAGES, ROOT, THUNDERTOK, Bench, measure, print_table, spread, texts_of
 from mix import tokenizer_of
 
 TURNS = 7
@@ -77,7 +78,25 @@ def throughput(bench: Bench, name: str, case: Case) -> None:
     print_table(f"{name}, {size:.0f} MB", ["", "", "MB/s", "Ours on one core ÷ this"], rows)
 
 
+def tokenizing(bench: Bench) -> None:
+    """Whole commands on all of the English, on every core."""
+    seconds = {"Default": [], "BPE": []}
+    for label in [*seconds] * 3:
+        with tempfile.TemporaryDirectory() as folder:
+            command = [
+                "tokenize",
+                tokenizer_of(bench, label),
+                *bench.training_files("en"),
+                "--output",
+                folder,
+            ]
+            seconds[label].append(measure([*THUNDERTOK, *command]).seconds)
+    print_table(
+        "`tokenize`", ["", "Time, s"], [[label, spread(times, ".1f")] for label, times in seconds.items()]
+    )
+
+
 if __name__ == "__main__":
-    bench = Bench(__doc__, tuple(CASES))
+    bench = Bench(__doc__, (*CASES, "tokenize"))
     for part in bench.parts:
-        throughput(bench, part, CASES[part])
+        throughput(bench, part, CASES[part]) if part in CASES else tokenizing(bench)

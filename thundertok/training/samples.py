@@ -14,7 +14,7 @@ from thundertok.kernel.strings import Strings
 from thundertok.training.hashing import hash_strings
 
 WHOLE = 1 << 16  # A rate is so many of this.
-GRAINS, _SPREAD = 6, 2
+GRAINS, _SPREAD = 6, 2  # What a chunk counts in the sample for the seeds, give or take.
 _LEAST_OF_A_GROUP = 200_000  # Bytes.
 
 
@@ -65,5 +65,5 @@ class ChunkSample(NamedTuple):
     def draw(self, counts: np.ndarray, lots: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chunks that are taken, and for how many each counts."""
         chances = np.minimum(counts * self.rates[groups if len(groups) else 0], WHOLE)
-        taken = np.flatnonzero(lots + self.turn * chances & WHOLE - 1 < chances)
+        taken = np.flatnonzero((lots + self.turn * chances) % WHOLE < chances)
         return taken, WHOLE / chances[taken]

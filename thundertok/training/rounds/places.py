@@ -105,7 +105,7 @@ def bits_set(marks: np.ndarray) -> np.ndarray:
 
 def pages_a_line(bits: np.ndarray) -> np.ndarray:
     """An estimate from `bits_set`. It is low for a seed that a few pages repeat, and 1 for a frequent one."""
-    distinct = -np.log1p(-np.clip(np.arange(65, dtype=np.float32), 1, _MOST_BITS) / 64)
+    distinct = -np.log1p(-np.clip(np.arange(65), 1, _MOST_BITS) / 64).astype(np.float32)
     return np.minimum(distinct[bits[:, 0]] / distinct[bits[:, 1]], 1)
 
 

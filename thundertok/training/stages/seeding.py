@@ -1,7 +1,7 @@
 """The seed vocabulary: every character, and the most frequent candidates of the whole corpus.
 
-The set is defined by global counts, with ties broken by bytes. The sieves and the memory decide only
-how fast it is found.
+The set is defined by global counts, with ties broken by bytes. With `shortcuts` the candidates' counts are
+those in a sample. The sieves and the memory decide only how fast the set is found.
 """
 
 from collections import Counter

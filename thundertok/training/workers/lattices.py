@@ -31,6 +31,11 @@ class Matcher(NamedTuple):
     long_page: int | None
 
 
+def unit_of(weights: np.ndarray | None, sample: ChunkSample | None) -> int:
+    """What one occurrence adds to a sum. Fractions leave less room in 64 bits, so they are not the rule."""
+    return 1 if weights is None and sample is None else WEIGHT_UNIT
+
+
 class Lattices:
     """One for each shard. A method that takes `shards` goes through those numbers."""
 
@@ -79,7 +84,7 @@ class Lattices:
         sample: ChunkSample | None,
         group_tokens: np.ndarray,
     ) -> np.ndarray:
-        """Two sums for each token of the model, in WEIGHT_UNIT. Without savings it adds to `group_tokens`."""
+        """Two sums for each token of the model, in `unit_of`. Without savings it adds to `group_tokens`."""
         usage = np.zeros((len(model.model.rows), 2), np.int64)
         for shard in shards:
             lattice, labels = self._lattice(shard), Labels(*self._labels[shard])
@@ -89,7 +94,7 @@ class Lattices:
                 taken, times = sample.draw(counts, labels.lots, groups)
                 lattice, counts, copies = lattice.take(taken), counts[taken] * times, copies[taken]
                 groups = groups[taken] if len(groups) else groups
-            weighted = whole(counts * (WEIGHT_UNIT if weights is None else weights[groups]))
+            weighted = whole(counts * (unit_of(weights, sample) if weights is None else weights[groups]))
             lattice = lattice._replace(counts=frozen(weighted))
             if with_savings:
                 add_savings(lattice, model, usage)

@@ -139,9 +139,8 @@ class Shards:
     def least_count(self) -> int:
         """Of a seed. Whatever its weight and its lot, what is rarer than `min_count` stays below it."""
         heaviest, rate = max(self._favoured.values(), default=1), self.seed_rate()
-        return (self._config.min_count - 1) * (
-            heaviest if rate == WHOLE else most_thinned(heaviest, rate)
-        ) + 1
+        once = heaviest if rate == WHOLE else most_thinned(heaviest, rate)
+        return (self._config.min_count - 1) * once + 1
 
     @_despite_losses
     def characters(self) -> Counter[int]:
@@ -267,9 +266,8 @@ class Shards:
                     check_group_count(len(reading.group_bytes), self._config)
                     self._tallies, self.secrets = [reading.tally, reading.chosen], reading.secrets
                     self._groups = dict(sorted(reading.group_bytes.items()))
-                self.count, self._distinct_bytes = map(
-                    sum, zip(*team.everyone(Worker.close_inbox, division), strict=True)
-                )
+                counts, sizes = zip(*team.everyone(Worker.close_inbox, division), strict=True)
+                self.count, self._distinct_bytes = sum(counts), sum(sizes)
             self._has_chunks = True
             team.grow_at(_GROWTH_BEFORE_ROUNDS)
 

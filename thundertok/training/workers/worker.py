@@ -24,18 +24,8 @@ from thundertok.training.chunks import Counted, split_by_hash
 from thundertok.training.config import TrainConfig, most_places
 from thundertok.training.cutting import most_pages
 from thundertok.training.origins import Chunks
-from thundertok.training.rounds.labels import WEIGHT_UNIT
-from thundertok.training.rounds.lattice import (
-    RoundModel,
-    build_lattice,
-    build_round_model,
-)
-from thundertok.training.rounds.places import (
-    bits_set,
-    count_places,
-    merge_marks,
-    merge_places,
-)
+from thundertok.training.rounds.lattice import RoundModel, build_lattice, build_round_model
+from thundertok.training.rounds.places import bits_set, count_places, merge_marks, merge_places
 from thundertok.training.rounds.scores import Measure, Partition, Usage, score_partition
 from thundertok.training.samples import WHOLE, ChunkSample, lots_of, thinned
 from thundertok.training.seeds.filters import Rules
@@ -54,7 +44,7 @@ from thundertok.training.seeds.words import add_characters
 from thundertok.training.spill import MemoryBudget, SpillList
 from thundertok.training.workers import sharing
 from thundertok.training.workers.intake import Division, Inbox, Reading, Wave, join_waves, read_waves
-from thundertok.training.workers.lattices import Lattices, Matcher
+from thundertok.training.workers.lattices import Lattices, Matcher, unit_of
 from thundertok.training.workers.memory import MemoryPlan, check_chunks, room_for_seeds, room_for_shard
 from thundertok.utils.allocator import return_free_memory
 from thundertok.utils.resources import peak_memory
@@ -289,8 +279,8 @@ class Worker:
         if measure in ("count", "savings"):  # No score needs it, and the exchange takes as much memory.
             self._model = None
         sums = sharing.own_sums(self.peers, seed_of, usage, len(log_probabilities))
-        self._sums = sums[:, 1] / WEIGHT_UNIT
-        return sums[:, 0] / WEIGHT_UNIT, sharing.total(self.peers, tokens)
+        self._sums = sums[:, 1] / unit_of(weights, sample)
+        return sums[:, 0] / unit_of(weights, sample), sharing.total(self.peers, tokens)
 
     def savings(self) -> np.ndarray:
         return self._sums / SCORE_SCALE
