@@ -30,7 +30,7 @@ from thundertok.kernel.lanes import (
     store_row,
     subtract_lanes,
 )
-from thundertok.tokenizer.automaton import FALLBACK, TokenLinks
+from thundertok.tokenizer.automaton import FALLBACK, SEPARATOR, TokenLinks
 
 SCORE_SCALE = 256
 # What `tokenizers` charges for a character that is no token, below the lowest score of the vocabulary.
@@ -45,6 +45,7 @@ ABSENT = -(1 << 30)
 _NEVER = -(1 << 62)
 LOOK_AHEAD = 192  # Loops fetch for the unit this far ahead, so buffers have that much room to spare.
 TOKENS_AHEAD = 64
+_LEAST_ABREAST = 512  # Units.
 _TURN = 256  # Tokens of a path that go down their prefixes together.
 BLOCK_BYTES = 65536  # Its start, for which nothing is fetched ahead, is then a small part of a block.
 
@@ -172,6 +173,16 @@ def next_long(model: Model, matches: np.ndarray, position: int, count: int) -> i
     return min(position, count)
 
 
+@inline
+def _chunk_after_middle(matches: np.ndarray, start: int, end: int) -> int:
+    """Where the first chunk in the second half starts, or `end` if there is none near enough to pay."""
+    middle = (start + end + 1) >> 1
+    for position in range(middle, min(end - _LEAST_ABREAST, middle + _LEAST_ABREAST)):
+        if at(matches, position) == SEPARATOR:
+            return position + 1
+    return end
+
+
 @subroutine
 def search(model: Model, matches: np.ndarray, count: int, path: Path, windows: Any) -> None:
     """Fill `path.steps`. `windows` is None, or a ring of rows for the window that each position meets."""
@@ -180,9 +191,17 @@ def search(model: Model, matches: np.ndarray, count: int, path: Path, windows: A
     start = 0
     while start < count:
         end = next_long(model, matches, start, count)
-        for position in range(start, end):
+        # A step waits for the one before. So a later chunk goes on beside it, in a window of its own.
+        middle, later = _chunk_after_middle(matches, start, end), absent
+        for position in range(middle, end):
+            window = _step(model, matches, start, window, path, windows)
+            later = _step(model, matches, position, later, path, windows)
+            window, later, start = slide(window, window, absent), slide(later, later, absent), start + 1
+        for position in range(start, middle):
             window = _step(model, matches, position, window, path, windows)
             window = slide(window, window, absent)
+        if middle < end:
+            window = later
 
         start, best = end, 0
         while start <= end < count:  # Until the end of every long token has entered the window.

@@ -35,6 +35,7 @@ from thundertok.tokenizer.viterbi import (
     with_stand_ins,
 )
 from thundertok.training.chunks import Counted, narrowed, offsets_of
+from thundertok.utils.allocator import return_free_memory
 
 DROPPED = 1  # In place of a log-probability.
 _CHUNKS_AHEAD = 8
@@ -67,7 +68,7 @@ class Lattice(NamedTuple):
         return cls.of(packed, offsets_of(sizes), counts.astype(np.int64), bits)
 
     def take(self, chunks: np.ndarray) -> "Lattice":
-        """These chunks alone. Their matches are not copied."""
+        """These chunks alone, which rise. Their matches are not copied."""
         offsets = offsets_of(self.offsets[chunks + 1] - self.offsets[chunks])
         counts, starts = frozen(self.counts[chunks]), frozen(self.starts[chunks])
         return self._replace(offsets=frozen(offsets), counts=counts, starts=starts)
@@ -99,6 +100,8 @@ def build_round_model(seeds: Strings, links: TokenLinks, log_probabilities: np.n
     scores[dropped] = lowest - FALLBACK_PENALTY
     emitted[FIRST_TOKEN + dropped] = seeds.offsets[seed_of[dropped] + 1] - seeds.offsets[seed_of[dropped]]
     remaining = TokenLinks(token_of[links.prefix_link[kept]], links.lengths[kept])
+    del kept, taking_part
+    return_free_memory()  # The rows of a million seeds make the peak of a run.
     return RoundModel(build_model(remaining, with_stand_ins(scores, lowest)), token_of, seed_of, emitted)
 
 
@@ -147,10 +150,13 @@ def _match_chunks(
 @inline
 def unpack_matches(lattice: Lattice, first: int, last: int, matches: np.ndarray, count: int) -> int:
     """Append the longest seed at each position of chunks `first` to `last - 1`. Returns the new count."""
-    for chunk in range(first, last):
-        prefetch(lattice.packed, at(lattice.starts, min(chunk + _CHUNKS_AHEAD, last - 1)) * lattice.bits >> 3)
-        byte, bit = divmod(at(lattice.starts, chunk) * lattice.bits, 8)
-        end = count + at(lattice.offsets, chunk + 1) - at(lattice.offsets, chunk)
+    starts, offsets = lattice.starts, lattice.offsets
+    are_adjacent = at(starts, last - 1) - at(starts, first) == at(offsets, last - 1) - at(offsets, first)
+    at_once = last - first if are_adjacent else 1
+    for chunk in range(first, last, at_once):
+        prefetch(lattice.packed, at(starts, min(chunk + _CHUNKS_AHEAD, last - 1)) * lattice.bits >> 3)
+        byte, bit = divmod(at(starts, chunk) * lattice.bits, 8)
+        end = count + at(offsets, chunk + at_once) - at(offsets, chunk)
         for place in range(count, end, 8):  # What is written beyond them is overwritten.
             unpack_eight(matches, place, lattice.packed, byte, bit, lattice.bits)
             byte += lattice.bits
