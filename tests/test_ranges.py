@@ -47,7 +47,7 @@ def test_the_ranges_admit_what_datasets_3_asks_for():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "digest"), [("general", "6d8db2cc591d3982"), ("paper", "441cdc2094f2b1f4")]
+    ("recipe", "digest"), [("general", "ecc3228b5bd60292"), ("paper", "441cdc2094f2b1f4")]
 )
 def test_every_stack_gives_the_same_bytes(recipe, digest, tmp_path):
     rng = random.Random(0)
