@@ -36,6 +36,6 @@ def test_freed_memory_is_kept_only_within_the_slack_of_a_process_of_ours(process
 
 
 def test_slack_comes_out_of_a_roomy_budget_and_a_tight_one_has_none():
-    tight, roomy = (plan_memory(size * 10**9, 2, TrainConfig(), process_each=True) for size in (4, 16))
+    tight, roomy = (plan_memory(size * 10**8, 2, TrainConfig(), process_each=True) for size in (24, 160))
     assert tight.slack == 0 < roomy.slack
     assert roomy.resident_bytes + roomy.slack < roomy.spare_bytes - (tight.spare_bytes - tight.resident_bytes)

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from xml.etree import ElementTree
 
 import pytest
@@ -266,7 +267,8 @@ def test_the_job_shares_a_cluster_and_resumes_after_ctrl_c(home, finished, tmp_p
     fewer = ["seeds=[0]", "finetune=null", "finetune_data=[]", "tasks=[]", "sentences=0"]
     job = [sys.executable, ROOT / "jobs/compare_tokenizers.py", *command(home, tmp_path, *fewer)[1:]]
     job += ["--workers", "2"]
-    with subprocess.Popen(job, stderr=subprocess.PIPE, text=True) as first:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
+    with subprocess.Popen(job, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as first:
         log = ""
         while not re.search(r"models/\S+ \.\.\.", log) and (line := first.stderr.readline()):
             log += line

@@ -41,7 +41,8 @@ def folder(tmp_path_factory):
     root = tmp_path_factory.mktemp("healing")
     config = TrainConfig(vocab_size=2500, bos_token="<s>", chat_template="chatml", min_places=1)
     train(iter(TEXTS), config, output=root / "tokenizer", workers=1)
-    tokenize(str(root / "tokenizer"), iter(TEXTS), str(root / "tokens"))
+    # As one text, or the model would learn little but to end its text.
+    tokenize(str(root / "tokenizer"), iter(["".join(TEXTS)]), str(root / "tokens"))
     steps = dict.fromkeys(("steps", "validate_every", "checkpoint_every"), 40)
     pretrain(
         str(root / "tokens"),

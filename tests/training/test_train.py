@@ -35,7 +35,7 @@ def test_same_bytes_when_every_shard_is_spilled(corpus_files, trained_folder, tm
 def test_the_budget_is_shared_out_and_one_too_small_names_the_least():
     config = TrainConfig()
     small, large = (plan_memory(memory, 2, config, process_each=False) for memory in (2 * 10**9, 4 * 10**9))
-    assert large.resident_bytes + large.slack - small.resident_bytes == 10**9
+    assert large.resident_bytes + large.slack - small.resident_bytes - small.slack == 10**9
     with pytest.raises(ThunderTokError, match="too little for 2 worker") as error:
         plan_memory(10**8, 2, config, process_each=False)
     least = int(re.search(r"--memory (\d+)MB", str(error.value))[1]) * 10**6
