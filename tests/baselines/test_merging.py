@@ -39,7 +39,10 @@ def test_merges_equal_the_plain_twin(chunks, size, longest):
 
     tokens = np.array([GAP, *(token for chunk in chunks for token in [*chunk, GAP])], np.int32)
     chunks = [list(chunk) for chunk in chunks]
-    merges = learn_merges(tokens, [b"a", b"b", b"c"], size, allow)
+    spellings = [b"a", b"b", b"c"]
+    merges = learn_merges(
+        tokens, spellings, size, lambda left, right, _: allow(spellings[left] + spellings[right])
+    )
     assert merges == plain_merges(chunks, [b"a", b"b", b"c"], size, allow)
     assert tokens[tokens != GAP].tolist() == [token for chunk in chunks for token in chunk]
 

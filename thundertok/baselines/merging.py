@@ -36,11 +36,12 @@ class _Pair(NamedTuple):
 
 
 def learn_merges(
-    tokens: np.ndarray, spellings: list[bytes], size: int, allow: Callable[[bytes], bool]
+    tokens: np.ndarray, spellings: list[bytes], size: int, allow: Callable[[int, int, np.ndarray], bool]
 ) -> list[tuple[int, int]]:
     """Merge the most frequent allowed pair, lowest ids first, until there are `size` tokens or no pairs.
 
-    `tokens` is rewritten in place, and each new token is appended to `spellings`.
+    `tokens` is rewritten in place, and each new token is appended to `spellings`. `allow` gets the two ids
+    and their places, and a pair that it allows is merged at once.
     """
     index = np.int32 if len(tokens) < 2**31 else np.int64
     count = len(tokens)
@@ -58,16 +59,16 @@ def learn_merges(
         pair = heapq.heappop(heap)
         offer(pair.table)
         spelling = spellings[pair.left] + spellings[pair.right]
-        if spelling in known or not allow(spelling):
+        if spelling in known:
             continue
         places = _surviving(stream, pair.places, pair.left, pair.right)
-        if len(places) == -pair.negated_count:
+        if 0 < len(places) < -pair.negated_count:
+            heapq.heappush(heap, _Pair(-len(places), pair.left, pair.right, places, None))
+        elif len(places) and allow(pair.left, pair.right, places):
             offer(_tabulate(stream, _merge(stream, places, pair.left, len(spellings))))
             merges.append((pair.left, pair.right))
             spellings.append(spelling)
             known.add(spelling)
-        elif len(places):
-            heapq.heappush(heap, _Pair(-len(places), pair.left, pair.right, places, None))
     return merges
 
 

@@ -30,7 +30,7 @@ def _numbered(first: int, names: str) -> dict[int, str]:
     return dict(enumerate((f"<|{name}|>" for name in names.split()), first))
 
 
-def _gpt4_pattern(digits: str) -> str:
+def gpt4_pattern(digits: str) -> str:
     return rf"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{{L}}\p{{N}}]?\p{{L}}+|{digits}" + (
         r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
     )
@@ -40,7 +40,7 @@ def _gpt4_pattern(digits: str) -> str:
 _KNOWN = {
     "82e9d31979e92ab9": _Rules(
         "Llama 3",
-        _gpt4_pattern(r"\p{N}{1,3}"),
+        gpt4_pattern(r"\p{N}{1,3}"),
         range(128_000, 128_256),
         _numbered(128_000, "begin_of_text end_of_text")
         | _numbered(
@@ -59,7 +59,7 @@ _KNOWN = {
     ),
     "b2b1b8dfb5cc5f02": _Rules(
         "Qwen",
-        _gpt4_pattern(r"\p{N}"),
+        gpt4_pattern(r"\p{N}"),
         range(151_643, 151_851),
         _numbered(151_643, "endoftext im_start im_end"),
         eos="<|endoftext|>",
@@ -67,7 +67,7 @@ _KNOWN = {
     ),
     "223921b76ee99bde": _Rules(
         "cl100k_base",
-        _gpt4_pattern(r"\p{N}{1,3}").replace(r"|\s*[\r\n]+", r"|\s+\z|\s*[\r\n]+"),
+        gpt4_pattern(r"\p{N}{1,3}").replace(r"|\s*[\r\n]+", r"|\s+\z|\s*[\r\n]+"),
         range(100_256, 100_277),
         _numbered(100_257, "endoftext fim_prefix fim_middle fim_suffix") | _numbered(100_276, "endofprompt"),
         eos="<|endoftext|>",

@@ -25,7 +25,9 @@ def learn_superbpe(texts: Texts, size: int, recipe: BaselineRecipe) -> Spec:
     model = subwords["model"]
     spellings = [from_byte_level(token) for token in sorted(model["vocab"], key=model["vocab"].get)]
     tokens = _encode_chunks(texts, pretokenizer, subwords, spellings)
-    merges = learn_merges(tokens, spellings, size, _is_allowed)
+    merges = learn_merges(
+        tokens, spellings, size, lambda left, right, _: _is_allowed(spellings[left] + spellings[right])
+    )
 
     names = [to_byte_level(spelling) for spelling in spellings]
     model["vocab"] = {name: id for id, name in enumerate(names)}

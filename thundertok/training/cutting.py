@@ -75,6 +75,14 @@ class _Texts(NamedTuple):
         return _Texts(Strings.from_arrow(parts.array().filter(is_outside)), parts.rows[is_outside])
 
 
+def public_stretches(texts: pa.Array, left_out: str) -> tuple[pa.Array, np.ndarray]:
+    """What lies between keys, addresses and the matches of `left_out`, and the number of each one's text."""
+    rest = _Texts(Strings.from_arrow(texts), np.arange(len(texts)))
+    rest = (rest.without(left_out) if left_out else rest).without(SECRET_PATTERN)
+    rest = rest.without_spans(random_spans(rest.strings, with_capitals=False))
+    return rest.array(), rest.rows
+
+
 class Cutter:
     """Cuts batches of documents, and adds up their bytes and the secrets that it leaves out."""
 

@@ -23,6 +23,11 @@ def sentence_ends(texts: Strings) -> np.ndarray:
     return _find_ends(texts.data, texts.offsets[0], texts.offsets[-1], _signs()).copy()
 
 
+def ends_a_prompt(before: str, after: str) -> bool:
+    """Whether a line or a sentence ends between these two characters."""
+    return before == "\n" or len(sentence_ends(Strings.from_list([(before + after).encode()]))) > 0
+
+
 @cache
 def _signs() -> np.ndarray:
     signs = np.zeros(CODE_POINTS, np.uint8)
