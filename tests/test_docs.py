@@ -112,7 +112,7 @@ def test_the_commands_of_the_manual_run_at_a_small_size(corpus_files, tmp_path, 
     for page in ("README.md", *(f"docs/{name}.md" for name in RUNNABLE)):
         for arguments in commands(page):
             arguments = [word for word in arguments if word != "openai-community/gpt2"]
-            if not re.search("://|Qwen", " ".join(arguments)):
+            if not re.search("://|Qwen|SmolLM", " ".join(arguments)):
                 flags = smaller.get(arguments[0], [])
                 flags = ["--vocab-size", "1100"] if "--base" in arguments else flags
                 assert main([*arguments, *flags]) == 0, (page, arguments)

@@ -9,12 +9,16 @@ import pytest
 
 from tests.experiment.stored import data_set
 from tests.lm.helpers import Notes, assert_same_run, tiny
+from tests.prose import LATIN, prose, save_texts
 from tests.tools import ROOT, paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
+from thundertok.lm.commands.extension import extend
 from thundertok.lm.commands.generation import Sampling, TextGenerator
 from thundertok.lm.commands.pretraining import pretrain
 from thundertok.lm.commands.tokenizing import tokenize
+from thundertok.lm.config import ExtendConfig
 from thundertok.lm.data.streams import SplitIds, TokenStream, Windows
+from thundertok.lm.models import StoredModel
 from thundertok.storage import upgrades
 
 STORED = Path(__file__).with_name("stored")
@@ -143,6 +147,22 @@ def test_a_stored_checkpoint_resumes_to_the_stored_model(tmp_path):
         TextGenerator(str(model)).complete("the", Sampling(5)) for model in (STORED / "model-1", folder)
     )
     assert list(stored) == list(resumed)
+
+
+def test_a_stored_extension_is_complete_and_resumes_from_its_first_checkpoint(tmp_path):
+    """`model-1` was extended. A run knows that by its path, so the record gets this checkout's."""
+    folder, original = shutil.copytree(STORED / "extension-1", tmp_path / "model"), str(STORED / "model-1")
+    run = json.loads((folder / "run.json").read_text()) | {"model": StoredModel(original).identity()}
+    (folder / "run.json").write_text(json.dumps(run))
+    config = ExtendConfig(**run["config"], precision="fp32", log_every=1, validation_sequences=2)
+    arguments = original, [str(save_texts(tmp_path / "texts.jsonl", prose(LATIN, 8)))], config, str(folder)
+    assert extend(*arguments) == json.loads((folder / "extension.json").read_text())
+    shutil.rmtree(folder / "checkpoints/step-00000004")
+    for name in ("config.json", "extension.json"):
+        (folder / name).unlink()
+    extend(*arguments, progress=(notes := Notes()))
+    assert "resuming after step 2" in notes.notes
+    assert_same_run(folder, STORED / "extension-1")
 
 
 def test_the_settings_in_the_upgrade_notes_are_those_of_the_earlier_recipes(tmp_path):

@@ -154,7 +154,7 @@ def check_tokenizer_folders(
 
 def _not_replaceable(command: str, folder: Folder, names: Sequence[str]) -> str | None:
     """The record is the first file of a set to come and the last to go, so a killed run has left it too."""
-    if (owner := _read(folder, RUN).get("command")) in ("pretrain", "finetune", "adapt"):
+    if (owner := _read(folder, RUN).get("command")) in ("pretrain", "finetune", "adapt", "extend"):
         return f"a model of `{owner}`"
     if not (present := list(filter(folder.exists, names))):
         return None

@@ -30,6 +30,7 @@ COMMANDS = {
     "pretrain": "train a LLaMA3 model on a token stream",
     "finetune": "teach a model to follow instructions",
     "adapt": "give a pretrained model a new tokenizer",
+    "extend": "add tokens for your workload to a pretrained model",
     "generate": "continue a prompt with a model",
     "export": "write a model, tokenizer or token stream for other programs",
     "evaluate": "score a model on benchmarks and held-out text, and time it",

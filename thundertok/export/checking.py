@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.corpus import ReadOptions, open_corpus
 from thundertok.errors import ThunderTokError
 from thundertok.export.result import Agreement
@@ -30,7 +31,9 @@ def texts_to_check(corpus: Any, options: ReadOptions = ReadOptions()) -> list[st
     return texts
 
 
-def measure(tokenizer: Tokenizer, target: Callable[[str], Sequence[int]], texts: list[str]) -> Agreement:
+def measure(
+    tokenizer: Tokenizer | AnyTokenizer, target: Callable[[str], Sequence[int]], texts: list[str]
+) -> Agreement:
     def placed(ids: Sequence[int]) -> set[tuple[int, int]]:
         # Counted from the end, as a target may drop a byte-order mark at the start.
         backward = ids[::-1]

@@ -12,19 +12,21 @@ import gguf
 import numpy as np
 from gguf import GGMLQuantizationType as Type
 
+from thundertok.appending.families import family_of
 from thundertok.errors import ThunderTokError
 from thundertok.export.architecture import HEAD, Architecture, Slot, read_architecture
 from thundertok.export.checking import measure
-from thundertok.export.gguf_vocabulary import SWAPPED, GgufVocabulary, check_expressible
+from thundertok.export.gguf_bpe import GgufBpe
+from thundertok.export.gguf_vocabulary import GgufVocabulary, check_expressible
 from thundertok.export.modelfile import OUR_MODELFILE, modelfile_for
 from thundertok.export.result import Exported
 from thundertok.export.source import GENERATION_CONFIG, MODEL_CONFIG, read_tokenizer
 from thundertok.export.weights import FLOATS, StoredTensor, missing_tensor, read_tensors
+from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Folder, redact
 from thundertok.storage.records import read_json
-from thundertok.tokenizer.tokenizer import Tokenizer
-from thundertok.tokenizer.vocabulary import in_gguf
+from thundertok.tokenizer.files import TOKENIZER
 
 BLOCK_VALUES = 1 << 22
 _PRECISIONS = {
@@ -78,24 +80,19 @@ def export_gguf(
             )
 
     model = read_architecture(source)
-    contents = read_tokenizer(
-        source, "Serve the folder as it is, or convert a model that has a BPE with llama.cpp's own script."
-    )
-    check_expressible(contents, str(source))
-    tokenizer = Tokenizer(contents)
-    if len(tokenizer) > model.vocab_size:
+    vocabulary = _vocabulary(source, model.vocab_size)
+    if (ids := vocabulary.tokenizer.vocab_size) > model.vocab_size:
         raise ThunderTokError(
-            f"{source}: the tokenizer has {len(tokenizer):,} ids, but the model only {model.vocab_size:,}. "
+            f"{source}: the tokenizer has {ids:,} ids, but the model only {model.vocab_size:,}. "
             "Put back the tokenizer that it was trained with."
         )
     tensors = _plan(source, model, _PRECISIONS[precision][0])
-    vocabulary = GgufVocabulary(contents, model.vocab_size, _stop_ids(source, model.vocab_size))
-    beside = {modelfile_name: modelfile_for(name, contents.specials, str(source))} if modelfile else {}
-    agreement = measure(tokenizer, vocabulary.search(), texts())
+    beside = {modelfile_name: modelfile_for(name, vocabulary.specials, str(source))} if modelfile else {}
+    agreement = measure(vocabulary.tokenizer, vocabulary.search(), texts())
 
     folder.remove_drafts(is_ours=False)
     header = _header(model, vocabulary, tensors, precision)
-    folder.write(name, lambda: _blocks(header, model, tensors))
+    folder.write(name, lambda: _blocks(header, model, tensors, list(vocabulary.swapped)))
     for other, text in beside.items():
         folder.write(other, text.encode())
     notes = vocabulary.notes()
@@ -104,13 +101,24 @@ def export_gguf(
     return Exported([str(folder / file) for file in (name, *beside)], notes, agreement)
 
 
+def _vocabulary(source: Folder, size: int) -> GgufVocabulary | GgufBpe:
+    spec = read_json(source, TOKENIZER) if source.exists(TOKENIZER) else {}
+    if isinstance(spec.get("model"), dict) and (found := family_of(spec)):
+        return GgufBpe(TokenizerCopy.load(source.url), *found, size, _stop_ids(source, size))
+    contents = read_tokenizer(
+        source, "Serve the folder as it is, or convert a model that has a BPE with llama.cpp's own script."
+    )
+    check_expressible(contents, str(source))
+    return GgufVocabulary(contents, size, _stop_ids(source, size))
+
+
 def _stop_ids(source: Folder, vocab_size: int) -> list[int]:
     name = GENERATION_CONFIG if source.exists(GENERATION_CONFIG) else MODEL_CONFIG
     given = read_json(source, name).get("eos_token_id")
     ids: list[Any] = given if isinstance(given, list) else [] if given is None else [given]
     if not all(isinstance(id_, int) and 0 <= id_ < vocab_size for id_ in ids):
         raise ThunderTokError(f"{source / name}: eos_token_id {given!r} is no id of the model. Mend it.")
-    return list(map(in_gguf, ids))
+    return ids
 
 
 def _plan(source: Folder, model: Architecture, wanted: Type) -> list[_Tensor]:
@@ -138,7 +146,9 @@ def _plan(source: Folder, model: Architecture, wanted: Type) -> list[_Tensor]:
     return tensors
 
 
-def _header(model: Architecture, vocabulary: GgufVocabulary, tensors: list[_Tensor], precision: str) -> bytes:
+def _header(
+    model: Architecture, vocabulary: GgufVocabulary | GgufBpe, tensors: list[_Tensor], precision: str
+) -> bytes:
     """All that comes before the weights. The package writes only to a local file, so it gets a small one."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "header")
@@ -159,7 +169,9 @@ def _header(model: Architecture, vocabulary: GgufVocabulary, tensors: list[_Tens
         return path.read_bytes()
 
 
-def _blocks(header: bytes, model: Architecture, tensors: list[_Tensor]) -> Iterator[bytes]:
+def _blocks(
+    header: bytes, model: Architecture, tensors: list[_Tensor], swapped: list[int]
+) -> Iterator[bytes]:
     def padding(size: int) -> bytes:
         return bytes(-size % gguf.GGUF_DEFAULT_ALIGNMENT)
 
@@ -167,14 +179,14 @@ def _blocks(header: bytes, model: Architecture, tensors: list[_Tensor]) -> Itera
     if (divisors := model.rope_divisors()) is not None:
         yield divisors.tobytes() + padding(divisors.nbytes)
     for tensor in tensors:
-        yield from _converted(tensor, model.head_size)
+        yield from _converted(tensor, model.head_size, swapped)
         yield padding(tensor.size)
 
 
-def _converted(tensor: _Tensor, head_size: int) -> Iterator[bytes]:
+def _converted(tensor: _Tensor, head_size: int, swapped: list[int]) -> Iterator[bytes]:
     slot, stored = tensor.slot, tensor.stored
     # A block is of whole heads, and the first holds both of the rows that change places.
-    step = (max(BLOCK_VALUES // prod(slot.shape[1:]), *SWAPPED) // head_size + 1) * head_size
+    step = (max([BLOCK_VALUES // prod(slot.shape[1:]), *swapped]) // head_size + 1) * head_size
     for first in range(0, slot.shape[0], step):
         rows = stored.rows(first, min(first + step, slot.shape[0]))
         if not np.isfinite(largest := np.abs(rows).max()):
@@ -187,7 +199,7 @@ def _converted(tensor: _Tensor, head_size: int) -> Iterator[bytes]:
                 f"{tensor.type.name.lower()}. Pass --precision bf16."
             )
         if slot.by_token and first == 0:
-            rows[SWAPPED] = rows[SWAPPED[::-1]]
+            rows[swapped] = rows[swapped[::-1]]
         if slot.rotated:
             rows = rows.reshape(-1, 2, head_size // 2, *slot.shape[1:]).swapaxes(1, 2).reshape(rows.shape)
         yield gguf.quantize(rows, tensor.type).tobytes()

@@ -11,11 +11,11 @@ from thundertok.errors import ThunderTokError
 from thundertok.tokenizer.added import Splitter
 from thundertok.tokenizer.encoder import Encoder
 from thundertok.tokenizer.files import Contents
+from thundertok.tokenizer.tokenizer import Tokenizer
 from thundertok.tokenizer.viterbi import FALLBACK_PENALTY
 from thundertok.tokenizer.vocabulary import BYTE_NAMES, UNKNOWN_ID, Vocabulary, in_gguf
 
-SWAPPED = [0, in_gguf(0)]
-
+_SWAPPED = [0, in_gguf(0)]
 _STEPS = 10_000  # llama.cpp rounds a score to a whole number of these.
 _FALLBACK_STEPS = -10_000_000  # What it charges for a character that it spells in bytes.
 _NEVER = -3000.0  # Below -2,000 a token is not looked for in text.
@@ -49,11 +49,14 @@ def check_expressible(contents: Contents, place: str) -> None:
 
 
 class GgufVocabulary:
+    swapped: Sequence[int] = _SWAPPED  # The two ids that change places.
+
     def __init__(self, contents: Contents, size: int, stop_ids: Sequence[int]) -> None:
         """`size` is the model's, which may have rows to spare. `stop_ids` end an answer."""
         self._contents, self._vocabulary, self._size = contents, contents.vocabulary, size
+        self.tokenizer, self.specials = Tokenizer(contents), contents.specials
         self._eos_id = contents.special_ids[contents.specials.eos or ""]
-        self._stop_ids = [id_ for id_ in dict.fromkeys(stop_ids) if id_ != self._eos_id]
+        self._stop_ids = [id_ for id_ in dict.fromkeys(map(in_gguf, stop_ids)) if id_ != self._eos_id]
         learned = self._vocabulary.matched_ids().tolist()
         self._texts = {id_: self._vocabulary.tokens[id_].decode() for id_ in learned}
         # llama.cpp reads a token as a C string, and aborts if that makes two alike.
@@ -89,7 +92,7 @@ class GgufVocabulary:
             kind = gguf.TokenType.CONTROL if token.special else gguf.TokenType.USER_DEFINED
             tokens[token.id], kinds[token.id] = token.content, kind
         tokens[0], tokens[UNKNOWN_ID] = tokens[UNKNOWN_ID], tokens[0]
-        kinds[SWAPPED] = kinds[SWAPPED[::-1]]
+        kinds[_SWAPPED] = kinds[_SWAPPED[::-1]]
 
         writer.add_tokenizer_model("plamo2")
         writer.add_token_list(tokens)

@@ -1,4 +1,4 @@
-"""The settings of the three trainings, with the paper's defaults. docs/language-models.md explains each."""
+"""The settings of the trainings. docs/language-models.md and docs/extending.md explain each."""
 
 import math
 import os
@@ -12,6 +12,7 @@ from thundertok.utils.settings import Count, Number, Settings
 
 _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
+_TOKENS_A_NEW_ONE, _MOST_PASSES = 1000, 3
 BUDGETS = ("steps", "tokens", "passes")
 
 
@@ -151,6 +152,41 @@ class AdaptConfig(StreamConfig):
     learning_rate: _Positive = 2e-5
     train: Literal["embeddings", "all"] = "embeddings"
     vectors: Literal["average", "random"] = "average"
+
+
+class ExtendConfig(LoopConfig):
+    _SHIPPED: ClassVar[str] = "lm/extend-*.yaml"
+
+    add: Annotated[Count, Field(le=50_000)] = 1000
+    rank: Count = 16
+    general_share: _Share = 0.2
+
+    sequence_length: Annotated[Count, Field(ge=8)] = 512
+    batch_size: Count = 4
+    optimizer: Literal["adamw", "muon"] = "muon"
+    muon_learning_rate: _Positive = 2e-3
+    embedding_learning_rate: _Positive | None = 2e-2
+    head_learning_rate: _Positive | None = 1e-3
+    warmup_share: _Share = 0.02
+    schedule: Literal["cosine", "linear"] = "linear"
+    beta2: _Share = 0.99
+    weight_decay: Annotated[Number, Field(ge=0)] = 0.0
+
+    loss_chunk: Count = 128
+    validation_sequences: Count = 48
+    checkpoint_every: Count = 100
+
+    @property
+    def most_rows(self) -> int | None:
+        """How many rows the training can read, unless its budget is in passes."""
+        return None if self.passes else self.batch_size * self.total_steps(1 << 62)
+
+    def total_steps(self, rows: int, tokens_a_row: float | None = None) -> int:
+        """With no budget set, a number of tokens for each new one, but few passes over a small workload."""
+        if self.steps or self.tokens or self.passes:
+            return super().total_steps(rows, tokens_a_row)
+        wanted = min(_TOKENS_A_NEW_ONE * self.add / self.sequence_length, _MOST_PASSES * rows)
+        return math.ceil(wanted / self.batch_size)
 
 
 def check_batch(config: LoopConfig, workers: int, flag: str = "--workers") -> None:

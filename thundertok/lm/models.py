@@ -180,6 +180,13 @@ def without_cudnn_attention() -> Iterator[None]:
         torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
+def with_quick_attention(model: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """A CPU's fused attention takes several times as long in bfloat16 as the plain products do."""
+    if device.type == "cpu" and dtype == torch.bfloat16:
+        model.set_attn_implementation("eager")
+    return model
+
+
 def check_plain_head(model: Any) -> None:
     """The chunked loss takes the logits to be the head's output. Some architectures scale or cap that."""
     inputs = torch.arange(2)[None]

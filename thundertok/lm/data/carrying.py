@@ -2,7 +2,6 @@
 
 import json
 import re
-import tempfile
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 
 from thundertok.lm.data.batches import Rows
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
-from thundertok.storage import Folder
 from thundertok.storage.records import dump
 from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER, bos_processor
 
@@ -54,9 +52,7 @@ def carry_over(old: TokenizerCopy, new: TokenizerCopy) -> TokenizerCopy:
             files[CONFIG] = dump(config | {"chat_template": old.chat_template})
         else:
             files.pop(CHAT_TEMPLATE, None)
-    with tempfile.TemporaryDirectory() as scratch:
-        Folder(scratch).publish(files)
-        return replace(TokenizerCopy.load(scratch), digest=new.digest)
+    return replace(TokenizerCopy.of_files(files), digest=new.digest)
 
 
 def separators(eos_id: int, bos_id: int | None) -> list[int]:

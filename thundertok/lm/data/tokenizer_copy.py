@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tempfile
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from thundertok.baselines.loader import AnyTokenizer, load_tokenizer
 from thundertok.baselines.locating import tokenizer_files
 from thundertok.errors import ThunderTokError
-from thundertok.storage import redact
+from thundertok.storage import Folder, redact
 from thundertok.storage.records import dump
 from thundertok.tokenizer.files import CHAT_TEMPLATE, CONFIG, TOKENIZER
 
@@ -44,6 +45,12 @@ class TokenizerCopy:
             config["bos_token"] = tokenizer.id_to_bytes(tokenizer.bos_id).decode()
         digest = hashlib.sha256(files[TOKENIZER]).hexdigest()[:16]
         return cls(tokenizer, files | {CONFIG: dump(config)}, tokenizer.eos_id, tokenizer.bos_id, digest)
+
+    @classmethod
+    def of_files(cls, files: dict[str, bytes]) -> "TokenizerCopy":
+        with tempfile.TemporaryDirectory() as scratch:
+            Folder(scratch).publish(files)
+            return cls.load(scratch)
 
     @classmethod
     def of_model(cls, location: str, start_id: int | None) -> "TokenizerCopy":

@@ -1,7 +1,7 @@
 """What the three trainings do around the loop: check, claim the folder, place the workers, and watch."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -58,8 +58,18 @@ def open_workers(
         yield cluster, place(cluster)
 
 
-def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, progress: Progress) -> Outcome:
-    """`run` names the job's inputs. The output folder resumes only a job with the same ones."""
+def drive(
+    job: Job,
+    run: dict[str, Any],
+    workers: int | None,
+    ray: str | None,
+    progress: Progress,
+    opened: tuple[Cluster, Placement] | None = None,
+) -> Outcome:
+    """`run` names the job's inputs. The output folder resumes only a job with the same ones.
+
+    A caller that has more for the workers to do has `opened` them itself.
+    """
     config, outline = job.config, job.start.outline()
     check_settings(config, outline.config, workers)
     run = run | {"config": config.recipe()}
@@ -70,12 +80,23 @@ def drive(job: Job, run: dict[str, Any], workers: int | None, ray: str | None, p
         loop.export_snapshots(job, progress.note)
         return Outcome(job.output, measure(outline, config, 1, False), read_metrics(job.output))
 
+    paces = 0
+
     def tell(event: str | dict[str, Any]) -> None:
+        nonlocal paces
         progress.note(event if isinstance(event, str) else _line(event, job.steps))
         if isinstance(event, dict):
             progress.advance(event["step"] / job.steps)
+            paces += "tokens_per_second" in event
+            if paces == 1 and "tokens_per_second" in event and event["step"] < job.steps:
+                progress.note(f"at this pace the other steps take about {_time_left(event, job.steps)}")
 
-    with open_workers(config, workers, ray, progress) as (cluster, placement):
+    with (
+        nullcontext(opened) if opened else open_workers(config, workers, ray, progress) as (
+            cluster,
+            placement,
+        )
+    ):
         sizes = measure(outline, config, placement.workers, uses_bf16(config, placement.on_gpu))
         progress.note(
             f"{sizes.parameters:,} parameters, {sizes.trained:,} trained; {job.steps:,} steps on "
@@ -108,6 +129,11 @@ def _check_snapshots(job: Job) -> None:
                 f"snapshots lists step {step:,}, which is past and has no checkpoint. "
                 f"List a step in {job.output / 'checkpoints'}, or a later one."
             )
+
+
+def _time_left(record: dict[str, Any], steps: int) -> str:
+    minutes = record["tokens"] * (steps / record["step"] - 1) / record["tokens_per_second"] / 60
+    return f"{minutes / 60:,.1f} hours" if minutes > 90 else f"{max(minutes, 1):.0f} minute(s)"
 
 
 def _line(record: dict[str, Any], steps: int) -> str:

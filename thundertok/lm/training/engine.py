@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from itertools import compress
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from thundertok.lm.config import LoopConfig
 from thundertok.lm.data.batches import Batch, pad
+from thundertok.lm.models import with_quick_attention
 from thundertok.lm.training.loss import Loss
 from thundertok.lm.training.optimizer import Role, Slice, SlicedOptimizer, roles_of
 from thundertok.lm.training.sizing import Sizes, device_bytes, measure, uses_bf16
@@ -103,11 +104,12 @@ class Engine:
             (module, *named) for module in model.modules() for named in module.named_buffers("", False)
         ]
         exact = [(module, name, buffer.clone()) for module, name, buffer in buffers]
-        self._engine, *_ = self._deepspeed.initialize(
-            model=loss(model, config).train(),
-            optimizer=self._optimizer,
-            config=deepspeed_config(config, self.cost, device.type == "cuda"),
-        )
+        with redirect_stdout(None):  # With bf16 it prints its use of memory.
+            self._engine, *_ = self._deepspeed.initialize(
+                model=loss(with_quick_attention(model, device, self.dtype), config).train(),
+                optimizer=self._optimizer,
+                config=deepspeed_config(config, self.cost, device.type == "cuda"),
+            )
         for module, name, buffer in exact:  # Rotary frequencies must not be rounded to bf16.
             setattr(module, name, buffer.to(device))
         self._slices = {name: self._slice(weights[name], shapes[name], roles[name]) for name in roles}

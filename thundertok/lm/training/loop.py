@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,6 +55,7 @@ class Job:
     bos_id: int | None = None
     original: Original | None = None
     untrained_ids: Sequence[int] = ()  # No row has them, so their vectors are saved as they were.
+    plain: Callable[[Any], Any] = fold  # From the model in training to the one that is saved.
 
     @property
     def tokens_a_row(self) -> float | None:
@@ -236,9 +238,9 @@ def _export(job: Job, checkpoint: Checkpoint, folder: Folder) -> None:
     with torch.no_grad():
         for name, value in checkpoint.tensors(WEIGHTS):
             model.get_parameter(name).copy_(value)
-        model = fold(model)
+        model = job.plain(model)
         if rows := list(job.untrained_ids):
-            start = fold(job.start.build())
+            start = job.plain(job.start.build())
             model.get_input_embeddings().weight[rows] = start.get_input_embeddings().weight[rows]
             model.get_output_embeddings().weight[rows] = start.get_output_embeddings().weight[rows]
     settings = model.generation_config

@@ -17,10 +17,22 @@ Loss = Callable[[Any, LoopConfig], nn.Module]
 _ROWS = 4096
 
 
-def chunked_loss(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, chunk: int) -> Tensor:
-    """The sum of -log p(target) over the positions that have a target, in float32."""
-    learned = targets != IGNORED
-    return _ChunkedLoss.apply(hidden[learned], weight, bias, targets[learned], chunk, torch.is_grad_enabled())
+def chunked_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    targets: Tensor,
+    chunk: int,
+    trained: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """The sum of -log p(target) over the positions that have a target, in float32.
+
+    `trained` is some ids, and a tensor that `weight` has copied as their rows. That then gets the gradient.
+    """
+    learned, (ids, rows) = targets != IGNORED, trained or (slice(None), weight)
+    return _ChunkedLoss.apply(
+        hidden[learned], rows, bias, weight.detach(), ids, targets[learned], chunk, torch.is_grad_enabled()
+    )
 
 
 def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
@@ -39,11 +51,19 @@ class _ChunkedLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, targets: Tensor, chunk: int, learning: bool
+        ctx: Any,
+        hidden: Tensor,
+        rows: Tensor,
+        bias: Any,
+        weight: Tensor,
+        ids: Any,
+        targets: Tensor,
+        chunk: int,
+        learning: bool,
     ) -> Tensor:
-        ctx.gradients = of_hidden, of_weight, of_bias = [
+        ctx.gradients = of_hidden, of_rows, of_bias = [
             torch.zeros_like(tensor, dtype=torch.float32) if learning and needed else None
-            for tensor, needed in zip((hidden, weight, bias), ctx.needs_input_grad, strict=False)
+            for tensor, needed in zip((hidden, rows, bias), ctx.needs_input_grad, strict=False)
         ]
         ctx.dtype = hidden.dtype
         total = torch.zeros((), dtype=torch.float32, device=hidden.device)
@@ -57,8 +77,8 @@ class _ChunkedLoss(torch.autograd.Function):
             of_logits = log_p.exp_().scatter_(1, wanted, of_target.expm1()).to(hidden.dtype)
             if of_hidden is not None:
                 of_hidden[start : start + chunk] = of_logits @ weight
-            if of_weight is not None:
-                add_product(of_weight, of_logits.T, states)
+            if of_rows is not None:
+                add_product(of_rows, of_logits[:, ids].T, states)
             if of_bias is not None:
                 of_bias += of_logits.sum(0, dtype=torch.float32)
         return total
@@ -67,7 +87,7 @@ class _ChunkedLoss(torch.autograd.Function):
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         gradients = [None if found is None else found.mul_(scale).to(ctx.dtype) for found in ctx.gradients]
         del ctx.gradients  # They were scaled in place, so a second pass must fail.
-        return *gradients, None, None, None
+        return *gradients, None, None, None, None, None
 
 
 class _Head(nn.Module):

@@ -1,0 +1,1 @@
+"""The parts of `extend`. `workload`, `vocabulary` and `record` need no torch."""
