@@ -2,9 +2,9 @@
 tokenizers:
   bpe: {baseline: bpe, digits: single}
   default: {digits: single}
-  default-apart: {digits: single, punctuation: apart}
+  default-apart: {digits: single, punctuation: apart, shortcuts: false}
   # Punctuation joins the word after it, and so tokens cross the ends of sentences.
-  across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000}
+  across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000, shortcuts: false}
   paper: {config: paper, digits: single}
   paper-apart: {config: paper, digits: single, punctuation: apart}
 vocab_size: 8000

@@ -3,7 +3,7 @@ tokenizers:
   bpe: {baseline: bpe, digits: single}
   default: {digits: single}
   # Punctuation joins the word after it, and so tokens cross the ends of sentences.
-  across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000}
+  across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000, shortcuts: false}
 vocab_size: 16000
 sample_bytes: 30MB
 model: {config: llama-small, composed_embeddings: true, steps: 600}
