@@ -1,4 +1,4 @@
-"""The figures of docs/results.md. It takes over three hours on two idle cores.
+"""The figures of docs/results.md. It takes over five hours on two idle cores.
 
 A work folder from an earlier run saves training the tokenizers and models again. Delete it to be sure that
 they are today's.
@@ -30,6 +30,7 @@ SCRIPTS = (
     "in_transformers",
     "exports",
     "language_models",
+    "extending",
     "agreement",
 )
 
