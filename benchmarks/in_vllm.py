@@ -1,8 +1,8 @@
-"""Serves two models through a real vLLM server, with its own tokenizer and with ours.
+"""Serves three models through a real vLLM server, with its own tokenizer and with ours.
 
-One has learned the chats of tests/export, and the other is that of healing.py. vLLM needs an environment of
-its own, which has this project too; docs/transformers.md says how to make one. The exit status is 1 if a
-check fails.
+One has learned the chats of tests/export, one is that of healing.py, and one comes from `extend`. vLLM needs
+an environment of its own, which has this project too; docs/transformers.md says how to make one. The exit
+status is 1 if a check fails.
 """
 
 import json
@@ -16,14 +16,20 @@ from pathlib import Path
 from typing import Any
 
 import healing
+import torch
 from common import Bench, print_table
-from transformers import AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from tests.appending.published import WORKLOAD, save_published
 from tests.export.chats import CHECKS, TOOL_CHECKS, asking, learn_chats, reasons_and_calls_a_tool
 from tests.export.helpers import CORPUS, SPECIALS, general
 from tests.export.servers import HOST, MODEL, Server, free_port, running
+from tests.extending.helpers import save_original, small
 from tests.lm.chats import TOOL, WITH_TOOLS
+from tests.prose import save_texts
 from thundertok import Tokenizer, train
+from thundertok.baselines import load_tokenizer
+from thundertok.lm.commands.extension import extend
 
 PARSERS = ["--enable-auto-tool-choice", "--tool-call-parser", "hermes", "--reasoning-parser", "qwen3"]
 PROMPT = "It was one of the most important parts of"
@@ -167,6 +173,34 @@ def healing_outcomes(python: Path, bench: Bench) -> dict[str, str]:
     return found | {"continues every prompt": "yes" if continued == len(prompts) else "NO"}
 
 
+def reads_the_new_tokens(server: Server, model: Path) -> None:
+    ours = load_tokenizer(model)
+    for text in [TEXT, *WORKLOAD[::20]]:
+        assert server.post("/tokenize", prompt=text, add_special_tokens=False)["tokens"] == ours.encode(text)
+
+
+def writes_what_transformers_writes(server: Server, model: Path) -> None:
+    theirs, ours = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32), load_tokenizer(model)
+    for prompt in (PROMPT, "class Point:\n    def __init__(self, x, y):\n"):
+        ids = ours.encode(prompt)
+        expected = theirs.generate(torch.tensor([ids]), max_new_tokens=8, do_sample=False)[0, len(ids) :]
+        [choice] = completed(server, prompt, return_token_ids=True)["choices"]
+        assert (choice["prompt_token_ids"], choice["token_ids"]) == (ids, expected.tolist()), choice
+
+
+def extended_model(folder: Path) -> Path:
+    """A Qwen2, for which Transformers is the most eager to bring the old pattern back."""
+    original = save_original("Qwen", save_published("Qwen", folder / "original"), hidden_size=128)
+    extend(original, [str(save_texts(folder / "texts.jsonl", WORKLOAD))], small(), str(folder / "extended"))
+    return folder / "extended"
+
+
+def extended_outcomes(python: Path, model: Path) -> dict[str, str]:
+    with serving(python, model, "auto") as server:
+        checks = reads_the_new_tokens, writes_what_transformers_writes
+        return dict(outcome(check, server, model) for check in checks)
+
+
 def main() -> int:
     bench, modes = (
         Bench(__doc__, python="the interpreter of the environment that has vLLM"),
@@ -177,11 +211,13 @@ def main() -> int:
         train(iter(CORPUS), general(**SPECIALS), output=folder / "tokenizer", workers=1)
         model = learn_chats(folder / "tokenizer", folder)
         columns = [chat_outcomes(bench.python, model, mode) for mode in modes]
+        extended = extended_outcomes(bench.python, extended_model(folder))
+    print_table("An extended model", ["", "auto"], extended.items())
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     print_table("Chats, by vLLM's tokenizer mode", ["", *modes], rows)
     healed = healing_outcomes(bench.python, bench)
     print_table("Healed completions", ["", "thundertok"], healed.items())
-    return any(outcome != "yes" for column in (*columns, healed) for outcome in column.values())
+    return any(outcome != "yes" for column in (*columns, extended, healed) for outcome in column.values())
 
 
 if __name__ == "__main__":
