@@ -1,4 +1,4 @@
-"""The figures of docs/results.md. It takes over five hours on two idle cores.
+"""The figures of docs/results.md. It takes over eight hours on two idle cores.
 
 A work folder from an earlier run saves training the tokenizers and models again. Delete it to be sure that
 they are today's.

@@ -1,6 +1,6 @@
 """`extend` on SmolLM2-135M, beside the original, a control, mean initialisation and `adapt`.
 
-It takes about three hours on two cores without bfloat16, and resumes if it is interrupted. The part `curves`
+It takes about five hours on two cores without bfloat16, and resumes if it is interrupted. The part `curves`
 redraws two figures in docs/.
 """
 
@@ -202,7 +202,7 @@ def adapted(bench: Bench) -> Curve:
     if not (tokens / "tokens.json").exists():
         train(iter(workload.train), TrainConfig(vocab_size=old.vocab_size), output=tokenizer)
         tokenize(str(tokenizer), iter(workload.train), str(tokens), valid=iter(workload.held))
-    config = AdaptConfig(**SHORT, sequence_length=512, batch_size=4, learning_rate=3e-3, precision="bf16")
+    config = AdaptConfig(**SHORT, sequence_length=512, batch_size=4, learning_rate=3e-3)
     adapt(MODEL, str(tokens), config, str(model), progress=LogLines())
     before, after = (len(each.encode_flat(workload.held)[0]) for each in (old, load_tokenizer(tokenizer)))
     return Curve(points_of(model), after / before - 1)
