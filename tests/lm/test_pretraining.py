@@ -13,7 +13,7 @@ from thundertok.cli.main import main
 from thundertok.errors import ThunderTokError
 from thundertok.lm.commands.pretraining import estimate, pretrain
 from thundertok.lm.commands.tokenizing import tokenize
-from thundertok.lm.config import AdaptConfig, FinetuneConfig, LoopConfig, PretrainConfig
+from thundertok.lm.config import AdaptConfig, ExtendConfig, FinetuneConfig, LoopConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.training import checkpoints
 from thundertok.utils.settings import shipped_configs
@@ -180,8 +180,9 @@ def test_the_large_configs_print_their_true_sizes(name, hidden, inner, layers, k
 
 
 def test_every_shipped_config_loads_and_every_key_is_documented():
-    page, loaded = (ROOT / "docs/language-models.md").read_text(), set()
-    for kind in (PretrainConfig, FinetuneConfig, AdaptConfig):
+    page = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("language-models", "extending"))
+    loaded = set()
+    for kind in (PretrainConfig, FinetuneConfig, AdaptConfig, ExtendConfig):
         names = shipped_configs(kind._SHIPPED)
         loaded |= {name for name in names if kind.load(name)}
         assert [name for name in [*kind.model_fields, *names] if f"`{name}`" not in page] == []

@@ -27,6 +27,7 @@ from thundertok.outputs import Inputs, check_outputs
 from thundertok.storage import Folder, redact
 from thundertok.storage.records import read_json
 from thundertok.tokenizer.files import TOKENIZER
+from thundertok.tokenizer.tokenizer import Tokenizer
 
 BLOCK_VALUES = 1 << 22
 _PRECISIONS = {
@@ -81,11 +82,6 @@ def export_gguf(
 
     model = read_architecture(source)
     vocabulary = _vocabulary(source, model.vocab_size)
-    if (ids := vocabulary.tokenizer.vocab_size) > model.vocab_size:
-        raise ThunderTokError(
-            f"{source}: the tokenizer has {ids:,} ids, but the model only {model.vocab_size:,}. "
-            "Put back the tokenizer that it was trained with."
-        )
     tensors = _plan(source, model, _PRECISIONS[precision][0])
     beside = {modelfile_name: modelfile_for(name, vocabulary.specials, str(source))} if modelfile else {}
     agreement = measure(vocabulary.tokenizer, vocabulary.search(), texts())
@@ -104,12 +100,23 @@ def export_gguf(
 def _vocabulary(source: Folder, size: int) -> GgufVocabulary | GgufBpe:
     spec = read_json(source, TOKENIZER) if source.exists(TOKENIZER) else {}
     if isinstance(spec.get("model"), dict) and (found := family_of(spec)):
-        return GgufBpe(TokenizerCopy.load(source.url), *found, size, _stop_ids(source, size))
+        copy = TokenizerCopy.load(source.url)
+        _check_size(source, copy.tokenizer.vocab_size, size)
+        return GgufBpe(copy, *found, size, _stop_ids(source, size))
     contents = read_tokenizer(
         source, "Serve the folder as it is, or convert a model that has a BPE with llama.cpp's own script."
     )
     check_expressible(contents, str(source))
+    _check_size(source, Tokenizer(contents).vocab_size, size)
     return GgufVocabulary(contents, size, _stop_ids(source, size))
+
+
+def _check_size(source: Folder, ids: int, size: int) -> None:
+    if ids > size:
+        raise ThunderTokError(
+            f"{source}: the tokenizer has {ids:,} ids, but the model only {size:,}. "
+            "Put back the tokenizer that it was trained with."
+        )
 
 
 def _stop_ids(source: Folder, vocab_size: int) -> list[int]:
