@@ -180,9 +180,10 @@ def test_the_large_configs_print_their_true_sizes(name, hidden, inner, layers, k
 
 
 def test_every_shipped_config_loads_and_every_key_is_documented():
-    page = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("language-models", "extending"))
-    loaded = set()
-    for kind in (PretrainConfig, FinetuneConfig, AdaptConfig, ExtendConfig):
+    common, loaded = (ROOT / "docs/language-models.md").read_text(), set()
+    pages = dict.fromkeys((PretrainConfig, FinetuneConfig, AdaptConfig), common)
+    pages[ExtendConfig] = common + (ROOT / "docs/extending.md").read_text()
+    for kind, page in pages.items():
         names = shipped_configs(kind._SHIPPED)
         loaded |= {name for name in names if kind.load(name)}
         assert [name for name in [*kind.model_fields, *names] if f"`{name}`" not in page] == []
