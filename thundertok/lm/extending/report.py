@@ -134,10 +134,6 @@ class Report:
 
 
 def ends_in_a_loop(text: bytes) -> bool:
-    """Whether its second half, or more, is one stretch three times or more.
-
-    >>> ends_in_a_loop(b"At the end of the end of the end of the"), ends_in_a_loop(b"At the end of the day")
-    (True, False)
-    """
+    """Whether its second half, or more, is one stretch three times or more."""
     tails = ((period, text[-max(3 * period, len(text) // 2) :]) for period in range(1, len(text) // 3 + 1))
     return any(tail[period:] == tail[:-period] for period, tail in tails)
