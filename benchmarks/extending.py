@@ -42,16 +42,16 @@ PASSAGE_BYTES = 3000  # Each is scored in one window. Of code, that is longer th
 
 class Case(NamedTuple):
     folder: str
-    source: str
+    sources: list[str]
     passages: int
-    settings: dict[str, int]
+    add: int
 
 
 CASES = {
-    "python": Case("code", "python", 16, {"add": 700, "tokens": 300_000}),
-    "russian": Case("world", "ru", 8, {"add": 1150, "tokens": 300_000}),
+    "python": Case("code", ["python"], 16, 700),
+    "korean": Case("ko", ["wikipedia_ko", "petitions"], 8, 250),
 }
-LONG = {"validate_every": 48, "validation_sequences": 32}
+LONG = {"validate_every": 96, "validation_sequences": 32}
 SHORT = {"steps": 32, "validate_every": 16, "validation_sequences": 16}
 SHORT_ADDS = (200, 700, 1600)
 
@@ -71,15 +71,15 @@ class MeanStart(Extended):
         return OutputRows(bias, *self._means(table), whitening=torch.eye(width), constant=torch.zeros(width))
 
 
-def rows_of(files: list[Path], source: str) -> pa.Table:
-    return pq.read_table(files).filter(pc.field("source") == source)
+def rows_of(files: list[Path], sources: list[str]) -> pa.Table:
+    return pq.read_table(files).filter(pc.field("source").isin(sources))
 
 
 def workload_of(bench: Bench, name: str) -> str:
     file = bench.work / "extending" / f"{name}.parquet"
     if not file.exists():
         file.parent.mkdir(exist_ok=True)
-        pq.write_table(rows_of(bench.training_files(CASES[name].folder), CASES[name].source), file)
+        pq.write_table(rows_of(bench.training_files(CASES[name].folder), CASES[name].sources), file)
     return str(file)
 
 
@@ -108,7 +108,7 @@ def scored(bench: Bench, name: str, groups: dict[str, list[str]]) -> list[object
 
 def extended(bench: Bench, name: str, variant: str = "", **settings: int) -> tuple[Path, dict[str, Any]]:
     output = bench.work / "extending" / (name + variant)
-    config = ExtendConfig(**settings or CASES[name].settings | LONG)
+    config = ExtendConfig(**settings or {"add": CASES[name].add} | LONG)
     return output, extend(MODEL, [workload_of(bench, name)], config, str(output), progress=LogLines())
 
 
@@ -129,7 +129,7 @@ def control(bench: Bench, name: str) -> Path:
     def never(bpe: Any, *_: Any) -> list[tuple[int, int]]:
         return [(bpe.tokenizer.spellings.index(b"\xd0"),) * 2]
 
-    steps = ExtendConfig(**CASES[name].settings).total_steps(1 << 62)
+    steps = ExtendConfig(add=CASES[name].add).total_steps(1 << 62)
     with lean(bench, name), patch.object(vocabulary, "learn", never):
         return extended(bench, name, "-control", add=1, steps=steps, validation_sequences=2)[0]
 
@@ -143,7 +143,7 @@ def scores(bench: Bench, model: object, file: str, *flags: object) -> dict[str, 
 
 def on_workload(bench: Bench, name: str, model: object) -> dict[str, float]:
     case = CASES[name]
-    valid = rows_of([bench.validation_file(case.folder)], case.source)["text"].to_pylist()
+    valid = rows_of([bench.validation_file(case.folder)], case.sources)["text"].to_pylist()
     groups = {"Held out": divided(bench, name).held, "`valid`": valid}
     flags = scored(bench, name, {group: passages(texts, case.passages) for group, texts in groups.items()})
     found = scores(bench, model, f"{Path(str(model)).name}-on-{name}", "--tasks", "bits_per_byte", *flags)
@@ -209,7 +209,7 @@ def adapted(bench: Bench) -> Curve:
 
 
 def curves(bench: Bench) -> None:
-    add, up = CASES["python"].settings["add"], Axis("Bits per byte against the original", "{:+.0%}".format)
+    add, up = CASES["python"].add, Axis("Bits per byte against the original", "{:+.0%}".format)
     by_add = {each: short(bench, each) for each in SHORT_ADDS}
     by_way = {
         "Long": curve_of(*extended(bench, "python")),

@@ -28,9 +28,9 @@ def bpe_of(location):
     )
 
 
-def extended(location, documents=WORKLOAD, count=ADDED):
+def extended(location, documents=WORKLOAD, count=ADDED, general=()):
     bpe = bpe_of(location)
-    merges = learn(bpe, [[text] for text in documents], count, 1)
+    merges = learn(bpe, [[text] for text in documents], general, count, 1)
     parts = [[id_] for id_ in range(bpe.tokenizer.vocab_size)]
     for left, right in merges:
         parts.append(parts[left] + parts[right])
@@ -129,6 +129,14 @@ def test_keys_addresses_and_what_one_place_repeats_are_not_learned(folder_of):
     learned = "\n".join(extended(folder_of("GPT-2"), documents, 3000).tokens)
     assert not re.search("XkW|zXw|zanz|womb|Xyl|Jaz|Quet", learned)
     assert "Quet" in "\n".join(extended(folder_of("GPT-2"), documents[-1:], 3000).tokens)
+
+
+def test_a_phrase_is_left_out_only_if_general_text_has_it_far_more_often(folder_of):
+    plain = extended(folder_of("GPT-2")).tokens
+    assert " of the" in plain and extended(folder_of("GPT-2"), general=WORKLOAD).tokens == plain
+    assert extended(folder_of("GPT-2"), general=["one of the few"]).tokens == plain
+    tokens = extended(folder_of("GPT-2"), general=[*WORKLOAD, "one of the few " * 5000]).tokens
+    assert " of the" not in tokens and len(tokens) == ADDED and len({*tokens} & {*plain}) > 0.9 * ADDED
 
 
 @pytest.mark.parametrize(

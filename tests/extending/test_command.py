@@ -5,7 +5,9 @@ import math
 import re
 import subprocess
 import sys
+from unittest.mock import patch
 
+import numpy as np
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -22,6 +24,7 @@ from thundertok.baselines.loader import load_tokenizer
 from thundertok.cli.main import main
 from thundertok.export import export
 from thundertok.lm.commands.extension import extend
+from thundertok.lm.extending.probing import Probes
 
 TEXT = "It is the value of the expression, and 12 of the names.\n    return self.value()\n"
 FLAGS = [flag for key, value in SMALL.items() for flag in ("--set", f"{key}={value}")]
@@ -121,6 +124,20 @@ def test_a_model_that_got_worse_is_called_so_first(original, workload, tmp_path,
     )
     assert main([*command, "--output", str(tmp_path / "bad"), "--set", "head_learning_rate=9"]) == 0
     assert re.match(r"The model got worse: .* on the workload and .* margin is 2%", capsys.readouterr().out)
+
+
+def test_a_phrase_that_the_model_writes_all_the_time_is_no_new_token(original, workload, tmp_path):
+    def new_tokens(name, **options):
+        extend(original("GPT-2"), [workload], small(), str(tmp_path / name), **options)
+        return load_tokenizer(tmp_path / name).spellings[-SMALL["add"] :]
+
+    text = "one of the few " * 50
+    written = {"ids": np.array([load_tokenizer(original("GPT-2")).encode(text)[:32]] * 64, np.int32)}
+    assert b" of the" in new_tokens("alone", tokenizer_only=True)
+    with patch.object(Probes, "_sample", return_value=written):
+        assert b" of the" not in new_tokens("sampled")
+    general = save_texts(tmp_path / "general.jsonl", [f"{n} {text}" for n in range(30)])
+    assert b" of the" not in new_tokens("given", tokenizer_only=True, general=[str(general)])
 
 
 def test_the_tokenizer_alone_needs_no_torch_and_gives_way_to_the_model(

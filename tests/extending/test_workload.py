@@ -73,7 +73,7 @@ def test_of_a_chat_the_answers_are_learned_if_the_model_has_a_template(original,
 
 def test_rows_open_with_the_bos_token_and_some_with_a_prompt_in_the_old_ids(original, workload):
     old = TokenizerCopy.load(original("Llama 3"))
-    extension = Extender(original("Llama 3"), old).extend(read([workload]), 300, None, Progress())
+    extension = Extender(original("Llama 3"), old).extend(read([workload]), [], 300, None, Progress())
     new, text = extension.new, packed(WORKLOAD, extension.new)
     rows = windows(text, new, 64)
     assert [id_ for row in rows for id_ in row.ids[row.learned]] == text.ids[1:].tolist()

@@ -57,11 +57,10 @@ def extend(
     size = max(MERGE_BYTES, _BYTES_A_TOKEN * (config.most_rows or 0) * config.sequence_length)
     with open_cluster(ray, workers, progress) as cluster, progress.stage("reading"):
         workload = read_workload(corpus, valid, options, size, cluster)
-        others = (
-            read_workload(general, (), options, size, cluster) if general and not tokenizer_only else None
-        )
+        others = read_workload(general, (), options, size, cluster) if general else None
+    given = others.train if others else []
     if tokenizer_only:
-        extension = extender.extend(workload, add, ray, progress)
+        extension = extender.extend(workload, given, add, ray, progress)
         write_record(folder, RUN, _TOKENIZER_ONLY)
         folder.publish({name: extension.new.files.get(name) for name in _TOKENIZER_FILES})
         write_record(folder, EXTENSION, record := tokenizer_record(extension, workload))
@@ -72,16 +71,24 @@ def extend(
     if has_model and check_resumable(folder, run) and folder.exists(EXTENSION):
         progress.note(f"{folder} is complete already")
         return read_record(folder, EXTENSION)
-    extension = Extension.load(folder, old) or extender.extend(workload, add, ray, progress)
+    # A workload with too few new tokens is refused here, before the model spends any time.
+    kept = Extension.load(folder, old)
+    draft = kept or extender.extend(workload, given, add, ray, progress)
     if not has_model:
         for name in _TOKENIZER_FILES:
             folder.remove(name)
         write_record(folder, RUN, run)
-    extension.save(folder)
-    saving = 1 - extension.tokens[add] / extension.tokens[0]
-    progress.note(f"{add:,} new tokens save {saving:.1%} of the held-out ones")
-    record = tokenizer_record(extension, workload) | training.train_and_measure(
-        source, extension, workload, others, config, run, folder, workers, ray, progress
+
+    def settle(samples: list[str]) -> Extension:
+        is_final = kept or not samples or not extender.heeds_general_text
+        extension = draft if is_final else extender.extend(workload, samples, add, ray, progress)
+        extension.save(folder)
+        saving = 1 - extension.tokens[add] / extension.tokens[0]
+        progress.note(f"{add:,} new tokens save {saving:.1%} of the held-out ones")
+        return extension
+
+    record = training.train_and_measure(
+        source, old, settle, workload, others, config, run, folder, workers, ray, progress
     )
     write_record(folder, EXTENSION, record)
     return record

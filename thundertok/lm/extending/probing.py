@@ -12,6 +12,7 @@ import safetensors.numpy
 import torch
 import torch.distributed as dist
 
+from thundertok.baselines.loader import AnyTokenizer
 from thundertok.corpus.reading.fields import BadRecord
 from thundertok.distributed.process_group import Saved, Tell
 from thundertok.errors import ThunderTokError
@@ -19,7 +20,6 @@ from thundertok.lm.config import LoopConfig
 from thundertok.lm.data.chat import Chat
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.extending.rows import Row
-from thundertok.lm.extending.vocabulary import Extension
 from thundertok.lm.models import StoredModel, check_plain_head, with_quick_attention, without_cudnn_attention
 from thundertok.lm.training.sizing import uses_bf16
 from thundertok.storage import Folder
@@ -83,15 +83,11 @@ class Probes:
         stored = self._read(_MOMENTS)
         return stored["mean"], stored["square"]
 
-    def samples(self, extension: Extension) -> list[Row]:
-        """What the model wrote, in the new ids. The kinds of opening alternate."""
-        old, new = extension.old.tokenizer, extension.new.tokenizer
+    def samples(self, old: AnyTokenizer) -> list[str]:
+        """What the model wrote, with its special tokens spelled out. The kinds of opening alternate."""
         batches = [self._read(name)["ids"] for name in self._batches]
         rows = (row[row < old.vocab_size].tolist() for rows in zip(*batches, strict=True) for row in rows)
-        texts = (b"".join(map(old.id_to_bytes, row)).decode(errors="ignore") for row in rows)
-        encoded = (new.encode_parts(new.at_specials(text)) for text in texts)
-        # A sample stops in the middle of its text, so the start of the next must not be learned as its end.
-        return [Row.of(ids, [False] + [True] * (len(ids) - 1)) for ids in encoded]
+        return [b"".join(map(old.id_to_bytes, row)).decode(errors="ignore") for row in rows]
 
     @property
     def _folder(self) -> Folder:

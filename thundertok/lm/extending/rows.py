@@ -56,6 +56,12 @@ def packed(documents: Sequence[Document], copy: TokenizerCopy) -> Row:
     return joined(rows)
 
 
+def sampled_row(text: str, copy: TokenizerCopy) -> Row:
+    """A sample stops in the middle of its text, so the start of the next must not be learned as its end."""
+    ids = copy.tokenizer.encode_parts(copy.tokenizer.at_specials(text))
+    return Row.of(ids, [False] + [True] * (len(ids) - 1))
+
+
 def windows(text: Row, copy: TokenizerCopy, length: int, most: int | None = None) -> list[Row]:
     """Rows of up to `length` targets, each with the BOS token if there is one. They span all of `text`."""
     opening, step = Row.of(copy.opening), length - len(copy.opening)

@@ -1,7 +1,7 @@
 """The model's half of `extend`: probe the original, train through the one loop, and measure the result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +15,17 @@ from thundertok.lm.config import ExtendConfig
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.extending.model import CrossEntropyOfRows, Extended
 from thundertok.lm.extending.probing import Probes, openings_of
+from thundertok.lm.extending.record import tokenizer_record
 from thundertok.lm.extending.report import Pair, Report, paired, prompts_of
-from thundertok.lm.extending.rows import Row, as_examples, joined, packed, windows, with_old_prompts
+from thundertok.lm.extending.rows import (
+    Row,
+    as_examples,
+    joined,
+    packed,
+    sampled_row,
+    windows,
+    with_old_prompts,
+)
 from thundertok.lm.extending.vocabulary import Extension
 from thundertok.lm.extending.workload import Workload
 from thundertok.lm.models import StoredModel
@@ -50,7 +59,8 @@ def open_model(name: str, config: ExtendConfig, workers: int | None) -> tuple[St
 
 def train_and_measure(
     source: StoredModel,
-    extension: Extension,
+    old: TokenizerCopy,
+    settle: Callable[[list[str]], Extension],
     workload: Workload,
     general: Workload | None,
     config: ExtendConfig,
@@ -60,29 +70,41 @@ def train_and_measure(
     ray: str | None,
     progress: Progress,
 ) -> dict[str, Any]:
-    """Gives the figures of the report."""
+    """Gives the record of the run. `settle` gives the tokenizer, from the text that the original wrote."""
     if config.precision == "auto" and ray in (None, "local") and _has_fast_bf16():
         config = config.model_copy(update={"precision": "bf16"})
-    old, new, length = extension.old, extension.new, config.sequence_length
+    length, share = config.sequence_length, config.general_share
     positions = getattr(source.config, "max_position_embeddings", 4 * length)
+
+    def planned(text: Row, copy: TokenizerCopy) -> tuple[list[Row], int]:
+        """The rows of the workload, and the number of general ones."""
+        own = windows(text, copy, length, config.most_rows and math.ceil(config.most_rows * (1 - share)))
+        return own, math.ceil(len(own) * share / (1 - share))
 
     def pairs(text: Row, most: int) -> list[Pair]:
         return paired(windows(text, new, length, most), extension, positions)
 
-    text, share = packed(workload.train, new), config.general_share
-    own = windows(text, new, length, config.most_rows and math.ceil(config.most_rows * (1 - share)))
-    others = math.ceil(len(own) * share / (1 - share))
+    own, others = planned(packed(workload.train, old), old)
     sampled = 0 if general else min((others + _HELD_SAMPLED_ROWS) * length, _MOST_SAMPLED_TOKENS)
-    probed = [pair.before for pair in pairs(text, _PROBED_ROWS)]
-    probes = Probes(source, openings_of(old), probed, sampled, config, output)
+    probes = Probes(
+        source,
+        openings_of(old),
+        own[:: max(1, len(own) // _PROBED_ROWS)][:_PROBED_ROWS],
+        sampled,
+        config,
+        output,
+    )
 
     with open_workers(config, workers, ray, progress) as team:
         if not probes.is_done:
             _run_stage("probing the original", probes, team, config, progress)
+        extension = settle(samples := probes.samples(old.tokenizer))
+        new = extension.new
+        own, others = planned(packed(workload.train, new), new)
         if general:
             rest, aside = (packed(documents, new) for documents in (general.train, general.held))
         else:
-            rest, aside = _divided(probes.samples(extension), _HELD_SAMPLED_ROWS * length)
+            rest, aside = _divided([sampled_row(text, new) for text in samples], _HELD_SAMPLED_ROWS * length)
         rows = own + _repeated(windows(rest, new, length, others), others)
         held = {"workload": packed(workload.held, new), "general": aside}
         scored = {name: pairs(each, config.validation_sequences) for name, each in held.items()}
@@ -109,7 +131,7 @@ def train_and_measure(
         spellings = [token[:size] for token, size in zip(new.tokenizer.spellings, lengths, strict=True)]
         prompts = prompts_of(scored["workload"], extension, positions)
         report = Report(source, StoredModel(output.url), scored, prompts, spellings, start.first, config)
-        return _run_stage("measuring", report, team, config, progress)
+        return tokenizer_record(extension, workload) | _run_stage("measuring", report, team, config, progress)
 
 
 def _run_stage(

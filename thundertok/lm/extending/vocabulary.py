@@ -25,6 +25,7 @@ from thundertok.utils.progress import Progress
 from thundertok.utils.resources import usable_cores
 
 MERGE_BYTES = 32_000_000  # More text hardly changes which few thousand pairs are the most frequent.
+_GENERAL_BYTES = 1_000_000  # They are searched for each merge.
 _KEPT, _PARTS = "probes/tokenizer", "parts.json"
 _RUNGS = (0.25, 0.5, 1, 2, 4)
 # These classes of Transformers imply some special tokens, which the general class must be told.
@@ -79,13 +80,23 @@ class Extender:
             None if is_ours else PublishedBpe(json.loads(old.files[TOKENIZER]), old.tokenizer, redact(model))
         )
 
-    def extend(self, workload: Workload, add: int, ray: str | None, progress: Progress) -> Extension:
+    @property
+    def heeds_general_text(self) -> bool:
+        """One of our own tokenizers has the phrases of general text already."""
+        return self._bpe is not None
+
+    def extend(
+        self, workload: Workload, general: Sequence[Document], add: int, ray: str | None, progress: Progress
+    ) -> Extension:
         documents = [texts_of(document) for document in _first(workload.train, MERGE_BYTES)]
         held = [text for document in workload.held for text in texts_of(document)]
         counts = sorted({max(1, int(add * rung)) for rung in _RUNGS})
         if self._bpe:
+            texts = [
+                text[:_GENERAL_BYTES] for each in _first(general, _GENERAL_BYTES) for text in texts_of(each)
+            ]
             with progress.stage("merging"):
-                files, parts, others = self._appended(self._bpe, documents, add, counts)
+                files, parts, others = self._appended(self._bpe, documents, texts, add, counts)
         else:
             files, parts, others = self._on_the_base(documents, add, counts, ray, progress)
         new = TokenizerCopy.of_files(files)
@@ -96,9 +107,9 @@ class Extender:
         return Extension(self._old, new if self._old.bos_id is not None else new.without_bos(), parts, tokens)
 
     def _appended(
-        self, bpe: PublishedBpe, documents: list[list[str]], add: int, counts: list[int]
+        self, bpe: PublishedBpe, documents: list[list[str]], general: list[str], add: int, counts: list[int]
     ) -> tuple[dict[str, bytes], list[list[int]], dict[int, AnyTokenizer]]:
-        merges = learn(bpe, documents, counts[-1], usable_cores())
+        merges = learn(bpe, documents, general, counts[-1], usable_cores())
         if len(merges) < add:
             way_out = f"Add text, or pass --add {len(merges)} or less" if merges else "Add text"
             raise ThunderTokError(
@@ -164,7 +175,7 @@ def _spelled(old: AnyTokenizer, token: bytes) -> list[int]:
         return list(token)
 
 
-def _first(documents: list[Document], size: int) -> list[Document]:
+def _first(documents: Sequence[Document], size: int) -> Sequence[Document]:
     for count, document in enumerate(documents):
         if size <= 0:
             return documents[:count]
