@@ -45,11 +45,12 @@ class Case(NamedTuple):
     sources: list[str]
     passages: int
     add: int
+    tokens: int
 
 
 CASES = {
-    "python": Case("code", ["python"], 16, 700),
-    "korean": Case("ko", ["wikipedia_ko", "petitions"], 8, 250),
+    "python": Case("code", ["python"], 16, 700, 700_000),
+    "korean": Case("ko", ["wikipedia_ko", "petitions"], 8, 250, 250_000),
 }
 LONG = {"validate_every": 96, "validation_sequences": 32}
 SHORT = {"steps": 32, "validate_every": 16, "validation_sequences": 16}
@@ -108,7 +109,7 @@ def scored(bench: Bench, name: str, groups: dict[str, list[str]]) -> list[object
 
 def extended(bench: Bench, name: str, variant: str = "", **settings: int) -> tuple[Path, dict[str, Any]]:
     output = bench.work / "extending" / (name + variant)
-    config = ExtendConfig(**settings or {"add": CASES[name].add} | LONG)
+    config = ExtendConfig(**settings or {"add": CASES[name].add, "tokens": CASES[name].tokens} | LONG)
     return output, extend(MODEL, [workload_of(bench, name)], config, str(output), progress=LogLines())
 
 
@@ -129,9 +130,8 @@ def control(bench: Bench, name: str) -> Path:
     def never(bpe: Any, *_: Any) -> list[tuple[int, int]]:
         return [(bpe.tokenizer.spellings.index(b"\xd0"),) * 2]
 
-    steps = ExtendConfig(add=CASES[name].add).total_steps(1 << 62)
     with lean(bench, name), patch.object(vocabulary, "learn", never):
-        return extended(bench, name, "-control", add=1, steps=steps, validation_sequences=2)[0]
+        return extended(bench, name, "-control", add=1, tokens=CASES[name].tokens, validation_sequences=2)[0]
 
 
 def scores(bench: Bench, model: object, file: str, *flags: object) -> dict[str, Any]:

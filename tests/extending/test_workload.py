@@ -90,4 +90,5 @@ def test_rows_open_with_the_bos_token_and_some_with_a_prompt_in_the_old_ids(orig
 
 def test_the_default_budget_follows_the_new_tokens_and_spares_a_small_workload():
     assert ExtendConfig(add=2048).total_steps(10**6) * 4 * 512 == 2048 * 1000
+    assert ExtendConfig(add=250).total_steps(10**6) == ExtendConfig(tokens=700_000).total_steps(10**6)
     assert ExtendConfig(add=2048).total_steps(40) == 30 and ExtendConfig(steps=77).total_steps(40) == 77

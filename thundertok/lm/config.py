@@ -13,6 +13,7 @@ from thundertok.utils.settings import Count, Number, Settings
 _Share = Annotated[Number, Field(ge=0, lt=1)]
 _Positive = Annotated[Number, Field(gt=0)]
 _TOKENS_A_NEW_ONE, _MOST_PASSES = 1000, 3
+_FEWEST_TOKENS = 700_000  # Runs of up to 300,000 ended about 10% worse, with few new tokens as with many.
 BUDGETS = ("steps", "tokens", "passes")
 
 
@@ -185,8 +186,8 @@ class ExtendConfig(LoopConfig):
         """With no budget set, a number of tokens for each new one, but few passes over a small workload."""
         if self.steps or self.tokens or self.passes:
             return super().total_steps(rows, tokens_a_row)
-        wanted = min(_TOKENS_A_NEW_ONE * self.add / self.sequence_length, _MOST_PASSES * rows)
-        return math.ceil(wanted / self.batch_size)
+        tokens = max(_TOKENS_A_NEW_ONE * self.add, _FEWEST_TOKENS)
+        return math.ceil(min(tokens / self.sequence_length, _MOST_PASSES * rows) / self.batch_size)
 
 
 def check_batch(config: LoopConfig, workers: int, flag: str = "--workers") -> None:
