@@ -8,9 +8,7 @@ import pytest
 from tests.tools import ROOT
 from thundertok import ThunderTokError
 from thundertok.distributed.cluster import Node, Placement
-from thundertok.distributed.connection import open_cluster
 from thundertok.distributed.threads import ThreadCluster
-from thundertok.utils.progress import Progress
 
 
 def place(workers, gpus, node_cpus, device="auto"):
@@ -24,12 +22,6 @@ def test_workers_default_to_the_gpus_or_cpus_that_divide_the_batch():
     assert place(None, 0, [4, 3]) == Placement(6, False, 1)
     assert place(2, 0, [4, 3]) == Placement(2, False, 3)
     assert place(2, 16, [4, 3], "cpu") == Placement(2, False, 3)
-
-
-def test_a_private_cluster_does_not_leave_gpus_idle_in_silence(monkeypatch):
-    monkeypatch.setattr(ThreadCluster, "gpus", lambda self: 2)
-    with pytest.raises(ThunderTokError, match="has no GPUs"), open_cluster("local", 1, Progress(), "auto"):
-        pass
 
 
 def test_a_failure_ends_a_map_after_what_runs_and_starts_nothing_more():

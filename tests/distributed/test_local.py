@@ -17,7 +17,12 @@ from packaging.version import Version
 
 from tests.distributed.helpers import eventually
 from thundertok import ThunderTokError
+from thundertok.distributed.cluster import Placement
 from thundertok.distributed.local import LocalCluster, local_cluster
+from thundertok.distributed.threads import ThreadCluster
+from thundertok.lm.config import LoopConfig
+from thundertok.lm.training.driver import open_workers
+from thundertok.utils.progress import Progress
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 OWNER = """
@@ -102,6 +107,22 @@ def test_an_error_leaves_nothing_behind(tmp_path, monkeypatch):
     assert not cluster.folder.exists()
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
     assert os.environ | {"PYTHONBREAKPOINT": "0"} == before
+
+
+def test_the_workers_of_a_training_get_this_machines_gpus_one_each(monkeypatch):
+    """Ray hands out the GPUs that it is told of, whether or not they exist."""
+
+    class Worker:
+        def gpu(self):
+            return os.environ["CUDA_VISIBLE_DEVICES"]
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5,6,7")
+    monkeypatch.setattr(ThreadCluster, "gpus", lambda self: 4)
+    with open_workers(LoopConfig(), None, None, Progress()) as (cluster, placement):
+        assert placement == Placement(4, True) and cluster.place("auto", 2, "", 288) == Placement(2, True)
+        workers = [ray.remote(num_gpus=1)(Worker).remote() for _ in range(4)]
+        assert sorted(ray.get([worker.gpu.remote() for worker in workers])) == ["3", "5", "6", "7"]
+    assert not ray.is_initialized()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda number: number.name)

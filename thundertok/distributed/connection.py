@@ -26,15 +26,13 @@ _LOOK_EVERY_SECONDS = 0.5
 def open_cluster(
     address: str | None, cpus: int | None, progress: Progress, device: str = "cpu"
 ) -> Iterator[Cluster]:
-    """It ends only what it started. `cpus` is the size of threads, or of a cluster that is started here."""
+    """It ends only what it started. `cpus` is the size of threads, or of a cluster that is started here.
+
+    Unless `device` is "cpu", that cluster has this machine's GPUs, and then all its cores too.
+    """
     if address is None:
         yield ThreadCluster(cpus, progress)
         return
-    if address == "local" and device != "cpu" and ThreadCluster().gpus():  # They would idle without a word.
-        raise ThunderTokError(
-            "the private local cluster has no GPUs. Run `ray get-auth-token --generate` and "
-            "`ray start --head`, and pass --ray auto; or pass --workers 1 without --ray."
-        )
     import ray
 
     from thundertok.distributed.ray_cluster import RayCluster
@@ -44,7 +42,9 @@ def open_cluster(
         with progress.stage("cluster start"):
             if not ray.is_initialized():
                 if address == "local":
-                    address = stack.enter_context(local_cluster(cpus_per_node=cpus or usable_cores())).address
+                    gpus = 0 if device == "cpu" else ThreadCluster().gpus()
+                    cpus = cpus if cpus and not gpus else max(usable_cores(), gpus)
+                    address = stack.enter_context(local_cluster(cpus_per_node=cpus, gpus=gpus)).address
                 _connect(address)
                 stack.callback(ray.shutdown)
         stack.enter_context(_repeating_notice_of_compiling())

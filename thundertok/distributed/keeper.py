@@ -36,6 +36,7 @@ class Keeper:
         self,
         nodes: int,
         cpus: int,
+        gpus: int,
         object_store_bytes: int | None,
         dashboard_port: int | None,
         idle_head: bool,
@@ -55,7 +56,10 @@ class Keeper:
             "object_store_memory": store,
             "dashboard_agent_listen_port": 0,
         }
-        head_settings: dict[str, Any] = self.settings | {"num_cpus": 0 if idle_head else cpus}
+        head_settings: dict[str, Any] = self.settings | {
+            "num_cpus": 0 if idle_head else cpus,
+            "num_gpus": gpus,
+        }
         with self._no_cloud_look_up():
             head = self.cluster.add_node(
                 include_dashboard=dashboard_port is not None,

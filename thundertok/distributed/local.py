@@ -39,6 +39,7 @@ class LocalCluster:
 
     An `idle_head` offers no CPU and comes on top of the `nodes` that work, so all of those can be killed.
     `memory` is the number of bytes that each node announces to Ray. Nothing holds it to them.
+    The head offers the first `gpus` of the GPUs that this process can see.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class LocalCluster:
         *,
         idle_head: bool = False,
         memory: int | None = None,
+        gpus: int = 0,
     ) -> None:
         if nodes < 1 or (cpus_per_node is not None and cpus_per_node < 1):
             raise ThunderTokError("a local cluster needs at least one node, and one CPU on each.")
@@ -81,6 +83,7 @@ class LocalCluster:
                 "start",
                 nodes=nodes,
                 cpus=cpus_per_node or max(1, usable_cores() // nodes),
+                gpus=gpus,
                 object_store_bytes=object_store_bytes,
                 dashboard_port=dashboard_port,
                 idle_head=idle_head,
@@ -139,6 +142,7 @@ def local_cluster(
     object_store_bytes: int | None = None,
     idle_head: bool = False,
     memory: int | None = None,
+    gpus: int = 0,
 ) -> Iterator[LocalCluster]:
     """Run a cluster of simulated nodes for `ray.init(address=cluster.address)` within the block.
 
@@ -153,6 +157,7 @@ def local_cluster(
             object_store_bytes,
             idle_head=idle_head,
             memory=memory,
+            gpus=gpus,
         )
         try:
             yield cluster
