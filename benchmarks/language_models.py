@@ -54,9 +54,9 @@ def compare_tokenizing(
     return stream
 
 
-def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int) -> float:
-    """Tokens a second with the same model, micro-batches, clipping and fused AdamW."""
-    model = NewLlama(config, stream.manifest["vocab_size"], stream.manifest["eos_id"]).build()
+def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int, device: str = "cpu") -> float:
+    """Tokens a second with the same model, micro-batches, clipping and fused AdamW. A GPU uses bfloat16."""
+    model = NewLlama(config, stream.manifest["vocab_size"], stream.manifest["eos_id"]).build().to(device)
     optimizer = torch.optim.AdamW(model.parameters(), config.learning_rate, fused=True)
     rows = Windows(stream, "train", config.sequence_length)
     steps = config.total_steps(len(rows))
@@ -64,15 +64,17 @@ def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int) -> flo
     for step, batch in enumerate([pad([rows[index] for index in indices]) for indices in order]):
         if step == warm_up:
             started = time.perf_counter()
-        parts = [torch.from_numpy(array).split(config.micro_batch_size) for array in batch[:2]]
+        parts = [torch.from_numpy(array).to(device).split(config.micro_batch_size) for array in batch[:2]]
         for inputs, targets in zip(*parts, strict=True):
-            logits = model(inputs, use_cache=False).logits
-            loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten())
+            with torch.autocast(device, torch.bfloat16, enabled=device != "cpu"):
+                logits = model(inputs, use_cache=False).logits
+                loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten())
             (loss / len(parts[0])).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), config.gradient_clip)
         optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, steps)
         optimizer.step()
         optimizer.zero_grad()
+        loss.item()  # Reading a value waits for a GPU.
     return (steps - warm_up) * config.batch_size * config.sequence_length / (time.perf_counter() - started)
 
 

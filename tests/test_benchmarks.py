@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -11,3 +12,17 @@ def test_every_benchmark_still_finds_what_it_imports():
     subprocess.run(
         [sys.executable, "-c", f"import {', '.join(scripts)}"], cwd=ROOT / "benchmarks", check=True
     )
+
+
+def test_the_trials_for_a_gpu_pass_on_a_cpu_without_ray(tmp_path):
+    (tmp_path / "ray.py").write_text("raise ImportError('this machine has no Ray')")
+    # The default backend would take a minute to generate the same arithmetic as C++.
+    quick = {"TORCH_COMPILE_OVERRIDE_BACKENDS": ">=0:eager", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, ROOT / "benchmarks/gpu.py", "--cpu", "--work", tmp_path / "work"],
+        env=os.environ | quick | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("\nok ") == 11 and "| time | general | 1 |" in done.stdout
