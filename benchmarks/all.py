@@ -19,6 +19,7 @@ SCRIPTS = (
     "prompt_ends",
     "healing",
     "quality",
+    "gap",
     "training",
     "start_up",
     "scaling",
