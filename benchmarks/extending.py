@@ -1,6 +1,6 @@
 """`extend` on SmolLM2-135M, beside the original, a control, mean initialisation and `adapt`.
 
-It takes about five hours on two cores without bfloat16, and resumes if it is interrupted. The part `curves`
+It takes about eight hours of one core without bfloat16, and resumes if it is interrupted. The part `curves`
 redraws two figures in docs/.
 """
 
