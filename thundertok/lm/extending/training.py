@@ -16,7 +16,7 @@ from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.extending.model import CrossEntropyOfRows, Extended
 from thundertok.lm.extending.probing import Probes, openings_of
 from thundertok.lm.extending.record import tokenizer_record
-from thundertok.lm.extending.report import Pair, Report, paired, prompts_of
+from thundertok.lm.extending.report import Report, paired, prompts_of
 from thundertok.lm.extending.rows import (
     Row,
     as_examples,
@@ -81,9 +81,6 @@ def train_and_measure(
         own = windows(text, copy, length, config.most_rows and math.ceil(config.most_rows * (1 - share)))
         return own, math.ceil(len(own) * share / (1 - share))
 
-    def pairs(text: Row, most: int) -> list[Pair]:
-        return paired(windows(text, new, length, most), extension, positions)
-
     own, others = planned(packed(workload.train, old), old)
     sampled = 0 if general else min((others + _HELD_SAMPLED_ROWS) * length, _MOST_SAMPLED_TOKENS)
     probes = Probes(
@@ -107,7 +104,10 @@ def train_and_measure(
             rest, aside = _divided([sampled_row(text, new) for text in samples], _HELD_SAMPLED_ROWS * length)
         rows = own + _repeated(windows(rest, new, length, others), others)
         held = {"workload": packed(workload.held, new), "general": aside}
-        scored = {name: pairs(each, config.validation_sequences) for name, each in held.items()}
+        scored = {
+            name: paired(windows(each, new, length, config.validation_sequences), extension, positions)
+            for name, each in held.items()
+        }
 
         counts = np.bincount(joined(rows).ids, minlength=new.tokenizer.vocab_size)
         start = Extended(source, old.tokenizer.vocab_size, extension.parts, counts, *probes.moments(), config)
