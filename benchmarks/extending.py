@@ -1,6 +1,6 @@
 """`extend` on SmolLM2-135M, beside the original, a control, mean initialisation and `adapt`.
 
-It takes about eight hours of one core without bfloat16, and resumes if it is interrupted. The part `curves`
+It takes about ten hours of one core without bfloat16, and resumes if it is interrupted. The part `curves`
 redraws two figures in docs/.
 """
 
@@ -50,7 +50,7 @@ class Case(NamedTuple):
 
 CASES = {
     "python": Case("code", ["python"], 16, 700, 700_000),
-    "korean": Case("ko", ["wikipedia_ko", "petitions"], 8, 250, 250_000),
+    "korean": Case("ko", ["wikipedia_ko", "petitions"], 8, 250, 700_000),
 }
 LONG = {"validate_every": 96, "validation_sequences": 32}
 SHORT = {"steps": 32, "validate_every": 16, "validation_sequences": 16}
