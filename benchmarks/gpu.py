@@ -88,12 +88,13 @@ class Trial(NamedTuple):
 
     def stream(self, name: str, ids: int) -> str:
         tokenizer, tokens = (self.work / f"{name}-{ids}" / each for each in ("tokenizer", "tokens"))
-        if not (tokens / "tokens.json").exists():
+        if not (tokenizer / "tokenizer.json").exists():
             if name == "bpe":
                 train_baseline(name, iter(self.texts), tokenizer, ids, digits="single")
             else:
                 config = TrainConfig.load(name, vocab_size=ids, digits="single")
                 train(iter(self.texts), config, output=tokenizer)
+        if not (tokens / "tokens.json").exists():
             tokenize(str(tokenizer), iter(self.texts), str(tokens), valid=iter(self.held))
         return str(tokens)
 

@@ -173,3 +173,8 @@ def test_compiled_layers_give_the_same_run(tokens, pretrained, tmp_path, monkeyp
     pretrain(tokens, tiny(compile=True), str(tmp_path))
     assert graphs
     assert_same_run(tmp_path, pretrained)
+
+
+def test_zero_3_leaves_torch_as_it_found_it(tokens, tmp_path):
+    pretrain(tokens, tiny(zero_stage=3, steps=1), str(tmp_path))
+    assert torch.nn.functional.linear is torch._C._nn.linear

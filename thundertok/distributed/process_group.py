@@ -66,11 +66,11 @@ def _run_here(work: Work, placement: Placement, tell: Tell) -> None:
     """As the only worker, which needs no cluster."""
     alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
     alone = {name: value for name, value in alone.items() if name not in os.environ}
-    backend, device = ("nccl", "cuda:0") if placement.on_gpu else ("gloo", "cpu")
+    backend, device = ("nccl", torch.device("cuda:0")) if placement.on_gpu else ("gloo", None)
     with environment(alone | LOOPBACK_INTERFACES):
-        dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+        dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1, device_id=device)
         try:
-            work(torch.device(device), tell)
+            work(device or torch.device("cpu"), tell)
         finally:
             dist.destroy_process_group()
 

@@ -104,6 +104,7 @@ class Engine:
             (module, *named) for module in model.modules() for named in module.named_buffers("", False)
         ]
         exact = [(module, name, buffer.clone()) for module, name, buffer in buffers]
+        self._linear = torch.nn.functional.linear  # ZeRO 3 replaces it for the whole process.
         with redirect_stdout(None):  # With bf16 it prints its use of memory.
             self._engine, *_ = self._deepspeed.initialize(
                 model=loss(with_quick_attention(model, device, self.dtype), config).train(),
@@ -199,3 +200,4 @@ class Engine:
 
     def close(self) -> None:
         self._engine.destroy()
+        torch.nn.functional.linear = self._linear

@@ -1,6 +1,7 @@
 """What the loop asks of a loss, and cross-entropy that holds the logits of a few positions at a time."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -24,15 +25,28 @@ def chunked_loss(
     targets: Tensor,
     chunk: int,
     trained: tuple[Tensor, Tensor] | None = None,
+    compiled: bool = False,
 ) -> Tensor:
     """The sum of -log p(target) over the positions that have a target, in float32.
 
     `trained` is some ids, and a tensor that `weight` has copied as their rows. That then gets the gradient.
     """
     learned, (ids, rows) = targets != IGNORED, trained or (slice(None), weight)
+    softmax = (_compiled_softmax() if compiled else _softmax) if torch.is_grad_enabled() else None
     return _ChunkedLoss.apply(
-        hidden[learned], rows, bias, weight.detach(), ids, targets[learned], chunk, torch.is_grad_enabled()
+        hidden[learned], rows, bias, weight.detach(), ids, targets[learned], chunk, softmax
     )
+
+
+def _softmax(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """The targets' log-probabilities in float32, and all probabilities. Compiled, it stores no more."""
+    log_p = logits.log_softmax(-1, dtype=torch.float32)
+    return log_p.gather(1, targets), log_p.exp_().to(logits.dtype)
+
+
+@cache
+def _compiled_softmax() -> Any:
+    return torch.compile(_softmax)
 
 
 def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
@@ -59,22 +73,24 @@ class _ChunkedLoss(torch.autograd.Function):
         ids: Any,
         targets: Tensor,
         chunk: int,
-        learning: bool,
+        softmax: Any,
     ) -> Tensor:
+        """Without a `softmax`, it gives the loss alone."""
         ctx.gradients = of_hidden, of_rows, of_bias = [
-            torch.zeros_like(tensor, dtype=torch.float32) if learning and needed else None
+            torch.zeros_like(tensor, dtype=torch.float32) if softmax and needed else None
             for tensor, needed in zip((hidden, rows, bias), ctx.needs_input_grad, strict=False)
         ]
         ctx.dtype = hidden.dtype
         total = torch.zeros((), dtype=torch.float32, device=hidden.device)
         for start in range(0, len(hidden), chunk):
             states, wanted = hidden[start : start + chunk], targets[start : start + chunk, None]
-            log_p = nn.functional.linear(states, weight, bias).log_softmax(-1, dtype=torch.float32)
-            of_target = log_p.gather(1, wanted)
-            total -= of_target.sum()
-            if not learning:
+            if not softmax:
+                log_p = nn.functional.linear(states, weight, bias).log_softmax(-1, dtype=torch.float32)
+                total -= log_p.gather(1, wanted).sum()
                 continue
-            of_logits = log_p.exp_().scatter_(1, wanted, of_target.expm1()).to(hidden.dtype)
+            of_target, of_logits = softmax(nn.functional.linear(states, weight, bias), wanted)
+            total -= of_target.sum()
+            of_logits.scatter_(1, wanted, of_target.expm1().to(hidden.dtype))
             if of_hidden is not None:
                 of_hidden[start : start + chunk] = of_logits @ weight
             if of_rows is not None:
@@ -93,15 +109,17 @@ class _ChunkedLoss(torch.autograd.Function):
 class _Head(nn.Module):
     """A module of its own, as ZeRO 3 gathers a weight only while the module that holds it runs."""
 
-    def __init__(self, head: Any, chunk: int) -> None:
+    def __init__(self, head: Any, config: LoopConfig) -> None:
         super().__init__()
-        self.weight, self.bias, self._chunk = head.weight, head.bias, chunk
+        self.weight, self.bias, self._config = head.weight, head.bias, config
         self.parts = head.parts if isinstance(head, ComposedHead) else None
         self.register_buffer("part_ids", getattr(head, "part_ids", None), persistent=False)
 
     def forward(self, hidden: Tensor, targets: Tensor) -> Tensor:
         weight = self.weight if self.parts is None else folded(self)
-        return chunked_loss(hidden, weight, self.bias, targets, self._chunk)
+        return chunked_loss(
+            hidden, weight, self.bias, targets, self._config.loss_chunk, None, self._config.compile
+        )
 
 
 class CrossEntropy(nn.Module):
@@ -109,7 +127,7 @@ class CrossEntropy(nn.Module):
 
     def __init__(self, model: Any, config: LoopConfig) -> None:
         super().__init__()
-        self.body, self.head = model.base_model, _Head(model.get_output_embeddings(), config.loss_chunk)
+        self.body, self.head = model.base_model, _Head(model.get_output_embeddings(), config)
 
     def forward(self, inputs: Tensor, targets: Tensor) -> Tensor:
         return self.head(self.body(input_ids=inputs, use_cache=False).last_hidden_state, targets)

@@ -20,6 +20,7 @@ Role = Literal["embedding", "head", "matrix", "other"]
 
 MOMENTS = ("exp_avg", "exp_avg_sq")  # Muon has the first alone.
 _MUON_MOMENTUM = 0.95
+_STACKED_ELEMENTS = 1 << 25  # Of the stacks of all workers, which each of them holds for a moment.
 _NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # As in torch.optim.Muon.
 
 
@@ -113,22 +114,37 @@ class SlicedOptimizer(torch.optim.Optimizer):
         )
 
     def _muon(self, slices: list[Slice], gradients: list[Tensor], rate: float) -> None:
-        """A matrix is orthogonalised whole, so the workers each collect one and send the result back."""
+        """A matrix is orthogonalised whole, so the workers each collect a stack and send the result back."""
         rank, workers = dist.get_rank(), dist.get_world_size()
-        for first in range(0, len(slices), workers):
-            turn, directions = slices[first : first + workers], []
-            for owner, each in enumerate(turn):
-                gradient = gradients[first + owner]
-                momentum = each.moments["exp_avg"].lerp_(gradient, 1 - _MUON_MOMENTUM)
-                directions.append(each.padded(gradient.lerp(momentum, _MUON_MOMENTUM)))
-                dist.reduce(directions[owner], owner)
+        momenta = [each.moments["exp_avg"] for each in slices]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MUON_MOMENTUM)
+        torch._foreach_lerp_(gradients, momenta, _MUON_MOMENTUM)
+        torch._foreach_mul_([each.values for each in slices], 1 - rate * self._config.weight_decay)
+        groups = _alike([each.shape for each in slices], workers)
+        for first in range(0, len(groups), workers):
+            turn, stacks, held = groups[first : first + workers], [], []
+            for owner, group in enumerate(turn):
+                stacks.append(momenta[0].new_zeros(len(group), *slices[group[0]].shape))
+                held.append([slices[at].of(whole) for at, whole in zip(group, stacks[owner], strict=True)])
+                torch._foreach_copy_(held[owner], [gradients[at] for at in group])
+                dist.reduce(stacks[owner], owner)
             if rank < len(turn):
-                directions[rank].copy_(orthogonalised(directions[rank]))
-            for owner, each in enumerate(turn):
-                dist.broadcast(directions[owner], owner)
-                rows, columns = each.shape
-                each.values.mul_(1 - rate * self._config.weight_decay)
-                each.values.add_(each.of(directions[owner]), alpha=-rate * math.sqrt(max(1, rows / columns)))
+                stacks[rank].copy_(orthogonalised(stacks[rank]))
+            for owner, group in enumerate(turn):
+                dist.broadcast(stacks[owner], owner)
+                _, rows, columns = stacks[owner].shape
+                size = rate * math.sqrt(max(1, rows / columns))
+                torch._foreach_add_([slices[at].values for at in group], held[owner], alpha=-size)
+
+
+def _alike(shapes: list[torch.Size], workers: int) -> list[list[int]]:
+    """Groups of matrices of one shape. One at a time, small ones would leave a GPU waiting for each call."""
+    groups = []
+    for shape in dict.fromkeys(shapes):
+        numbers = [number for number, each in enumerate(shapes) if each == shape]
+        size = max(1, min(len(numbers), _STACKED_ELEMENTS // shape.numel()) // workers)
+        groups += [numbers[first : first + size] for first in range(0, len(numbers), size)]
+    return groups
 
 
 def _gradient(each: Slice, flat: Any) -> Tensor:
@@ -136,14 +152,14 @@ def _gradient(each: Slice, flat: Any) -> Tensor:
     return flat.grad[start : start + len(each.values)]
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """With its singular values brought near 1. torch.optim.Muon does this in bf16 on any device, which is
-    a hundred times slower than float32 on a CPU that lacks the instructions."""
-    is_tall = matrix.shape[0] > matrix.shape[1]
-    wide = (matrix.T if is_tall else matrix).to(torch.bfloat16 if matrix.is_cuda else torch.float32)
-    wide = wide / wide.norm().clamp(min=1e-7)
+def orthogonalised(stack: Tensor) -> Tensor:
+    """Each matrix, with its singular values brought near 1. torch.optim.Muon does this in bf16 on any device,
+    which is a hundred times slower than float32 on a CPU that lacks the instructions."""
+    is_tall = stack.shape[1] > stack.shape[2]
+    wide = (stack.mT if is_tall else stack).to(torch.bfloat16 if stack.is_cuda else torch.float32)
+    wide = wide / wide.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
     linear, cubic, quintic = _NEWTON_SCHULZ
     for _ in range(_ITERATIONS):
-        gram = wide @ wide.T
-        wide = torch.addmm(wide, torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic), wide, beta=linear)
-    return wide.T if is_tall else wide
+        gram = wide @ wide.mT
+        wide = wide.baddbmm(gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), wide, beta=linear)
+    return wide.mT if is_tall else wide
