@@ -1,4 +1,4 @@
-"""Where the default's models need more bits than BPE's. Run `quality.py --only english` first.
+"""Where the default's models need more bits than BPE's. Run `quality.py` or `gpu.py` first.
 
 Both read the same text. It is cut wherever both tokenizers end a token, and each stretch counts as the first
 of `PLACES` that fits it.
@@ -17,7 +17,7 @@ from common import Bench, print_table, texts_of
 from quality import held_out
 
 from thundertok.baselines.loader import AnyTokenizer
-from thundertok.evaluation.bits import Window, _strided
+from thundertok.evaluation.bits import Window, strided
 from thundertok.evaluation.model import EvaluatedModel
 from thundertok.lm.models import StoredModel
 
@@ -55,7 +55,7 @@ def never_written(tokenizer: AnyTokenizer, runs: np.ndarray) -> np.ndarray:
 def scored(model: EvaluatedModel, window: Window, text: str) -> Scored:
     """In the windows of `evaluate`. Where the rule would forbid the true token, nothing counts as wasted."""
     ids = model.tokenizer.encode(text)
-    spans, _ = _strided([model.start_id, *ids], model.byte_lengths[ids], window)
+    spans, _ = strided([model.start_id, *ids], model.byte_lengths[ids], window)
     logits = [
         model.model(torch.tensor([each.ids[:-1]]), logits_to_keep=each.scored).logits[0] for each in spans
     ]
@@ -102,7 +102,9 @@ def split(models: list[Path], texts: list[str]) -> None:
         ]
         for place, each in sums.items()
     ]
-    title = f"{models[0].name}: in shares of BPE's {whole['bpe'] / whole['bytes']:.4f} bits per byte"
+    title = (
+        f"{models[0].parents[1].name}: in shares of BPE's {whole['bpe'] / whole['bytes']:.4f} bits per byte"
+    )
     print_table(title, ["Place", "Bytes", "Our further bits", "BPE's on other spellings", "Ours"], rows)
     fair = (whole["ours"] - whole["wasted"]) / (whole["bpe"] - whole["bpe wasted"]) - 1
     print(f"\nWithout other spellings on either side, the gap is {fair:+.2%}.")
@@ -110,8 +112,8 @@ def split(models: list[Path], texts: list[str]) -> None:
 
 if __name__ == "__main__":
     bench = Bench(__doc__)
-    models = bench.work / "quality/english/models"
-    if not (seeds := sorted((models / ROWS[1]).glob("seed-*"))):
-        raise SystemExit(f"{models} has no models. Run quality.py --only english with the same --work.")
-    for seed in seeds:
-        split([models / row / seed.name for row in ROWS], texts_of(held_out(bench, "english")))
+    folders = [bench.work / "quality/english/models", *sorted(bench.work.glob("gpu/quality/*"))]
+    if not (pairs := [[folder / row / "seed-0" for row in ROWS] for folder in folders if folder.exists()]):
+        raise SystemExit(f"{bench.work} has no models. Run quality.py or gpu.py with the same --work.")
+    for pair in pairs:
+        split(pair, texts_of(held_out(bench, "english")))

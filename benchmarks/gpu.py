@@ -5,14 +5,17 @@ The exit status is 1 if a check fails.
 """
 
 import argparse
+import gc
 import json
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import suppress
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +26,7 @@ from language_models import plain_loop
 from thundertok import TrainConfig, demo, train
 from thundertok.baselines import train_baseline
 from thundertok.evaluation.driver import evaluate
-from thundertok.experiment.summary import figure_of
+from thundertok.experiment.summary import Figure, figure_of
 from thundertok.lm.commands.extension import extend
 from thundertok.lm.commands.finetuning import finetune
 from thundertok.lm.commands.generation import Sampling, TextGenerator
@@ -35,9 +38,15 @@ from thundertok.lm.training.checkpoints import CheckpointFolder
 from thundertok.lm.training.journal import read_metrics
 from thundertok.storage import Folder
 
-PART_SECONDS = 8 * 60
+LATEST_START = 5 * 60  # Seconds into the part `quality`.
 ROUNDING = 0.02  # The most by which a loss in bfloat16 may differ from that in float32.
-TOKENIZERS = ("bpe", "paper", "general")
+EQUAL_TOKENS = "default-equal-tokens"
+ROWS = {"bpe": "bpe", "default": "general", "paper": "paper", EQUAL_TOKENS: "general"}  # Their tokenizers.
+TIMED = {
+    "`pretrain`": {},
+    "`pretrain`, not composed": {"composed_embeddings": False},
+    "`pretrain`, compiled": {"compile": True},
+}
 
 
 class Model(NamedTuple):
@@ -53,18 +62,29 @@ class Scale(NamedTuple):
     device: str
     checked: Model
     timed: Model
-    compared: Model
+    compared: dict[str, Model]
     seeds: int
+    at_once: int
 
 
-_THIRTY_MILLION = {"hidden_size": 320, "intermediate_size": 864, "layers": 8, "heads": 5}
-_HUNDRED_MB = {"window_bytes": 2000, "sequence_length": 2000, "batch_size": 32, "steps": 1563}
+# The learning rates are the best of those that we tried, which were the same for BPE and for the default.
+_ONE_MILLION = {"steps": 800, "muon_learning_rate": 0.03, "head_learning_rate": 0.012, "loss_chunk": 4096}
+_THREE_MILLION = _ONE_MILLION | {"hidden_size": 128, "intermediate_size": 384, "steps": 1250}
+_THREE_MILLION |= {"embedding_learning_rate": 0.075}
+_THIRTY_MILLION = _THREE_MILLION | {"hidden_size": 320, "intermediate_size": 864, "layers": 8, "heads": 5}
+_THIRTY_MILLION |= {"window_bytes": 2000, "sequence_length": 2000, "batch_size": 32, "micro_batch_size": 32}
+_THIRTY_MILLION |= {"steps": 1563, "head_learning_rate": 0.003, "compile": True}
 GPU = Scale(
     "gpu",
     Model(4000, "llama-tiny", {"steps": 60}),
-    Model(128_000, "llama-560m", {"steps": 16}),
-    Model(32_000, "llama-small", _THIRTY_MILLION | _HUNDRED_MB | {"micro_batch_size": 32}),
+    Model(128_000, "llama-560m", {"steps": 4}),
+    {
+        "30M": Model(32_000, "llama-small", _THIRTY_MILLION),
+        "3M": Model(8000, "llama-small", _THREE_MILLION),
+        "1M": Model(8000, "llama-small", _ONE_MILLION),
+    },
     seeds=3,
+    at_once=9,
 )
 _TINY = {"hidden_size": 16, "intermediate_size": 16, "layers": 1, "heads": 2, "sequence_length": 32}
 _TINY |= {"batch_size": 4, "validation_sequences": 4}
@@ -72,8 +92,9 @@ CPU = Scale(
     "cpu",
     Model(500, "llama-tiny", _TINY | {"steps": 60}),
     Model(500, "llama-560m", _TINY | {"steps": 4, "micro_batch_size": 2}),
-    Model(500, "llama-small", _TINY | {"steps": 4, "window_bytes": 32}),
+    {"tiny": Model(500, "llama-small", _TINY | {"steps": 4, "window_bytes": 32})},
     seeds=1,
+    at_once=1,
 )
 
 
@@ -189,67 +210,83 @@ def speed(trial: Trial) -> Iterator[Check]:
     """The second half of the steps is timed. The plain loop gets the largest micro-batch that fits."""
     model, device = trial.scale.timed, "cuda" if trial.scale.device == "gpu" else "cpu"
     tokens, half = trial.stream("general", model.ids), model.settings["steps"] // 2
-    config = model.load(device=trial.scale.device, log_every=half, validation_sequences=1)
-    plain = 0.0
-    for size in (32, 16, 8, 4, 2, 1):
-        with suppress(torch.OutOfMemoryError):
-            plain = plain_loop(TokenStream(tokens), model.load(micro_batch_size=size), half, device)
-            break
-    torch.cuda.empty_cache()
-    first, *_, last = pretrain(tokens, config, str(trial.scratch / "timed"), workers=1).metrics
-    ours, share = last["tokens_per_second"], last["utilisation"]
+    usual = {"device": trial.scale.device, "log_every": half, "validation_sequences": 1}
+    paces = {}
+    for name, changes in TIMED.items():
+        config = model.load(**usual | changes)
+        first, *_, last = pretrain(tokens, config, str(trial.scratch / str(len(paces))), workers=1).metrics
+        paces[name], peak = last["tokens_per_second"], last["tokens_per_second"] / last["utilisation"]
+        before, after = first["valid_loss"], last["valid_loss"]
+        found = f"loss {before:.2f} to {after:.2f}, at {paces[name]:,.0f} tokens a second"
+        yield Check(f"{name} learns", found, after < before)
+    for name, compiled in {"Plain PyTorch": False, "Plain PyTorch, compiled": True}.items():
+        for size in (32, 16, 8, 4, 2, 1):
+            torch.compiler.reset()
+            gc.collect()
+            torch.cuda.empty_cache()
+            with suppress(torch.OutOfMemoryError):
+                config = model.load(micro_batch_size=size, compile=compiled)
+                paces[name] = plain_loop(TokenStream(tokens), config, half, device)
+                break
     rows = [
-        [name, f"{pace:,.0f}", f"{share * pace / ours:.0%}", f"{pace / plain:.2f}"]
-        for name, pace in {"`pretrain`": ours, "Plain PyTorch": plain}.items()
+        [name, f"{pace:,.0f}", f"{pace / peak:.0%}", f"{pace / paces['Plain PyTorch']:.2f}"]
+        for name, pace in paces.items()
     ]
     print_table(model.config, ["", "Tokens a second", "Of a large matrix product's speed", "Ratio"], rows)
-    before, after = first["valid_loss"], last["valid_loss"]
-    yield Check("The timed model learns", f"loss {before:.2f} to {after:.2f}", after < before)
 
 
-def measured(trial: Trial, name: str, seed: int, steps: int) -> dict[str, float]:
-    """The seconds are those of the steps alone, at their middle pace."""
-    model, folder = trial.scale.compared, trial.work / "quality" / f"{name}-{seed}-{steps}"
+def measured(
+    tokens: str, config: PretrainConfig, folder: Path, held: list[str], latest: float
+) -> dict[str, float] | None:
+    """None if the run is still to do, and it is later than `latest`."""
     if not (file := folder.with_suffix(".json")).exists():
-        config = model.load(device=trial.scale.device, seed=seed, steps=steps, composed_embeddings=True)
-        pretrain(trial.stream(name, model.ids), config, str(folder), workers=1)
-        paces = sorted(logged(folder, "tokens_per_second"))
-        figures = {
-            "seconds": logged(folder, "tokens")[-1] / paces[len(paces) // 2],
-            "bytes": logged(folder, "bytes")[-1],
-            "bits": bits_of(folder, trial.held, trial.scale.device),
-        }
+        if time.time() > latest:
+            return None
+        torch.set_num_threads(1)
+        last = pretrain(tokens, config, str(folder), workers=1).metrics[-1]
+        figures = {key: last[key] for key in ("bytes", "flops")}
+        figures["bits"] = bits_of(folder, held, config.device)
         Folder(str(file.parent)).write(file.name, json.dumps(figures).encode())
     return json.loads(file.read_bytes())
 
 
 def quality(trial: Trial) -> None:
-    """At equal time, a model gets as many more steps as its own were quicker than BPE's."""
-    steps, started, longest = trial.scale.compared.settings["steps"], time.monotonic(), 0.0
-    runs: dict[tuple[str, str], dict[int, dict[str, float]]] = {}
-    for equal, seed, name in product(("bytes", "time"), range(trial.scale.seeds), TOKENIZERS):
-        if (now := time.monotonic()) - started + 1.5 * longest > PART_SECONDS:
-            print("Runs are left. Repeat this part to go on.")
-            break
-        own = steps
-        if equal == "time":
-            own = round(steps * runs["bytes", "bpe"][seed]["seconds"] / runs["bytes", name][seed]["seconds"])
-        runs.setdefault((equal, name), {})[seed] = measured(trial, name, seed, own)
-        longest = max(longest, time.monotonic() - now)
+    """Steps of such small models leave a GPU idle for most of their time, so several runs share it."""
+    scale, latest = trial.scale, time.time() + LATEST_START
+    runs: dict[str, dict[str, dict[int, Future[Any]]]] = {size: {} for size in scale.compared}
+    with ProcessPoolExecutor(scale.at_once, get_context("spawn")) as pool:
+        for size, model in scale.compared.items():
+            streams = {row: trial.stream(ROWS[row], model.ids) for row in ROWS}
+            tokens = {row: TokenStream(stream).total("train", "tokens") for row, stream in streams.items()}
+            for row, seed in product(ROWS, range(scale.seeds)):
+                longer = tokens["bpe"] / tokens[row] if row == EQUAL_TOKENS else 1
+                config = model.load(
+                    device=scale.device, seed=seed, steps=round(model.settings["steps"] * longer)
+                )
+                folder = trial.work / "quality" / size / row / f"seed-{seed}"
+                run = pool.submit(measured, streams[row], config, folder, trial.held, latest)
+                runs[size].setdefault(row, {})[seed] = run
+    for size, rows in runs.items():
+        print_quality(size, {row: {seed: run.result() for seed, run in rows[row].items()} for row in rows})
 
-    def of(key: str, *row: str) -> dict[int, float]:
-        return {seed: figures[key] for seed, figures in runs[row].items()}
 
-    rows, bpe = [], of("bits", "bytes", "bpe")
+def print_quality(size: str, runs: dict[str, dict[int, Any]]) -> None:
+    if not all(figures for seeds in runs.values() for figures in seeds.values()):
+        print(f"Runs of {size} are left. Repeat this part to go on.")
+        return
+
+    def of(key: str, row: str) -> Figure:
+        ours, theirs = ({seed: each[key] for seed, each in runs[name].items()} for name in (row, "bpe"))
+        return figure_of(ours, theirs)
+
+    rows, base = [], of("bits", "bpe").mean
     for row in runs:
-        bits, seconds, size = (figure_of(of(key, *row), bpe) for key in ("bits", "seconds", "bytes"))
-        base = bits.mean - (bits.difference or 0)
+        bits, work = of("bits", row), of("flops", row).mean / of("flops", "bpe").mean - 1
         change = (
             f"{bits.mean / base - 1:+.2%} ± {'?' if bits.margin is None else f'{bits.margin / base:.2%}'}"
         )
-        work = [f"{size.mean / 1e6:.1f}", f"{seconds.mean:.1f}"]
-        rows.append([*row, len(bits.by_seed), *work, f"{bits.mean:.4f}", change])
-    print_table("Quality", ["Equal", "", "Seeds", "MB", "Seconds", "Bits per byte", "Against BPE"], rows)
+        rows.append([row, f"{of('bytes', row).mean / 1e6:.1f}", f"{work:+.1%}", f"{bits.mean:.4f}", change])
+    print_table(f"Quality at {size}", ["", "MB", "Arithmetic", "Bits per byte", "Against BPE"], rows)
 
 
 def main() -> None:

@@ -34,7 +34,6 @@ MODEL = {
     "batch_size": 32,
     "micro_batch_size": 32,
     "steps": 1500,
-    "composed_embeddings": "true",
     "precision": "bf16" if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else "fp32",
 }
 

@@ -58,6 +58,11 @@ def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int, device
     """Tokens a second with the same model, micro-batches, clipping and fused AdamW. A GPU uses bfloat16."""
     model = NewLlama(config, stream.manifest["vocab_size"], stream.manifest["eos_id"]).build().to(device)
     optimizer = torch.optim.AdamW(model.parameters(), config.learning_rate, fused=True)
+    cross_entropy = torch.nn.functional.cross_entropy
+    if config.compile:
+        cross_entropy = torch.compile(cross_entropy)
+        for layer in model.model.layers:
+            layer.compile()
     rows = Windows(stream, "train", config.sequence_length)
     steps = config.total_steps(len(rows))
     order = (rows_of_step(step, len(rows), config.batch_size, config.seed, 0, 1) for step in range(steps))
@@ -68,7 +73,7 @@ def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int, device
         for inputs, targets in zip(*parts, strict=True):
             with torch.autocast(device, torch.bfloat16, enabled=device != "cpu"):
                 logits = model(inputs, use_cache=False).logits
-                loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten())
+                loss = cross_entropy(logits.flatten(0, 1), targets.flatten())
             (loss / len(parts[0])).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), config.gradient_clip)
         optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, steps)

@@ -25,4 +25,4 @@ def test_the_trials_for_a_gpu_pass_on_a_cpu_without_ray(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("\nok ") == 11 and "| time | general | 1 |" in done.stdout
+    assert done.stdout.count("\nok ") == 13 and "| default-equal-tokens | " in done.stdout

@@ -9,7 +9,7 @@ tokenizers:
   paper-apart: {config: paper, digits: single, punctuation: apart}
 vocab_size: 8000
 sample_bytes: 30MB
-model: {config: llama-small, composed_embeddings: true}
+model: llama-small
 seeds: [0, 1, 2]
 sentences: 0
 variants:

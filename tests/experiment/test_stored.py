@@ -100,3 +100,18 @@ def test_evaluate_still_writes_every_field_of_the_stored_results(experiment, tmp
     )
     assert then.keys() <= now.keys()
     assert (now["doc"], now["arguments"], now["acc"]) == (then["doc"], then["arguments"], then["acc"])
+
+
+@pytest.mark.parametrize("had_finished_one", [True, False])
+def test_further_models_of_a_stored_experiment_are_as_plain_as_its_first(experiment, had_finished_one):
+    arguments, folder = experiment
+    folder.remove("models" if had_finished_one else "steps")
+    variants = "variants={new: {tokenizer: bpe}, asked: {tokenizer: bpe, composed_embeddings: true}}"
+    config = load_config(parse([*arguments, "--set", "seeds=[1]", "--set", variants]))
+
+    def composed(folder):
+        runs = Plan(config, folder, ReadOptions()).runs
+        return [run.name for run in runs if run.training.settings["composed_embeddings"]]
+
+    assert composed(folder) == ["asked"]
+    assert composed(folder / "empty") == ["bpe", "ours", "new", "asked"]

@@ -16,6 +16,7 @@ from thundertok.lm.commands.tokenizing import tokenize
 from thundertok.lm.config import AdaptConfig, ExtendConfig, FinetuneConfig, LoopConfig, PretrainConfig
 from thundertok.lm.models import NewLlama
 from thundertok.lm.training import checkpoints
+from thundertok.lm.training.composed import Composed, fold
 from thundertok.utils.settings import shipped_configs
 
 
@@ -28,14 +29,14 @@ def interrupted(tokens, config, folder):
 
 def test_the_losses_and_weights_are_those_of_a_plain_pytorch_loop(tokens, pretrained, trained):
     config = tiny()
-    model = NewLlama(config, trained.vocab_size, trained.eos_id).build()
+    model = Composed.of(NewLlama(config, trained.vocab_size, trained.eos_id), trained).build()
     optimizer, losses = torch.optim.AdamW(model.parameters()), []
     for step in range(8):
         losses.append(plain_gradients(model, tokens, step))
         optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, 8)
         optimizer.step()
     assert figures(pretrained) == pytest.approx(losses, rel=1e-5)
-    torch.testing.assert_close(weights_of(pretrained), dict(model.state_dict()), atol=2e-4, rtol=0)
+    torch.testing.assert_close(weights_of(pretrained), dict(fold(model).state_dict()), atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize("stage", [1, 2, 3])

@@ -111,13 +111,13 @@ def measure_documents(evaluated: EvaluatedModel, texts: list[str], window: Windo
                 f"{evaluated.name}: its tokenizer turns {text[at : at + 20]!r} into {back[at : at + 20]!r}, "
                 "so its bits are for other bytes. Leave out bits_per_byte, or pass text that it keeps."
             )
-        spans, cut = _strided([evaluated.start_id, *ids], evaluated.byte_lengths[ids], window)
+        spans, cut = strided([evaluated.start_id, *ids], evaluated.byte_lengths[ids], window)
         groups.append(spans)
         counts.append((len(text.encode()), len(ids), len(text.split()), cut, back != text))
     return np.column_stack([[-score.log_p / math.log(2) for score in evaluated.score(groups)], counts])
 
 
-def _strided(stream: list[int], lengths: np.ndarray, window: Window) -> tuple[list[Span], int]:
+def strided(stream: list[int], lengths: np.ndarray, window: Window) -> tuple[list[Span], int]:
     """Each window predicts the tokens that start in its second half; the first predicts all of its own.
 
     `lengths` are the bytes of `stream[1:]`. Also gives the number of windows that had to be cut.

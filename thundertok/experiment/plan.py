@@ -16,7 +16,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, version_of
 from thundertok.experiment import actions
 from thundertok.experiment.config import ORIGINAL, Baseline, Existing, ExperimentConfig
-from thundertok.experiment.steps import Step
+from thundertok.experiment.steps import Step, stored_settings
 from thundertok.lm.data.streams import MANIFEST
 from thundertok.lm.models import MODEL_CONFIG
 from thundertok.storage import Folder, redact, upgrades
@@ -57,6 +57,7 @@ class Plan:
         self.conversations = find_files(config.finetune_data)
         self._of_conversations = self._mark(self.conversations)
         self._base_model = config.base_model and _anywhere(config.base_model)
+        self._begun_with = _begun_with(config, folder)
 
         self.tokenizers = {name: self._tokenizer(name) for name in config.tokenizers}
         streams = {name: self._stream(name, step) for name, step in self.tokenizers.items()}
@@ -120,6 +121,7 @@ class Plan:
 
     def _training(self, row: str, seed: int, stream: Step) -> Step:
         name, config = f"models/{row}/seed-{seed}", self.config.training(seed, row)
+        config = config.with_defaults(self._begun_with)
         arguments = self._base_model, self.location(stream), config, (self.folder / name).url
         settings = config.recipe() | {"base_model": self._base_model and redact(self._base_model)}
         action = partial(actions.train_model, *arguments)
@@ -172,6 +174,16 @@ class Plan:
         settings = {"tasks": ["inference_time"], **keywords, **self._of_valid}
         needs = tuple(run.training for run in runs if run.training)
         return Step(name, file, action, settings, needs, "alone", is_measurement=True, needs_all=False)
+
+
+def _begun_with(config: ExperimentConfig, folder: Folder) -> dict[str, Any]:
+    """The defaults of the models that were begun here. Further ones get them too, so that all compare."""
+    defaults: dict[str, Any] = {}
+    for row in config.rows():
+        if settings := next(stored_settings(folder, f"models/{row}"), None):
+            then = upgrades.model_begun_with(settings)
+            defaults |= {key: then[key] for key in then.keys() - config.training(0, row).model_fields_set}
+    return defaults
 
 
 def _urls(files: Sequence[File]) -> list[str]:

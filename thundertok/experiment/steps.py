@@ -1,13 +1,13 @@
 """A step of an experiment, and the record by which a later run knows that it is done."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from thundertok.errors import ThunderTokError
 from thundertok.storage import Folder, upgrades
-from thundertok.storage.records import describe_changes, read_record, write_record
+from thundertok.storage.records import RUN, describe_changes, read_record, write_record
 
 FORMAT = 2
 
@@ -41,6 +41,16 @@ def mark_done(folder: Folder, step: Step, seconds: float) -> None:
     write_record(
         folder, step.marker, {"format": FORMAT, "settings": step.signature(), "seconds": round(seconds, 1)}
     )
+
+
+def stored_settings(folder: Folder, parent: str) -> Iterator[dict[str, Any]]:
+    """Of the trainings under the name `parent` that are done, and then of those that have begun."""
+    for name in (markers := folder / f"steps/{parent}").names():
+        if name.endswith(".json"):
+            yield read_record(markers, name, FORMAT)["settings"]
+    for name in (folder / parent).names():
+        if (run := folder / parent / name).exists(RUN):
+            yield read_record(run, RUN)["config"]
 
 
 def unfinished(folder: Folder, steps: Sequence[Step], marks: Mapping[str, str]) -> list[Step]:

@@ -76,6 +76,9 @@ class LoopConfig(_Means):
             raise ValueError("final_learning_rate is above learning_rate. Lower it.")
         return self
 
+    def with_defaults(self, defaults: dict[str, Any]) -> Self:
+        return self.model_copy(update={key: defaults[key] for key in defaults.keys() - self.model_fields_set})
+
     def recipe(self) -> dict[str, Any]:
         """The settings that decide which model comes out."""
         return self.model_dump(mode="json", exclude={*_Means.model_fields})
@@ -106,6 +109,8 @@ class StreamConfig(LoopConfig):
 
 class PretrainConfig(StreamConfig):
     _SHIPPED: ClassVar[str] = "lm/llama-*.yaml"
+
+    composed_embeddings: bool = True
 
     hidden_size: Count = 1024
     intermediate_size: Count = 1024

@@ -92,6 +92,11 @@ def begun_with(stored: Record) -> Record:
     )
 
 
+def model_begun_with(stored: Record) -> Record:
+    """Those of a model's settings whose default has changed. They stay, unless a config names them."""
+    return {"composed_embeddings": (_LOOP | stored)["composed_embeddings"]}
+
+
 def _is_same_file(name: str, stored: str, today: str) -> bool:
     """A local file was known by its time. Some remote ones had no version, and some no size either."""
     then, now = (_MARK.fullmatch(mark) for mark in (stored, today))

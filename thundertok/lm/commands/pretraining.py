@@ -15,7 +15,8 @@ from thundertok.lm.training.loop import Job
 from thundertok.lm.training.loss import CrossEntropy
 from thundertok.lm.training.sizing import Sizes, measure, uses_bf16
 from thundertok.outputs import Inputs, check_run_folder
-from thundertok.storage import Folder
+from thundertok.storage import Folder, upgrades
+from thundertok.storage.records import RUN, read_record
 from thundertok.utils.progress import Progress
 
 PAPER_VOCAB_SIZE = 128_000
@@ -33,6 +34,8 @@ def pretrain(
 ) -> Outcome:
     """`tokenizer`, if given, is the one that the stream must have been made with."""
     check_run_folder("pretrain", Folder(output), Inputs(folders=[tokens, tokenizer]))
+    if Folder(output).exists(RUN):
+        config = config.with_defaults(upgrades.model_begun_with(read_record(Folder(output), RUN)["config"]))
     stream = TokenStream(tokens)
     copy = stream.tokenizer(tokenizer)
     start = NewLlama(config, copy.tokenizer.vocab_size, copy.eos_id, copy.bos_id, copy.pad_id)
