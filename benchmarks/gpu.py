@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import torch
 from common import ROOT, THUNDERTOK, print_table, texts_of
-from language_models import plain_loop
+from language_models import PLAIN, plain_loop
 
 from thundertok import TrainConfig, demo, train
 from thundertok.baselines import train_baseline
@@ -41,10 +41,10 @@ from thundertok.storage import Folder
 LATEST_START = 5 * 60  # Seconds into the part `quality`.
 ROUNDING = 0.02  # The most by which a loss in bfloat16 may differ from that in float32.
 EQUAL_TOKENS = "default-equal-tokens"
-ROWS = {"bpe": "bpe", "default": "general", "paper": "paper", EQUAL_TOKENS: "general"}  # Their tokenizers.
+ROWS = {"bpe": "bpe", "default": "general", EQUAL_TOKENS: "general", "paper": "paper"}  # Their tokenizers.
 TIMED = {
     "`pretrain`": {},
-    "`pretrain`, not composed": {"composed_embeddings": False},
+    "`pretrain`, plain": PLAIN,
     "`pretrain`, compiled": {"compile": True},
 }
 
@@ -62,26 +62,29 @@ class Scale(NamedTuple):
     device: str
     checked: Model
     timed: Model
-    compared: dict[str, Model]
+    compared: dict[str, dict[str, Model]]  # By size and row.
     seeds: int
     at_once: int
 
 
-# The learning rates are the best of those that we tried, which were the same for BPE and for the default.
+# The learning rates are the best of those that we tried, for BPE and for the default.
 _ONE_MILLION = {"steps": 800, "muon_learning_rate": 0.03, "head_learning_rate": 0.012, "loss_chunk": 4096}
 _THREE_MILLION = _ONE_MILLION | {"hidden_size": 128, "intermediate_size": 384, "steps": 1250}
 _THREE_MILLION |= {"embedding_learning_rate": 0.075}
 _THIRTY_MILLION = _THREE_MILLION | {"hidden_size": 320, "intermediate_size": 864, "layers": 8, "heads": 5}
 _THIRTY_MILLION |= {"window_bytes": 2000, "sequence_length": 2000, "batch_size": 32, "micro_batch_size": 32}
 _THIRTY_MILLION |= {"steps": 1563, "head_learning_rate": 0.003, "compile": True}
+_OF_BPE = {"muon_learning_rate": 0.02, "embedding_learning_rate": 0.15}  # At 30M. Below, both agreed.
+_ALL_BUT_PAPER = ("bpe", "default", EQUAL_TOKENS)
 GPU = Scale(
     "gpu",
     Model(4000, "llama-tiny", {"steps": 60}),
     Model(128_000, "llama-560m", {"steps": 4}),
     {
-        "30M": Model(32_000, "llama-small", _THIRTY_MILLION),
-        "3M": Model(8000, "llama-small", _THREE_MILLION),
-        "1M": Model(8000, "llama-small", _ONE_MILLION),
+        "3M": dict.fromkeys(_ALL_BUT_PAPER, Model(8000, "llama-small", _THREE_MILLION)),
+        "30M": dict.fromkeys(ROWS, Model(32_000, "llama-small", _THIRTY_MILLION))
+        | {"bpe": Model(32_000, "llama-small", _THIRTY_MILLION | _OF_BPE)},
+        "1M": dict.fromkeys(_ALL_BUT_PAPER, Model(8000, "llama-small", _ONE_MILLION)),
     },
     seeds=3,
     at_once=9,
@@ -92,7 +95,7 @@ CPU = Scale(
     "cpu",
     Model(500, "llama-tiny", _TINY | {"steps": 60}),
     Model(500, "llama-560m", _TINY | {"steps": 4, "micro_batch_size": 2}),
-    {"tiny": Model(500, "llama-small", _TINY | {"steps": 4, "window_bytes": 32})},
+    {"tiny": dict.fromkeys(ROWS, Model(500, "llama-small", _TINY | {"steps": 4, "window_bytes": 32}))},
     seeds=1,
     at_once=1,
 )
@@ -255,10 +258,10 @@ def quality(trial: Trial) -> None:
     scale, latest = trial.scale, time.time() + LATEST_START
     runs: dict[str, dict[str, dict[int, Future[Any]]]] = {size: {} for size in scale.compared}
     with ProcessPoolExecutor(scale.at_once, get_context("spawn")) as pool:
-        for size, model in scale.compared.items():
-            streams = {row: trial.stream(ROWS[row], model.ids) for row in ROWS}
+        for size, models in scale.compared.items():
+            streams = {row: trial.stream(ROWS[row], model.ids) for row, model in models.items()}
             tokens = {row: TokenStream(stream).total("train", "tokens") for row, stream in streams.items()}
-            for row, seed in product(ROWS, range(scale.seeds)):
+            for (row, model), seed in product(models.items(), range(scale.seeds)):
                 longer = tokens["bpe"] / tokens[row] if row == EQUAL_TOKENS else 1
                 config = model.load(
                     device=scale.device, seed=seed, steps=round(model.settings["steps"] * longer)

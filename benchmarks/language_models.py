@@ -30,6 +30,7 @@ from thundertok.utils.resources import usable_cores
 
 ROUNDS = 3
 TIMED_STEPS = 12
+PLAIN = {"composed_embeddings": False, "word_credit": False}
 
 
 def compare_tokenizing(
@@ -85,15 +86,22 @@ def plain_loop(stream: TokenStream, config: PretrainConfig, warm_up: int, device
 
 def compare_loops(stream: TokenStream, scratch: Path, steps: int) -> None:
     """Both sides take `steps` steps to warm up, and are timed on as many more."""
-    config = PretrainConfig.load(
-        "llama-tiny", steps=2 * steps, log_every=steps, validation_sequences=1, device="cpu"
-    )
+    usual = {"steps": 2 * steps, "log_every": steps, "validation_sequences": 1, "device": "cpu"}
+
+    def pace(name: str, **changes: bool) -> float:
+        config = PretrainConfig.load(name, **usual | changes)
+        outcome = pretrain(stream.folder.url, config, tempfile.mkdtemp(dir=scratch))
+        return outcome.metrics[-1]["tokens_per_second"]
+
     ours, peer = [], []
-    for round_ in range(ROUNDS):
-        outcome = pretrain(stream.folder.url, config, str(scratch / f"model-{round_}"))
-        ours.append(outcome.metrics[-1]["tokens_per_second"])
-        peer.append(plain_loop(stream, config, steps))
+    for _ in range(ROUNDS):
+        ours.append(pace("llama-tiny"))
+        peer.append(plain_loop(stream, PretrainConfig.load("llama-tiny", **usual), steps))
     report("loop", ours, "plain PyTorch", peer, "tokens/s", 0.9)
+    for name in ("llama-tiny", "llama-small"):
+        turns = [(pace(name), pace(name, **PLAIN)) for _ in range(ROUNDS)]
+        ours, peer = map(list, zip(*turns, strict=True))
+        report(name, ours, "without composed embeddings and word credit", peer, "tokens/s", 0.91)
 
 
 def print_unigram_bits(stream: TokenStream, folder: str) -> None:

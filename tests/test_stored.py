@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.experiment.stored import data_set
-from tests.lm.helpers import Notes, assert_same_run, tiny
+from tests.lm.helpers import Notes, assert_same_run, figures, tiny
 from tests.prose import LATIN, prose, save_texts
 from tests.tools import ROOT, paper
 from thundertok import ThunderTokError, Tokenizer, TrainConfig, train
@@ -147,6 +147,17 @@ def test_a_stored_checkpoint_resumes_to_the_stored_model(tmp_path):
         TextGenerator(str(model)).complete("the", Sampling(5)) for model in (STORED / "model-1", folder)
     )
     assert list(stored) == list(resumed)
+
+
+@pytest.mark.parametrize("sample", ["checkpoint-1-composed", "checkpoint-1-word-credit"])
+def test_a_stored_checkpoint_with_shared_vectors_goes_on_as_it_did(tmp_path, sample):
+    """Its metrics are those of the whole run. The first is from e315d38, which had no word credit."""
+    folder, notes = shutil.copytree(STORED / sample, tmp_path / "model"), Notes()
+    recipe = json.loads((folder / "run.json").read_text())["config"]
+    pretrain(str(STORED / "tokens-1"), tiny(**recipe), str(folder), progress=notes)
+    assert "resuming after step 3" in notes.notes
+    for name in ("loss", "gradient_norm"):
+        assert figures(folder, name) == pytest.approx(figures(STORED / sample, name), rel=1e-5)
 
 
 def test_a_stored_extension_is_complete_and_resumes_from_its_first_checkpoint(tmp_path):

@@ -5,5 +5,5 @@ tokenizers:
   superbpe: {baseline: superbpe}
   thundertok: paper-english
 sample_documents: 100000
-model: {config: llama-2.5b, tokens: 50000000000, composed_embeddings: false}
+model: {config: llama-2.5b, tokens: 50000000000, composed_embeddings: false, word_credit: false}
 tasks: [english-choice]

@@ -6,6 +6,6 @@ tokenizers:
   superbpe: {baseline: superbpe}
   thundertok: paper-english
 sample_documents: 100000
-model: {config: llama-2.5b, tokens: 50000000000, composed_embeddings: false}
+model: {config: llama-2.5b, tokens: 50000000000, composed_embeddings: false, word_credit: false}
 finetune: {passes: 1, zero_stage: 2}
 tasks: [english]

@@ -6,6 +6,6 @@ tokenizers:
   superbpe: {baseline: superbpe}
   thundertok: paper-korean
 sample_documents: 100000
-model: {config: llama-560m, tokens: 10000000000, composed_embeddings: false}
+model: {config: llama-560m, tokens: 10000000000, composed_embeddings: false, word_credit: false}
 seeds: [0, 1, 2, 3, 4]
 tasks: [korean-choice]

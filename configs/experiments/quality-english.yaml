@@ -9,15 +9,10 @@ tokenizers:
   paper-apart: {config: paper, digits: single, punctuation: apart}
 vocab_size: 8000
 sample_bytes: 30MB
-model: llama-small
+model: {config: llama-small, word_credit: false}  # As the results were measured.
 seeds: [0, 1, 2]
 sentences: 0
 variants:
   bpe-plain: {tokenizer: bpe, composed_embeddings: false}
   paper-plain: {tokenizer: paper, composed_embeddings: false}
   across-sentences-plain: {tokenizer: across-sentences, composed_embeddings: false}
-  # As many tokens as BPE's models get in their 800 steps.
-  paper-apart-equal-tokens: {tokenizer: paper-apart, tokens: 1377000}
-  # Twice as wide, on 8 MB. These take three to four times as long.
-  bpe-wide: {tokenizer: bpe, hidden_size: 128, intermediate_size: 384, steps: 1250}
-  paper-apart-wide: {tokenizer: paper-apart, hidden_size: 128, intermediate_size: 384, steps: 1250}

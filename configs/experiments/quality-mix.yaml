@@ -6,7 +6,7 @@ tokenizers:
   across-sentences: {digits: single, split_sentences: false, punctuation: apart, min_places: 8, drop_secrets: false, balance: false, whole_runs: "", seeds: 500000, shortcuts: false}
 vocab_size: 16000
 sample_bytes: 30MB
-model: {config: llama-small, steps: 600}
+model: {config: llama-small, steps: 600, word_credit: false}  # As the results were measured.
 seeds: [0, 1, 2]
 by: group
 sentences: 0

@@ -109,9 +109,9 @@ def test_further_models_of_a_stored_experiment_are_as_plain_as_its_first(experim
     variants = "variants={new: {tokenizer: bpe}, asked: {tokenizer: bpe, composed_embeddings: true}}"
     config = load_config(parse([*arguments, "--set", "seeds=[1]", "--set", variants]))
 
-    def composed(folder):
-        runs = Plan(config, folder, ReadOptions()).runs
-        return [run.name for run in runs if run.training.settings["composed_embeddings"]]
+    def rows_with(key, folder):
+        return [run.name for run in Plan(config, folder, ReadOptions()).runs if run.training.settings[key]]
 
-    assert composed(folder) == ["asked"]
-    assert composed(folder / "empty") == ["bpe", "ours", "new", "asked"]
+    assert (rows_with("composed_embeddings", folder), rows_with("word_credit", folder)) == (["asked"], [])
+    for key in ("composed_embeddings", "word_credit"):
+        assert rows_with(key, folder / "empty") == ["bpe", "ours", "new", "asked"]

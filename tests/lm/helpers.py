@@ -1,5 +1,6 @@
 """The tiniest training, and ways to look at what it leaves."""
 
+import numpy as np
 import pytest
 
 from thundertok.lm.config import PretrainConfig
@@ -31,16 +32,29 @@ def tiny(**changes):
     return PretrainConfig(**LOOP | SHAPE | changes)
 
 
-def plain_gradients(model, tokens, step):
-    """Leave the clipped gradients of one step of `tiny` in the model, by PyTorch alone. Gives the loss."""
+def plain_gradients(model, tokens, step, tokenizer=None):
+    """Leave the clipped gradients of one step of `tiny` in the model, by PyTorch alone. Gives the loss.
+
+    With a `tokenizer`, the first words of its tokens get credit.
+    """
     import torch
+
+    from thundertok.lm.training.composed import first_word
 
     rows = Windows(TokenStream(tokens), "train", 24)
     batch = pad([rows[index] for index in rows_of_step(step, len(rows), 8, 0, 0, 1)])
-    logits = model(torch.tensor(batch.inputs)).logits
-    loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), torch.tensor(batch.targets).flatten())
+    logits, targets = model(torch.tensor(batch.inputs)).logits.flatten(0, 1), batch.targets.flatten()
+    both = loss = torch.nn.functional.cross_entropy(logits, torch.tensor(targets))
+    if tokenizer:
+        texts = (
+            tokenizer.id_to_bytes(id_).decode(errors="surrogateescape") for id_ in range(logits.shape[1])
+        )
+        words = np.array([repr(first_word(text)) for text in texts], object)
+        words[tokenizer.eos_id] = "the end"
+        alike = logits.softmax(-1) * torch.tensor(words[targets, None] == words)
+        both = 0.7 * loss - 0.3 * alike.sum(-1).log().mean()
     model.zero_grad()
-    loss.backward()
+    both.backward()
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     return loss.item()
 

@@ -20,7 +20,9 @@ IDS = torch.arange(250, 274)[None]
 
 
 def composed_llama(tokenizer, **changes):
-    return Composed.of(NewLlama(tiny(**changes), tokenizer.vocab_size, tokenizer.eos_id), tokenizer).build()
+    return Composed.of(
+        NewLlama(tiny(**changes), tokenizer.vocab_size, tokenizer.eos_id), tokenizer, True
+    ).build()
 
 
 @pytest.mark.parametrize(
@@ -109,4 +111,4 @@ def test_embeddings_that_are_scaled_are_refused(trained):
             return outline_of(transformers.AutoConfig.for_model("gemma3_text", num_hidden_layers=1))
 
     with pytest.raises(ThunderTokError, match="composed_embeddings=false"):
-        Composed.of(Gemma(), trained)
+        Composed.of(Gemma(), trained, True)

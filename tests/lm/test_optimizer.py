@@ -21,7 +21,7 @@ def test_singular_values_are_brought_near_one(shape):
 
 def test_muon_and_the_separate_rates_follow_torchs_own_optimizers(tokens, trained, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "bfloat16", torch.Tensor.clone)  # Torch's Muon would round to that.
-    config = tiny(**MUON, steps=4, weight_decay=0.5, composed_embeddings=False)
+    config = tiny(**MUON, steps=4, weight_decay=0.5, composed_embeddings=False, word_credit=False)
     pretrain(tokens, config, str(tmp_path))
     model = NewLlama(config, trained.vocab_size, trained.eos_id).build()
     start, losses = {name: value.clone() for name, value in model.state_dict().items()}, []

@@ -29,10 +29,10 @@ def interrupted(tokens, config, folder):
 
 def test_the_losses_and_weights_are_those_of_a_plain_pytorch_loop(tokens, pretrained, trained):
     config = tiny()
-    model = Composed.of(NewLlama(config, trained.vocab_size, trained.eos_id), trained).build()
+    model = Composed.of(NewLlama(config, trained.vocab_size, trained.eos_id), trained, True).build()
     optimizer, losses = torch.optim.AdamW(model.parameters()), []
     for step in range(8):
-        losses.append(plain_gradients(model, tokens, step))
+        losses.append(plain_gradients(model, tokens, step, trained))
         optimizer.param_groups[0]["lr"] = config.learning_rate_at(step + 1, 8)
         optimizer.step()
     assert figures(pretrained) == pytest.approx(losses, rel=1e-5)

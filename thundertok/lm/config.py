@@ -105,12 +105,14 @@ class StreamConfig(LoopConfig):
 
     window_bytes: Annotated[Count, Field(ge=16)] | None = None
     composed_embeddings: bool = False
+    word_credit: bool = False
 
 
 class PretrainConfig(StreamConfig):
     _SHIPPED: ClassVar[str] = "lm/llama-*.yaml"
 
     composed_embeddings: bool = True
+    word_credit: bool = True
 
     hidden_size: Count = 1024
     intermediate_size: Count = 1024

@@ -32,7 +32,7 @@ RECIPE: Record = {
 _LOOP: Record = {
     "optimizer": "adamw", "muon_learning_rate": 0.02, "embedding_learning_rate": None,
     "head_learning_rate": None, "schedule": "cosine", "decay_share": 1.0, "window_bytes": None,
-    "composed_embeddings": False, "embedding_std": None, "zero_outputs": False,
+    "composed_embeddings": False, "embedding_std": None, "zero_outputs": False, "word_credit": False,
 }
 # fmt: on
 _READING: Record = {"whole_files": False}
@@ -94,7 +94,7 @@ def begun_with(stored: Record) -> Record:
 
 def model_begun_with(stored: Record) -> Record:
     """Those of a model's settings whose default has changed. They stay, unless a config names them."""
-    return {"composed_embeddings": (_LOOP | stored)["composed_embeddings"]}
+    return {key: (_LOOP | stored)[key] for key in ("composed_embeddings", "word_credit")}
 
 
 def _is_same_file(name: str, stored: str, today: str) -> bool:

@@ -1,5 +1,7 @@
 """Pretraining a LLaMA3 model on a token stream."""
 
+from functools import partial
+
 from thundertok.baselines.loader import AnyTokenizer
 from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
@@ -9,7 +11,7 @@ from thundertok.lm.data.byte_windows import ByteWindows
 from thundertok.lm.data.streams import TokenStream, Windows
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import NewLlama, Start
-from thundertok.lm.training.composed import Composed
+from thundertok.lm.training.composed import Composed, first_word, part_ids
 from thundertok.lm.training.driver import Outcome, drive
 from thundertok.lm.training.loop import Job
 from thundertok.lm.training.loss import CrossEntropy
@@ -52,7 +54,7 @@ def estimate(
     check_batch(config, workers)
     start: Start = NewLlama(config, vocab_size, 0)
     if config.composed_embeddings and tokenizer:
-        start = Composed.of(start, tokenizer)
+        start = Composed.of(start, tokenizer, config.word_credit)
     return measure(start.outline(), config, workers, uses_bf16(config, on_gpu=True))
 
 
@@ -75,5 +77,7 @@ def stream_job(
             f"{getattr(config, key):,}. Add text, or lower {key}."
         )
     if config.composed_embeddings:
-        start = Composed.of(start, copy.tokenizer)
-    return Job(config, start, CrossEntropy, train, valid, lengths, copy.files, [copy.eos_id], Folder(output))
+        start = Composed.of(start, copy.tokenizer, config.word_credit)
+    words = part_ids(copy.tokenizer, [first_word])[:, 0] if config.word_credit else None
+    loss = partial(CrossEntropy, first_words=words)
+    return Job(config, start, loss, train, valid, lengths, copy.files, [copy.eos_id], Folder(output))

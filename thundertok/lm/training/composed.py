@@ -32,6 +32,10 @@ def last_word(token: str) -> str:
     return _WORD.findall(token)[-1]
 
 
+def end_of_phrase(token: str) -> str:
+    return "" if first_word(token) == token else last_word(token)
+
+
 def first_characters(token: str) -> str:
     return token[:_CHARACTERS]
 
@@ -103,17 +107,18 @@ class Composed:
     output_ids: np.ndarray
 
     @classmethod
-    def of(cls, plain: Start, tokenizer: AnyTokenizer) -> "Composed":
+    def of(cls, plain: Start, tokenizer: AnyTokenizer, word_credit: bool) -> "Composed":
         model = plain.outline()
         if type(model.get_input_embeddings()) is not nn.Embedding:
             raise ThunderTokError(
                 f"a {model.config.model_type} model changes its embeddings as it looks them up, so they "
                 "cannot be composed. Pass --set composed_embeddings=false."
             )
+        outputs = _OF_OUTPUTS + (end_of_phrase,) * word_credit
         if _is_tied(model):  # One table serves both ends, and so must its parts.
-            ids = part_ids(tokenizer, list(dict.fromkeys(_OF_INPUTS + _OF_OUTPUTS)))
+            ids = part_ids(tokenizer, list(dict.fromkeys(_OF_INPUTS + outputs)))
             return cls(plain, ids, ids)
-        return cls(plain, part_ids(tokenizer, _OF_INPUTS), part_ids(tokenizer, _OF_OUTPUTS))
+        return cls(plain, part_ids(tokenizer, _OF_INPUTS), part_ids(tokenizer, outputs))
 
     def build(self) -> Any:
         return self._compose(self.plain.build())
