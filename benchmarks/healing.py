@@ -34,6 +34,7 @@ MODEL = {
     "batch_size": 32,
     "micro_batch_size": 32,
     "steps": 1500,
+    "word_credit": "false",  # As the results were measured.
     "precision": "bf16" if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else "fp32",
 }
 
