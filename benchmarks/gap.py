@@ -16,13 +16,12 @@ import torch
 from common import Bench, print_table, texts_of
 from quality import held_out
 
-from thundertok.baselines.loader import AnyTokenizer
 from thundertok.evaluation.bits import Window, strided
 from thundertok.evaluation.model import EvaluatedModel
+from thundertok.evaluation.spellings import wasted_bits
 from thundertok.lm.models import StoredModel
 
 ROWS = ("bpe", "default")
-LIKELIEST, BEFORE = 32, 2  # The next tokens that are tried, and the tokens that they are encoded after.
 PLACES = (
     "A phrase, or any text that we write in fewer tokens",
     "What follows a phrase",
@@ -41,33 +40,16 @@ class Scored(NamedTuple):
     wasted: np.ndarray
 
 
-def never_written(tokenizer: AnyTokenizer, runs: np.ndarray) -> np.ndarray:
-    """Whether the encoder spells each row's text otherwise. A row that is no whole text gets the doubt."""
-    spellings, specials = tokenizer.spellings, list(tokenizer.special_tokens.values())
-    texts = [b"".join(map(spellings.__getitem__, run)).decode(errors="replace") for run in runs.tolist()]
-    ids, bounds = tokenizer.encode_flat(texts)
-    again = ids.take(bounds[:-1, None] + np.arange(runs.shape[1]), mode="clip")
-    is_whole = np.array(["\ufffd" not in text for text in texts]) & ~np.isin(runs, specials).any(1)
-    return is_whole & (again != runs).any(1)
-
-
-@torch.inference_mode()
 def scored(model: EvaluatedModel, window: Window, text: str) -> Scored:
-    """In the windows of `evaluate`. Where the rule would forbid the true token, nothing counts as wasted."""
+    """In the windows of `evaluate`."""
     ids = model.tokenizer.encode(text)
     spans, _ = strided([model.start_id, *ids], model.byte_lengths[ids], window)
-    logits = [
-        model.model(torch.tensor([each.ids[:-1]]), logits_to_keep=each.scored).logits[0] for each in spans
-    ]
-    log_p = torch.cat(logits).log_softmax(-1)
-    likeliest = log_p.topk(LIKELIEST)
-    before = np.lib.stride_tricks.sliding_window_view([model.start_id] * BEFORE + ids[:-1], BEFORE)
-    tried = np.column_stack([ids, likeliest.indices.numpy()])
-    runs = np.column_stack([before.repeat(tried.shape[1], 0), tried.ravel()])
-    is_barred = never_written(model.tokenizer, runs).reshape(tried.shape)
-    lost = (likeliest.values.exp().numpy() * is_barred[:, 1:]).sum(1) * ~is_barred[:, 0]
-    bits = -log_p[range(len(ids)), ids].numpy() / math.log(2)
-    return Scored(np.cumsum(model.byte_lengths[ids]), bits, -np.log2(1 - lost))
+    with torch.inference_mode():
+        logits = [
+            model.model(torch.tensor([each.ids[:-1]]), logits_to_keep=each.scored).logits[0] for each in spans
+        ]
+    bits = -torch.cat(logits).log_softmax(-1)[range(len(ids)), ids].numpy() / math.log(2)
+    return Scored(np.cumsum(model.byte_lengths[ids]), bits, wasted_bits(model, ids, spans))
 
 
 def stretches(text: bytes, bpe: Scored, ours: Scored) -> Iterator[tuple[str, int, slice, slice]]:

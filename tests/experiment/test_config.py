@@ -20,6 +20,7 @@ SHIPPED = shipped_configs("experiments/*.yaml")
         ({"model.seed": 2}, "List it under seeds"),
         ({"seeds": [1, 1]}, "one seed twice"),
         ({"tasks": ["piqua"]}, "tasks: .*The nearest is piqa"),
+        ({"tasks": ["canonical_bits_per_byte"]}, "Run `evaluate` on its models"),
         ({"tokenizers.bpe.baseline": "wordpiece"}, "tokenizers.bpe: no baseline 'wordpiece'"),
         ({"tokenizers.bpe.seeds": 5}, "baseline takes no other key"),
         ({"tokenizers.bpe.cuts": "lines"}, "tokenizers.bpe: cuts is for superbpe alone"),

@@ -9,7 +9,15 @@ from thundertok.cli import corpus_flags, model_flags
 from thundertok.cli.common import add_run_flags, print_rows
 from thundertok.cli.output import output_files, print_table
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand
+from thundertok.evaluation.suites import (
+    BENCHMARKS,
+    BITS_PER_BYTE,
+    CANONICAL_BITS,
+    INFERENCE_TIME,
+    MEASURES,
+    SUITES,
+    expand,
+)
 
 if TYPE_CHECKING:
     from thundertok.analysis.tables import Table
@@ -29,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         type=lambda names: [name for name in map(str.strip, names.split(",")) if name],
         metavar="NAME,...",
-        help=f"benchmarks, suites, {BITS_PER_BYTE} and {INFERENCE_TIME}",
+        help=f"benchmarks, suites, {BITS_PER_BYTE}, {CANONICAL_BITS} and {INFERENCE_TIME}",
     )
     parser.add_argument("--json", metavar="FILE", help="write every figure as JSON, in lm-eval's layout")
 
@@ -65,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     names = expand(arguments.tasks)
-    if arguments.text and not {BITS_PER_BYTE, INFERENCE_TIME}.intersection(names):
+    if arguments.text and MEASURES.keys().isdisjoint(names):
         raise ThunderTokError(f"no task reads --text. Add {BITS_PER_BYTE} or {INFERENCE_TIME} to --tasks.")
     from thundertok.evaluation.rows import files_in
     from thundertok.outputs import Inputs
@@ -121,10 +129,12 @@ def _print(report: dict[str, Any]) -> None:
     results = report["results"]
     if results.keys() & BENCHMARKS.keys():
         print_table(_table(report))
-    if bits := results.get(BITS_PER_BYTE):
+    for name, label in {BITS_PER_BYTE: "bits/byte", CANONICAL_BITS: "canonical"}.items():
+        if not (bits := results.get(name)):
+            continue
         figure = f"{bits['bits_per_byte,none']:.4f} {_spread(bits['bits_per_byte_stderr,none'], 1, 4)}"
         size = f"{bits['bytes,none']:,} bytes, {bits['tokens,none']:,} tokens"
-        print_rows([("bits/byte", f"{figure.strip()} over {size}")])
+        print_rows([(label, f"{figure.strip()} over {size}")])
         for group, value in bits.get("groups", {}).items():
             print_rows([(f"  {printable(group)}", f"{value:.4f}")])
     if time := results.get(INFERENCE_TIME):

@@ -16,6 +16,7 @@ from thundertok.errors import ThunderTokError
 from thundertok.evaluation.model import EvaluatedModel, window_of
 from thundertok.evaluation.pool import Pool
 from thundertok.evaluation.scoring import Span, windows
+from thundertok.evaluation.spellings import wasted_bits
 from thundertok.evaluation.suites import BYTES_A_POSITION
 from thundertok.lm.models import StoredModel
 from thundertok.utils.progress import Progress
@@ -40,12 +41,13 @@ class Window(NamedTuple):
 
 
 def bits_per_byte(
-    pool: Pool, corpus: Corpus, window: Window, by: str | None, progress: Progress
+    pool: Pool, corpus: Corpus, window: Window, by: str | None, canonical: bool, progress: Progress
 ) -> tuple[dict[str, Any], int]:
-    """The results, and the number of documents."""
+    """The results, and the number of documents. `canonical` forgives the bits spent on other spellings."""
     tally, size, done, parts = Tally(), sum(piece.size for piece in corpus.pieces), 0.0, []
     labels: list[str] = []
-    for part in pool.map(partial(measure_documents, window=window), _calls(corpus, tally, by, labels)):
+    measure = partial(measure_documents, window=window, canonical=canonical)
+    for part in pool.map(measure, _calls(corpus, tally, by, labels)):
         parts.append(part)
         done += part[:, 1].sum()
         progress.advance(min(1.0, done / max(size, 1)))
@@ -99,9 +101,11 @@ def _calls(corpus: Corpus, tally: Tally, by: str | None, labels: list[str]) -> I
         yield texts
 
 
-def measure_documents(evaluated: EvaluatedModel, texts: list[str], window: Window) -> np.ndarray:
+def measure_documents(
+    evaluated: EvaluatedModel, texts: list[str], window: Window, canonical: bool = False
+) -> np.ndarray:
     """A row for each document: its bits, bytes, tokens, words and cut windows, and if it was normalised."""
-    groups, counts = [], []
+    groups, counts, wasted = [], [], []
     for text in texts:
         ids = evaluated.tokenizer.encode(text)
         back = evaluated.tokenizer.decode(ids)
@@ -113,8 +117,10 @@ def measure_documents(evaluated: EvaluatedModel, texts: list[str], window: Windo
             )
         spans, cut = strided([evaluated.start_id, *ids], evaluated.byte_lengths[ids], window)
         groups.append(spans)
+        wasted.append(wasted_bits(evaluated, ids, spans).sum() if canonical and spans else 0)
         counts.append((len(text.encode()), len(ids), len(text.split()), cut, back != text))
-    return np.column_stack([[-score.log_p / math.log(2) for score in evaluated.score(groups)], counts])
+    bits = np.array([-score.log_p / math.log(2) for score in evaluated.score(groups)])
+    return np.column_stack([bits - wasted, counts])
 
 
 def strided(stream: list[int], lengths: np.ndarray, window: Window) -> tuple[list[Span], int]:

@@ -11,7 +11,15 @@ from thundertok.distributed.cluster import check_count
 from thundertok.errors import ThunderTokError
 from thundertok.evaluation.bits import Window, bits_per_byte
 from thundertok.evaluation.pool import open_pool
-from thundertok.evaluation.suites import BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, SUITES, expand, version_of
+from thundertok.evaluation.suites import (
+    BENCHMARKS,
+    CANONICAL_BITS,
+    INFERENCE_TIME,
+    MEASURES,
+    SUITES,
+    expand,
+    version_of,
+)
 from thundertok.evaluation.timing import inference_time
 from thundertok.lm.data.tokenizer_copy import TokenizerCopy
 from thundertok.lm.models import StoredModel
@@ -52,7 +60,7 @@ def evaluate(
     in this process.
     """
     progress, names = progress or Progress(), expand(tasks)
-    measures = [name for name in (BITS_PER_BYTE, INFERENCE_TIME) if name in names]  # Timing comes last.
+    measures = [name for name in MEASURES if name in names]
     counts = {"limit": limit, "sentences": sentences, "max-tokens": max_tokens, "prompt-bytes": prompt_bytes}
     _check(names, device, workers, ray, counts)
     if measures and text is None:
@@ -97,10 +105,10 @@ def evaluate(
         for name in measures:
             assert corpus is not None
             with progress.stage(name):
-                if name == BITS_PER_BYTE:
-                    figures, count = bits_per_byte(pool, corpus, window, by, progress)
-                else:
+                if name == INFERENCE_TIME:
                     figures, count = inference_time(pool, corpus, sentences)
+                else:
+                    figures, count = bits_per_byte(pool, corpus, window, by, name == CANONICAL_BITS, progress)
                 _merge(report, _entries(name, figures, count))
     for suite in tasks:
         if suite in SUITES and report["missing"].keys().isdisjoint(SUITES[suite]):
@@ -148,7 +156,7 @@ def _merge(report: dict[str, Any], part: dict[str, Any]) -> None:
 
 
 def _entries(name: str, figures: dict[str, Any], count: int) -> dict[str, Any]:
-    metrics = ["bits_per_byte"] if name == BITS_PER_BYTE else ["seconds", "ms_per_token"]
+    metrics = ["seconds", "ms_per_token"] if name == INFERENCE_TIME else ["bits_per_byte"]
     entries = {
         "results": {"alias": name, **figures},
         "configs": {"task": name},

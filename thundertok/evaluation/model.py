@@ -57,7 +57,7 @@ class EvaluatedModel:
                 f"{self.name}: its tokenizer has {self.tokenizer.vocab_size:,} ids and the model {rows:,}. "
                 "Put back the tokenizer that it was trained with."
             )
-        self._scorer, self._special = Scorer(self.model), set(self.tokenizer.special_tokens.values())
+        self.scorer, self._special = Scorer(self.model), set(self.tokenizer.special_tokens.values())
 
     def read_special_tokens(self) -> None:
         """From now on, texts are chats that a template has rendered, with a BOS token if they need one."""
@@ -66,7 +66,7 @@ class EvaluatedModel:
 
     def score(self, groups: Sequence[Sequence[Span]]) -> list[Score]:
         """The sum over each group of spans."""
-        scores = iter(self._scorer.score([span for group in groups for span in group]))
+        scores = iter(self.scorer.score([span for group in groups for span in group]))
         parts = [list(islice(scores, len(group))) for group in groups]
         sums = [_in_a_row(spans, part) for spans, part in zip(groups, parts, strict=True)]
         if not all(math.isfinite(total.log_p) for total in sums):

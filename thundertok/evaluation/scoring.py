@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +52,7 @@ class Scorer:
         waiting = sorted(dict.fromkeys(spans), key=lambda span: len(span.ids))
         scores: dict[Span, Score] = {}
         while waiting:
-            rows = max(1, self._batch_tokens // len(waiting[-1].ids)) if self._has_plain_head else 1
+            rows = self._rows(len(waiting[-1].ids))
             batch, waiting[-rows:] = waiting[-rows:], []
             scores.update(zip(batch, self._score_batch(batch), strict=True))
         return [scores[span] for span in spans]
@@ -59,14 +60,7 @@ class Scorer:
     @torch.inference_mode()
     @without_cudnn_attention()
     def _score_batch(self, batch: list[Span]) -> list[Score]:
-        # Padding stands on the right, where no earlier position attends to it, so there is no mask.
-        width, device = len(batch[-1].ids), self._model.device
-        ids = torch.tensor([span.ids + (0,) * (width - len(span.ids)) for span in batch], device=device)
-        wanted = torch.zeros((len(batch), width - 1), dtype=torch.bool)
-        for row, span in zip(wanted, batch, strict=True):
-            row[len(span.ids) - 1 - span.scored : len(span.ids) - 1] = True
-        wanted = wanted.to(device)
-
+        ids, wanted = self._padded(batch)
         log_p, is_greedy = [], []
         sizes = [span.scored for span in batch]
         endings = {end - 1: span.endings for end, span in zip(accumulate(sizes), batch, strict=True)}
@@ -83,6 +77,30 @@ class Scorer:
             Score(float(part.sum()), int(best.flip(0).cumprod(0).sum()))
             for part, best in zip(*by_span, strict=True)
         ]
+
+    @torch.inference_mode()
+    @without_cudnn_attention()
+    def likeliest(self, spans: Sequence[Span], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each predicted position in turn, the probabilities and the ids of its likeliest tokens."""
+        rows, found = self._rows(max(len(span.ids) for span in spans)), []
+        for first in range(0, len(spans), rows):
+            ids, wanted = self._padded(spans[first : first + rows])
+            for logits in self._logits(ids[:, :-1], wanted):
+                found.append(logits.softmax(-1, dtype=torch.float32).topk(count))
+        probabilities, likeliest = (torch.cat(parts).cpu().numpy() for parts in zip(*found, strict=True))
+        return probabilities, likeliest
+
+    def _rows(self, length: int) -> int:
+        return max(1, self._batch_tokens // length) if self._has_plain_head else 1
+
+    def _padded(self, batch: Sequence[Span]) -> tuple[Tensor, Tensor]:
+        """The ids, and which positions predict. No position attends to the padding on its right."""
+        width, device = max(len(span.ids) for span in batch), self._model.device
+        ids = torch.tensor([span.ids + (0,) * (width - len(span.ids)) for span in batch], device=device)
+        wanted = torch.zeros((len(batch), width - 1), dtype=torch.bool)
+        for row, span in zip(wanted, batch, strict=True):
+            row[len(span.ids) - 1 - span.scored : len(span.ids) - 1] = True
+        return ids, wanted.to(device)
 
     def _logits(self, inputs: Tensor, wanted: Tensor) -> Iterator[Tensor]:
         if self._has_plain_head:

@@ -52,17 +52,20 @@ SUITES: dict[str, list[str]] = {
 }
 
 BITS_PER_BYTE = "bits_per_byte"
+CANONICAL_BITS = "canonical_bits_per_byte"
 INFERENCE_TIME = "inference_time"
+# The tasks that read held-out text, with their versions. Timing comes last.
+MEASURES = {BITS_PER_BYTE: 2.0, CANONICAL_BITS: 1.0, INFERENCE_TIME: 1.0}
 BYTES_A_POSITION = 3  # Text of this size a token fits a model's context with most tokenizers.
 
 
 def version_of(task: str) -> float:
-    return BENCHMARKS[task].version if task in BENCHMARKS else {BITS_PER_BYTE: 2.0, INFERENCE_TIME: 1.0}[task]
+    return BENCHMARKS[task].version if task in BENCHMARKS else MEASURES[task]
 
 
 def expand(names: Iterable[str]) -> list[str]:
     """The tasks that `names` stand for, in order and each once."""
-    known = [*BENCHMARKS, BITS_PER_BYTE, INFERENCE_TIME, *SUITES]
+    known = [*BENCHMARKS, *MEASURES, *SUITES]
     tasks: list[str] = []
     for name in names:
         if name not in known:

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from thundertok.baselines.recipe import BaselineRecipe
 from thundertok.baselines.train import KINDS
 from thundertok.errors import ThunderTokError
-from thundertok.evaluation.suites import BENCHMARKS, BYTES_A_POSITION, expand
+from thundertok.evaluation.suites import BENCHMARKS, BYTES_A_POSITION, CANONICAL_BITS, expand
 from thundertok.lm.config import BUDGETS, AdaptConfig, FinetuneConfig, PretrainConfig
 from thundertok.lm.data.conversations import Fields
 from thundertok.training.config import TrainConfig
@@ -107,6 +107,8 @@ class ExperimentConfig(Settings):
                 raise ValueError("model needs steps or tokens, so that every tokenizer gets the same budget.")
         if self.finetune_data and self.finetune is None:
             raise ValueError("finetune_data is set without finetune. Add `finetune: {}` for its defaults.")
+        if CANONICAL_BITS in self.tasks:
+            raise ValueError(f"tasks: the report has no {CANONICAL_BITS}. Run `evaluate` on its models.")
         self.tuning(self.seeds[0])
         self.benchmarks()
         return self
