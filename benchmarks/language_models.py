@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import Bench
+from common import Bench, spread
 
 from thundertok import Tokenizer, TrainConfig, train
 from thundertok.corpus import open_corpus
@@ -28,7 +28,7 @@ from thundertok.tokenizer.files import read_folder
 from thundertok.tokenizer.viterbi import SCORE_SCALE
 from thundertok.utils.resources import usable_cores
 
-ROUNDS = 3
+ROUNDS, TURNS = 3, 9  # A small difference takes more turns to show.
 TIMED_STEPS = 12
 PLAIN = {"composed_embeddings": False, "word_credit": False}
 
@@ -99,9 +99,8 @@ def compare_loops(stream: TokenStream, scratch: Path, steps: int) -> None:
         peer.append(plain_loop(stream, PretrainConfig.load("llama-tiny", **usual), steps))
     report("loop", ours, "plain PyTorch", peer, "tokens/s", 0.9)
     for name in ("llama-tiny", "llama-small"):
-        turns = [(pace(name), pace(name, **PLAIN)) for _ in range(ROUNDS)]
-        ours, peer = map(list, zip(*turns, strict=True))
-        report(name, ours, "without composed embeddings and word credit", peer, "tokens/s", 0.91)
+        costs = [pace(name, **PLAIN) / pace(name) - 1 for _ in range(TURNS)]
+        print(f"{name}: composed embeddings and word credit add {spread(costs, '+.1%')} to a step, goal 10%")
 
 
 def print_unigram_bits(stream: TokenStream, folder: str) -> None:
@@ -126,13 +125,11 @@ def print_unigram_bits(stream: TokenStream, folder: str) -> None:
 
 
 def report(name: str, ours: list[float], peer_name: str, peer: list[float], unit: str, goal: float) -> None:
-    def spread(values: list[float]) -> str:
+    def best(values: list[float]) -> str:
         return f"{max(values):,.1f} {unit} (slowest {min(values):,.1f})"
 
     ratio = max(ours) / max(peer)
-    print(
-        f"{name:<10} {spread(ours)}; {peer_name} {spread(peer)}; ratio {ratio:.2f}, goal {goal}", flush=True
-    )
+    print(f"{name:<10} {best(ours)}; {peer_name} {best(peer)}; ratio {ratio:.2f}, goal {goal}", flush=True)
 
 
 def speed(bench: Bench, folder: str, scratch: Path) -> None:
