@@ -38,7 +38,7 @@ from thundertok.lm.training.checkpoints import CheckpointFolder
 from thundertok.lm.training.journal import read_metrics
 from thundertok.storage import Folder
 
-LATEST_START = 5 * 60  # Seconds into the part `quality`.
+LATEST_START = 150  # Seconds into the part `quality`. Its longest runs take over five minutes.
 ROUNDING = 0.02  # The most by which a loss in bfloat16 may differ from that in float32.
 EQUAL_TOKENS = "default-equal-tokens"
 ROWS = {"bpe": "bpe", "default": "general", EQUAL_TOKENS: "general", "paper": "paper"}  # Their tokenizers.
