@@ -31,15 +31,15 @@ def test_the_job_on_two_workers_equals_one_process_though_one_is_lost(
 ):
     killed = tmp_path / "killed"
 
-    def fatal(evaluated, texts, window):
+    def fatal(evaluated, texts, **settings):
         if texts == ["x"] and not killed.exists():
             killed.touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return bits.measure_documents(evaluated, texts, window)  # A worker's own is not patched.
+        return bits.measure_documents(evaluated, texts, **settings)  # A worker's own is not patched.
 
     monkeypatch.setattr(harness, "CALL_REQUESTS", 3)
     monkeypatch.setattr(bits, "_CALL_CHARACTERS", 1)
-    tasks = ["hellaswag", "gsm8k", "bits_per_byte", "inference_time"]
+    tasks = ["hellaswag", "gsm8k", "bits_per_byte", "canonical_bits_per_byte", "inference_time"]
     flags = ["--tasks", ",".join(tasks), "--data-dir", data_dir, "--text", held_out[0], "--max-tokens", "3"]
     files = ["--json", f"{tmp_path}/out.json", "--samples", f"{tmp_path}/rows.jsonl"]
     monkeypatch.setattr(sys, "argv", ["evaluate.py", model, *flags, *files])
