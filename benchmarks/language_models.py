@@ -1,6 +1,7 @@
 """The training loop against a plain PyTorch loop, and `tokenize` against bare `encode_batch`.
 
-Each pair takes turns in one process, on the same cores, and the best round of each side counts.
+Each pair takes turns in one process, on the same cores, and the best round of each side counts. The cost of
+composed embeddings and word credit is the median of more turns.
 It also trains llama-tiny, which has to beat the unigram models of its stream, and adapts distilgpt2.
 """
 
